@@ -1,0 +1,1 @@
+//! Rack-aware erasure codes, and a filesystem built on them.
