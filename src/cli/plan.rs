@@ -1,0 +1,298 @@
+//! `rackfs plan`: what a shape costs, survives and saves.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::shape::ShapeArgs;
+use crate::code::{Family, Shape};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+
+    /// The data on one node, such as 16TB or 512GiB, to estimate its rebuild time
+    #[arg(long, value_name = "SIZE", requires = "uplink", value_parser = parse_size)]
+    disk_size: Option<f64>,
+
+    /// The speed of a rack's uplink, such as 10Gbit or 500MB/s
+    #[arg(long, value_name = "SPEED", requires = "disk_size", value_parser = parse_speed)]
+    uplink: Option<f64>,
+
+    #[command(flatten)]
+    shape: ShapeArgs,
+}
+
+/// Traffic and reads are in bytes per repaired byte, for one lost node, averaged over the nodes.
+#[derive(Serialize)]
+struct Report {
+    code: Family,
+    rack_sizes: Vec<usize>,
+    data_nodes: usize,
+    parity: usize,
+    helper_racks: usize,
+    overhead: f64,
+    tolerates_nodes: usize,
+    tolerates_racks: usize,
+    rows: usize,
+    rows_bound: Option<usize>,
+    inter_rack: f64,
+    bound: f64,
+    reed_solomon: f64,
+    reed_solomon_rack_sums: f64,
+    clay_by_formula: f64,
+    disk_read: f64,
+    helper_read: f64,
+    helper_read_bound: Option<f64>,
+    reed_solomon_disk_read: f64,
+    clay_disk_read_by_formula: f64,
+    rebuild_seconds: Option<f64>,
+    reed_solomon_rebuild_seconds: Option<f64>,
+    advice: Option<String>,
+}
+
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
+    let shape = args.shape.shape(None)?;
+    // Everything that the helpers send enters through the host rack's one uplink.
+    let seconds_per_disk = args
+        .disk_size
+        .zip(args.uplink)
+        .map(|(bytes, speed)| bytes / speed);
+    let report = Report::new(&shape, seconds_per_disk);
+    let mut out = io::stdout().lock();
+    if args.json {
+        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
+    } else {
+        report.write_summary(&mut out, &shape)?;
+        report.write_comparison(&mut out, seconds_per_disk)?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Report {
+    fn new(shape: &Shape, seconds_per_disk: Option<f64>) -> Self {
+        let figures = shape.repair_figures();
+        Self {
+            code: shape.family(),
+            rack_sizes: shape.rack_sizes().to_vec(),
+            data_nodes: shape.data_nodes(),
+            parity: shape.parity(),
+            helper_racks: shape.helper_racks(),
+            overhead: shape.overhead(),
+            tolerates_nodes: shape.parity(),
+            tolerates_racks: shape.survives().0,
+            rows: shape.rows(),
+            rows_bound: shape.rows_bound(),
+            inter_rack: figures.inter_rack,
+            bound: figures.bound,
+            reed_solomon: figures.reed_solomon,
+            reed_solomon_rack_sums: figures.reed_solomon_rack_sums,
+            clay_by_formula: figures.clay,
+            disk_read: figures.disk_read,
+            helper_read: figures.helper_read,
+            helper_read_bound: shape.access_bound(),
+            reed_solomon_disk_read: shape.data_nodes() as f64,
+            clay_disk_read_by_formula: (shape.nodes() - 1) as f64 / shape.parity() as f64,
+            rebuild_seconds: seconds_per_disk.map(|seconds| seconds * figures.inter_rack),
+            reed_solomon_rebuild_seconds: seconds_per_disk
+                .map(|seconds| seconds * figures.reed_solomon),
+            advice: shape.advice(),
+        }
+    }
+
+    fn write_summary(&self, out: &mut impl Write, shape: &Shape) -> io::Result<()> {
+        let racks = match shape.survives() {
+            (0, _) => "but not a whole rack".to_owned(),
+            (racks, 0) => format!("such as {}", count(racks, "whole rack")),
+            (racks, nodes) => format!(
+                "such as {} and {} more",
+                count(racks, "whole rack"),
+                count(nodes, "node")
+            ),
+        };
+        let rows_bound = self.rows_bound.map_or(
+            "the paper's bound needs equal racks whose size divides the data nodes".to_owned(),
+            |rows| format!("bound for a code that also reads the least: {rows}"),
+        );
+        writeln!(out, "Shape     {shape}")?;
+        writeln!(
+            out,
+            "Overhead  {:.2}× ({} data + {} parity)",
+            self.overhead, self.data_nodes, self.parity
+        )?;
+        writeln!(out, "Survives  any {}, {racks}", count(self.parity, "node"))?;
+        writeln!(out, "Rows      {} a shard ({rows_bound})", self.rows)
+    }
+
+    fn write_comparison(
+        &self,
+        out: &mut impl Write,
+        seconds_per_disk: Option<f64>,
+    ) -> io::Result<()> {
+        let host_read = self.disk_read - self.helper_read;
+        let lines = [
+            (self.code.name(), self.inter_rack, Some(self.disk_read)),
+            (
+                "bound at these helper racks",
+                self.bound,
+                self.helper_read_bound.map(|read| read + host_read),
+            ),
+            (
+                "Reed-Solomon, in-rack sums",
+                self.reed_solomon_rack_sums,
+                Some(self.reed_solomon_disk_read),
+            ),
+            (
+                "Reed-Solomon",
+                self.reed_solomon,
+                Some(self.reed_solomon_disk_read),
+            ),
+            (
+                "Clay (by formula)",
+                self.clay_by_formula,
+                Some(self.clay_disk_read_by_formula),
+            ),
+        ];
+        let time_heading = if seconds_per_disk.is_some() {
+            "  rebuild time"
+        } else {
+            ""
+        };
+        writeln!(
+            out,
+            "\n{:<30}  across racks  read from disks{time_heading}",
+            "Bytes per repaired byte"
+        )?;
+        for (name, inter_rack, disk_read) in lines {
+            let disk_read = disk_read.map_or("-".to_owned(), |read| format!("{read:.2}"));
+            let time = seconds_per_disk.map_or(String::new(), |seconds| {
+                format!("{:>14}", duration(seconds * inter_rack))
+            });
+            writeln!(out, "  {name:<28}{inter_rack:>14.2}{disk_read:>17}{time}")?;
+        }
+        for note in self.notes(seconds_per_disk.is_some()) {
+            writeln!(out, "\nNote: {note}.")?;
+        }
+        Ok(())
+    }
+
+    fn notes(&self, timed: bool) -> impl Iterator<Item = &str> {
+        let padded = "racks of this size are coded as larger ones with nodes left out, which here misses the bound";
+        let clay = if self.clay_by_formula < self.inter_rack {
+            "a Clay code, with every node helping, would send less; it needs its own, often larger, number of rows"
+        } else {
+            "a Clay code would send the same across racks"
+        };
+        let notes = [
+            self.advice.as_deref(),
+            (self.inter_rack > self.bound).then_some(padded),
+            (self.clay_by_formula <= self.inter_rack).then_some(clay),
+            timed.then_some("times assume that the host rack's uplink is the limit, not the disks"),
+        ];
+        notes.into_iter().flatten()
+    }
+}
+
+fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+fn duration(seconds: f64) -> String {
+    match seconds {
+        ..120.0 => format!("{seconds:.1} s"),
+        ..7200.0 => format!("{:.1} min", seconds / 60.0),
+        ..172_800.0 => format!("{:.1} h", seconds / 3600.0),
+        _ => format!("{:.1} days", seconds / 86_400.0),
+    }
+}
+
+/// Splits `1.5GiB` into 1.5 × 2³⁰ and `B`.
+fn quantity(text: &str) -> Option<(f64, &str)> {
+    let (number, unit) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(text.len()),
+    );
+    let unit = unit.trim_start();
+    let (scale, unit) = match ["k", "m", "g", "t", "p"]
+        .iter()
+        .position(|&prefix| unit.to_ascii_lowercase().starts_with(prefix))
+    {
+        None => (1.0, unit),
+        Some(index) => match unit[1..].strip_prefix('i') {
+            Some(unit) => (1024_f64.powi(index as i32 + 1), unit),
+            None => (1000_f64.powi(index as i32 + 1), &unit[1..]),
+        },
+    };
+    let value = number.parse::<f64>().ok()? * scale;
+    (1.0..1e21).contains(&value).then_some((value, unit))
+}
+
+/// In bytes.
+fn parse_size(text: &str) -> Result<f64, &'static str> {
+    match quantity(text) {
+        Some((bytes, "" | "B")) => Ok(bytes),
+        _ => Err("give a size such as 16TB or 512GiB"),
+    }
+}
+
+/// In bytes a second. The unit is required, since links are quoted in bits and disks in bytes.
+fn parse_speed(text: &str) -> Result<f64, &'static str> {
+    match quantity(text.strip_suffix("/s").unwrap_or(text)) {
+        Some((bytes, "B" | "Bps")) => Ok(bytes),
+        Some((bits, "b" | "bit" | "bps")) => Ok(bits / 8.0),
+        _ => Err("give a speed in bits or bytes, such as 10Gbit or 500MB/s"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_speeds_keep_their_units() {
+        assert_eq!(parse_size("16TB"), Ok(16e12));
+        assert_eq!(parse_size("1.5 GiB"), Ok(1_610_612_736.0));
+        assert_eq!(parse_size("4096"), Ok(4096.0));
+        assert_eq!(parse_speed("10Gbit"), Ok(1.25e9));
+        assert_eq!(parse_speed("10Gb/s"), Ok(1.25e9));
+        assert_eq!(parse_speed("500MB/s"), Ok(5e8));
+        for text in [
+            "",
+            "0",
+            "-1TB",
+            "1.2.3G",
+            "NaN",
+            "inf",
+            "4 parsecs",
+            "4Tbit",
+            "4é",
+        ] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+        assert!(parse_speed("10G").is_err());
+    }
+
+    #[test]
+    fn the_default_shape_rebuilds_four_times_as_fast_as_reed_solomon() {
+        let shape = Shape::uniform(Family::LowAccess, 4, 3, None, None).unwrap();
+        let report = serde_json::to_value(Report::new(&shape, Some(100.0))).unwrap();
+        let expected = [
+            ("overhead", 1.5),
+            ("rows", 16.0),
+            ("inter_rack", 1.5),
+            ("bound", 1.5),
+            ("reed_solomon", 6.0),
+            ("disk_read", 6.5),
+            ("helper_read_bound", 2.25),
+            ("rebuild_seconds", 150.0),
+            ("reed_solomon_rebuild_seconds", 600.0),
+        ];
+        for (field, value) in expected {
+            assert_eq!(report[field].as_f64(), Some(value), "{field}");
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Finds working shapes near a refused one.
+
+use super::{Family, NodeSet, Shape, ShapeError, fibres};
+
+const MAX_SUGGESTIONS: usize = 2;
+
+pub(super) fn refusal(
+    reason: &str,
+    family: Family,
+    rack_sizes: &[usize],
+    parity: Option<usize>,
+    helper_racks: Option<usize>,
+) -> ShapeError {
+    let largest_rack = rack_sizes.iter().copied().max().unwrap_or(0);
+    let wanted_parity = parity.unwrap_or(largest_rack.saturating_add(1));
+    let with_parity = |parity| Shape::checked(family, rack_sizes, Some(parity), None).ok();
+    let with_helpers = |helpers| Shape::checked(family, rack_sizes, parity, Some(helpers)).ok();
+
+    let on_the_same_racks = helper_racks
+        .and_then(|wanted| nearest_first(wanted, NodeSet::CAPACITY).find_map(with_helpers))
+        .or_else(|| nearest_first(wanted_parity, NodeSet::CAPACITY).find_map(with_parity));
+    let candidates = [
+        on_the_same_racks,
+        on_other_racks(family, rack_sizes.len(), largest_rack, parity),
+        Shape::checked(Family::LowAccess, rack_sizes, parity, helper_racks).ok(),
+    ];
+    let mut suggestions: Vec<String> = candidates.iter().flatten().map(flags).collect();
+    suggestions.dedup();
+    suggestions.truncate(MAX_SUGGESTIONS);
+    ShapeError(format!("{reason}; try {}", suggestions.join(" or ")))
+}
+
+/// The numbers from 1 to `most`.
+fn nearest_first(wanted: usize, most: usize) -> impl Iterator<Item = usize> {
+    let mut numbers: Vec<usize> = (1..=most).collect();
+    numbers.sort_by_key(|number| number.abs_diff(wanted));
+    numbers.into_iter()
+}
+
+/// The nearest equal racks on which the family has its optimal repair.
+fn on_other_racks(
+    family: Family,
+    racks: usize,
+    rack_size: usize,
+    parity: Option<usize>,
+) -> Option<Shape> {
+    // Beyond this, even halving what a rack sends takes too many rows.
+    const MOST_RACKS: usize = 10;
+    nearest_first(rack_size, fibres::MAX_RACK_SIZE).find_map(|size| {
+        nearest_first(racks, MOST_RACKS).find_map(|racks| {
+            let parities = parity.into_iter().chain(size + 1..=2 * size);
+            parities
+                .filter_map(|parity| {
+                    Shape::checked(family, &vec![size; racks], Some(parity), None).ok()
+                })
+                .find(|shape| shape.split() > 1)
+        })
+    })
+}
+
+fn flags(shape: &Shape) -> String {
+    let size = shape.largest_rack();
+    let racks = if shape.nodes() == shape.racks() * size {
+        format!(" --racks {} --nodes-per-rack {size}", shape.racks())
+    } else {
+        String::new()
+    };
+    format!(
+        "`--code {}{racks} --parity {} --helper-racks {}`",
+        shape.family(),
+        shape.parity(),
+        shape.helper_racks()
+    )
+}

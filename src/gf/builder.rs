@@ -1,0 +1,237 @@
+//! Describes a linear map row by row, and compiles it: drops what no output needs, groups sums
+//! into kernel calls, and reuses scratch rows.
+
+use super::kernel::MAX_OUTPUTS;
+use super::mul;
+use super::program::{Place, Program, Step};
+
+/// A row of bytes that will exist when the program runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Value(u32);
+
+impl Value {
+    /// The row of zeros. Terms in it vanish, so a map given some zero inputs costs less.
+    pub(crate) const ZERO: Self = Self(0);
+
+    fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// A linear combination of rows that has not been computed yet.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Sum(Vec<(Value, u8)>);
+
+impl Sum {
+    pub(crate) fn dot(coefficients: &[u8], values: &[Value]) -> Self {
+        assert_eq!(coefficients.len(), values.len());
+        coefficients
+            .iter()
+            .copied()
+            .zip(values.iter().copied())
+            .collect()
+    }
+
+    pub(crate) fn add(&mut self, coefficient: u8, value: Value) {
+        if coefficient != 0 && value != Value::ZERO {
+            self.0.push((value, coefficient));
+        }
+    }
+
+    pub(crate) fn add_sum(&mut self, factor: u8, other: &Self) {
+        for &(value, coefficient) in &other.0 {
+            self.add(mul(factor, coefficient), value);
+        }
+    }
+
+    /// Sorts the terms and leaves at most one for each value.
+    fn simplify(&mut self) {
+        self.0.sort_unstable();
+        self.0.dedup_by(|next, kept| {
+            let alike = next.0 == kept.0;
+            if alike {
+                kept.1 ^= next.1;
+            }
+            alike
+        });
+        self.0.retain(|&(_, coefficient)| coefficient != 0);
+    }
+}
+
+impl FromIterator<(u8, Value)> for Sum {
+    fn from_iter<I: IntoIterator<Item = (u8, Value)>>(terms: I) -> Self {
+        let mut sum = Self::default();
+        for (coefficient, value) in terms {
+            sum.add(coefficient, value);
+        }
+        sum
+    }
+}
+
+/// Values that are computed side by side, from earlier ones only.
+type Batch = Vec<(Value, Sum)>;
+
+pub(crate) struct Builder {
+    /// Where each value is stored, once that is decided.
+    places: Vec<Option<Place>>,
+    input_rows: Vec<usize>,
+    batches: Vec<Batch>,
+}
+
+impl Builder {
+    pub(crate) fn new() -> Self {
+        Self {
+            places: vec![None],
+            input_rows: Vec::new(),
+            batches: Vec::new(),
+        }
+    }
+
+    /// Declares the next input buffer, and returns its rows.
+    pub(crate) fn input(&mut self, rows: usize) -> Vec<Value> {
+        let buffer = self.input_rows.len();
+        self.input_rows.push(rows);
+        (0..rows)
+            .map(|row| self.new_value(Some(Place::new(buffer, row))))
+            .collect()
+    }
+
+    pub(crate) fn compute(&mut self, sum: Sum) -> Value {
+        self.compute_together([sum])[0]
+    }
+
+    /// Computes sums that share most of their inputs, loading those once for several sums.
+    pub(crate) fn compute_together(&mut self, sums: impl IntoIterator<Item = Sum>) -> Vec<Value> {
+        let mut batch = Batch::new();
+        let mut values = Vec::new();
+        for mut sum in sums {
+            sum.simplify();
+            values.push(match sum.0[..] {
+                [] => Value::ZERO,
+                [(value, 1)] => value,
+                _ => {
+                    let value = self.new_value(None);
+                    batch.push((value, sum));
+                    value
+                }
+            });
+        }
+        self.batches.push(batch);
+        values
+    }
+
+    /// Compiles the program that fills one output buffer with each list of rows.
+    pub(crate) fn finish(mut self, outputs: &[Vec<Value>]) -> Program {
+        self.place_outputs(outputs);
+        self.drop_unused();
+        let batches = std::mem::take(&mut self.batches);
+        let calls: Vec<_> = batches
+            .iter()
+            .flat_map(|batch| batch.chunks(MAX_OUTPUTS))
+            .collect();
+        let scratch_rows = self.place_in_scratch(&calls, self.input_rows.len() + outputs.len());
+        let steps = calls.iter().map(|call| self.step(call)).collect();
+        Program::new(
+            self.input_rows,
+            outputs.iter().map(Vec::len).collect(),
+            scratch_rows,
+            steps,
+        )
+    }
+
+    fn new_value(&mut self, place: Option<Place>) -> Value {
+        self.places.push(place);
+        Value(self.places.len() as u32 - 1)
+    }
+
+    fn place_outputs(&mut self, outputs: &[Vec<Value>]) {
+        for (buffer, rows) in (self.input_rows.len()..).zip(outputs) {
+            for (row, &value) in rows.iter().enumerate() {
+                let place = Some(Place::new(buffer, row));
+                if value != Value::ZERO && self.places[value.index()].is_none() {
+                    self.places[value.index()] = place;
+                } else {
+                    let copy = self.new_value(place);
+                    self.batches.push(vec![(copy, Sum::dot(&[1], &[value]))]);
+                }
+            }
+        }
+    }
+
+    fn drop_unused(&mut self) {
+        let mut used: Vec<bool> = self.places.iter().map(Option::is_some).collect();
+        for batch in self.batches.iter_mut().rev() {
+            batch.retain(|(value, _)| used[value.index()]);
+            for value in operands(batch) {
+                used[value.index()] = true;
+            }
+        }
+    }
+
+    /// Gives every remaining value a row of the scratch buffer, and returns how many rows that has.
+    fn place_in_scratch(&mut self, calls: &[&[(Value, Sum)]], buffer: usize) -> usize {
+        let mut reads_left = vec![0_u32; self.places.len()];
+        for value in calls.iter().flat_map(|call| operands(call)) {
+            reads_left[value.index()] += 1;
+        }
+        let (mut rows, mut free) = (0, Vec::new());
+        for call in calls {
+            // Results are placed before operands are freed: a kernel may not write what it reads.
+            for (value, _) in *call {
+                self.places[value.index()].get_or_insert_with(|| {
+                    free.pop().unwrap_or_else(|| {
+                        rows += 1;
+                        Place::new(buffer, rows - 1)
+                    })
+                });
+            }
+            for value in operands(call) {
+                reads_left[value.index()] -= 1;
+                if reads_left[value.index()] == 0 && self.place(value).buffer() == buffer {
+                    free.push(self.place(value));
+                }
+            }
+        }
+        rows
+    }
+
+    fn place(&self, value: Value) -> Place {
+        self.places[value.index()].expect("a value is computed before it is used")
+    }
+
+    fn step(&self, call: &[(Value, Sum)]) -> Step {
+        let mut terms: Vec<(Value, usize, u8)> = Vec::new();
+        for (output, (_, sum)) in call.iter().enumerate() {
+            terms.extend(
+                sum.0
+                    .iter()
+                    .map(|&(value, coefficient)| (value, output, coefficient)),
+            );
+        }
+        terms.sort_by_key(|&(value, ..)| value);
+
+        let (mut factors, mut coefficients) = (Vec::new(), Vec::new());
+        let mut addends = vec![Vec::new(); call.len()];
+        for column in terms.chunk_by(|a, b| a.0 == b.0) {
+            let place = self.place(column[0].0);
+            if let [(_, output, 1)] = *column {
+                addends[output].push(place);
+                continue;
+            }
+            factors.push(place);
+            let first = coefficients.len();
+            coefficients.resize(first + call.len(), 0);
+            for &(_, output, coefficient) in column {
+                coefficients[first + output] = coefficient;
+            }
+        }
+        let outputs: Vec<Place> = call.iter().map(|&(value, _)| self.place(value)).collect();
+        Step::new(&outputs, &factors, coefficients, &addends)
+    }
+}
+
+fn operands(sums: &[(Value, Sum)]) -> impl Iterator<Item = Value> {
+    sums.iter()
+        .flat_map(|(_, sum)| &sum.0)
+        .map(|&(value, _)| value)
+}

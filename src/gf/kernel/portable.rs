@@ -1,0 +1,49 @@
+//! One byte at a time, by table: the fallback, and what the other kernels are tested against.
+
+use super::{Lanes, Loops, loops};
+use crate::gf::PRODUCTS;
+
+pub(super) static LOOPS: Loops = loops!("portable", u8, 4);
+
+impl Lanes for u8 {
+    const BYTES: usize = 1;
+    type Coefficient = &'static [u8; 256];
+    type Factor = u8;
+
+    #[inline(always)]
+    unsafe fn zero() -> Self {
+        0
+    }
+
+    #[inline(always)]
+    unsafe fn load(from: *const u8) -> Self {
+        // SAFETY: the caller passes a readable byte.
+        unsafe { *from }
+    }
+
+    #[inline(always)]
+    unsafe fn store(self, to: *mut u8) {
+        // SAFETY: the caller passes a writable byte.
+        unsafe { *to = self }
+    }
+
+    #[inline(always)]
+    unsafe fn xor(self, other: Self) -> Self {
+        self ^ other
+    }
+
+    #[inline(always)]
+    unsafe fn coefficient(value: u8) -> Self::Coefficient {
+        &PRODUCTS[usize::from(value)]
+    }
+
+    #[inline(always)]
+    unsafe fn factor(self) -> Self {
+        self
+    }
+
+    #[inline(always)]
+    unsafe fn mul(factor: Self, products: Self::Coefficient) -> Self {
+        products[usize::from(factor)]
+    }
+}

@@ -1,0 +1,6 @@
+//! The codes, through the public library and without a mount. Every random choice is seeded.
+
+mod equations;
+mod kernels;
+mod repair;
+mod stripe;
