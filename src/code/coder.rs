@@ -132,7 +132,7 @@ impl Code {
         let mut stripe: Vec<_> = (0..data_nodes).map(|_| builder.input(rows)).collect();
         stripe.resize(nodes, vec![Value::ZERO; rows]);
         self.construction
-            .solve(&mut builder, &mut stripe, (data_nodes..nodes).collect());
+            .encode(&mut builder, &mut stripe, (data_nodes..nodes).collect());
         builder.finish(&stripe[data_nodes..])
     }
 }

@@ -1,9 +1,10 @@
 //! Describes a linear map row by row, and compiles it: drops what no output needs, groups sums
 //! into kernel calls, and reuses scratch rows.
 
-use super::kernel::MAX_OUTPUTS;
+use super::kernel::{Form, MAX_OUTPUTS, triples};
 use super::mul;
-use super::program::{Place, Program, Step};
+use super::program::{Place, Program};
+use super::step::Step;
 
 /// A row of bytes that will exist when the program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,14 +69,18 @@ impl FromIterator<(u8, Value)> for Sum {
     }
 }
 
-/// Values that are computed side by side, from earlier ones only.
-type Batch = Vec<(Value, Sum)>;
+enum Task {
+    /// Values that are computed side by side, from earlier ones only.
+    Sums(Vec<(Value, Sum)>),
+    /// A call that is made as it is.
+    Fixed(Step<Value>),
+}
 
 pub(crate) struct Builder {
     /// Where each value is stored, once that is decided.
     places: Vec<Option<Place>>,
     input_rows: Vec<usize>,
-    batches: Vec<Batch>,
+    tasks: Vec<Task>,
 }
 
 impl Builder {
@@ -83,7 +88,7 @@ impl Builder {
         Self {
             places: vec![None],
             input_rows: Vec::new(),
-            batches: Vec::new(),
+            tasks: Vec::new(),
         }
     }
 
@@ -102,7 +107,7 @@ impl Builder {
 
     /// Computes sums that share most of their inputs, loading those once for several sums.
     pub(crate) fn compute_together(&mut self, sums: impl IntoIterator<Item = Sum>) -> Vec<Value> {
-        let mut batch = Batch::new();
+        let mut batch = Vec::new();
         let mut values = Vec::new();
         for mut sum in sums {
             sum.simplify();
@@ -116,21 +121,44 @@ impl Builder {
                 }
             });
         }
-        self.batches.push(batch);
+        self.tasks.push(Task::Sums(batch));
         values
+    }
+
+    /// Solves a word of [`triples`]. Returns its unknown symbols, and the sum of each triple that
+    /// is `kept`. No operand may be [`Value::ZERO`].
+    pub(crate) fn solve_triples(
+        &mut self,
+        known: &[Value],
+        extra_terms: &[Value],
+        coefficients: &[u8],
+        kept: [bool; 4],
+    ) -> ([Value; triples::SOLVED], [Option<Value>; 4]) {
+        let solved = std::array::from_fn(|_| self.new_value(None));
+        let sums = kept.map(|kept| kept.then(|| self.new_value(None)));
+        let outputs: Vec<Value> = solved
+            .into_iter()
+            .chain(sums.into_iter().flatten())
+            .collect();
+        let step = Step::new(
+            Form::Triples,
+            [&outputs, known, extra_terms],
+            coefficients,
+            kept.map(usize::from),
+        );
+        self.tasks.push(Task::Fixed(step));
+        (solved, sums)
     }
 
     /// Compiles the program that fills one output buffer with each list of rows.
     pub(crate) fn finish(mut self, outputs: &[Vec<Value>]) -> Program {
         self.place_outputs(outputs);
-        self.drop_unused();
-        let batches = std::mem::take(&mut self.batches);
-        let calls: Vec<_> = batches
-            .iter()
-            .flat_map(|batch| batch.chunks(MAX_OUTPUTS))
+        let steps = self.needed_steps();
+        let scratch_rows = self.place_in_scratch(&steps, self.input_rows.len() + outputs.len());
+        let steps = steps
+            .into_iter()
+            .map(|step| step.map(|value| self.place(value)))
             .collect();
-        let scratch_rows = self.place_in_scratch(&calls, self.input_rows.len() + outputs.len());
-        let steps = calls.iter().map(|call| self.step(call)).collect();
         Program::new(
             self.input_rows,
             outputs.iter().map(Vec::len).collect(),
@@ -152,32 +180,44 @@ impl Builder {
                     self.places[value.index()] = place;
                 } else {
                     let copy = self.new_value(place);
-                    self.batches.push(vec![(copy, Sum::dot(&[1], &[value]))]);
+                    self.tasks
+                        .push(Task::Sums(vec![(copy, Sum::dot(&[1], &[value]))]));
                 }
             }
         }
     }
 
-    fn drop_unused(&mut self) {
-        let mut used: Vec<bool> = self.places.iter().map(Option::is_some).collect();
-        for batch in self.batches.iter_mut().rev() {
-            batch.retain(|(value, _)| used[value.index()]);
-            for value in operands(batch) {
-                used[value.index()] = true;
+    /// Works back from the outputs, so that a sum which nothing reads is dropped.
+    fn needed_steps(&mut self) -> Vec<Step<Value>> {
+        let mut needed: Vec<bool> = self.places.iter().map(Option::is_some).collect();
+        let mut steps = Vec::new();
+        while let Some(task) = self.tasks.pop() {
+            let first = steps.len();
+            match task {
+                Task::Fixed(step) => steps.push(step),
+                Task::Sums(mut sums) => {
+                    sums.retain(|(value, _)| needed[value.index()]);
+                    steps.extend(sums.chunks(MAX_OUTPUTS).rev().map(dot_step));
+                }
+            }
+            for value in steps[first..].iter().flat_map(Step::operands) {
+                needed[value.index()] = true;
             }
         }
+        steps.reverse();
+        steps
     }
 
     /// Gives every remaining value a row of the scratch buffer, and returns how many rows that has.
-    fn place_in_scratch(&mut self, calls: &[&[(Value, Sum)]], buffer: usize) -> usize {
+    fn place_in_scratch(&mut self, steps: &[Step<Value>], buffer: usize) -> usize {
         let mut reads_left = vec![0_u32; self.places.len()];
-        for value in calls.iter().flat_map(|call| operands(call)) {
+        for value in steps.iter().flat_map(Step::operands) {
             reads_left[value.index()] += 1;
         }
         let (mut rows, mut free) = (0, Vec::new());
-        for call in calls {
+        for step in steps {
             // Results are placed before operands are freed: a kernel may not write what it reads.
-            for (value, _) in *call {
+            for value in step.outputs() {
                 self.places[value.index()].get_or_insert_with(|| {
                     free.pop().unwrap_or_else(|| {
                         rows += 1;
@@ -185,7 +225,7 @@ impl Builder {
                     })
                 });
             }
-            for value in operands(call) {
+            for &value in step.operands() {
                 reads_left[value.index()] -= 1;
                 if reads_left[value.index()] == 0 && self.place(value).buffer() == buffer {
                     free.push(self.place(value));
@@ -198,40 +238,40 @@ impl Builder {
     fn place(&self, value: Value) -> Place {
         self.places[value.index()].expect("a value is computed before it is used")
     }
-
-    fn step(&self, call: &[(Value, Sum)]) -> Step {
-        let mut terms: Vec<(Value, usize, u8)> = Vec::new();
-        for (output, (_, sum)) in call.iter().enumerate() {
-            terms.extend(
-                sum.0
-                    .iter()
-                    .map(|&(value, coefficient)| (value, output, coefficient)),
-            );
-        }
-        terms.sort_by_key(|&(value, ..)| value);
-
-        let (mut factors, mut coefficients) = (Vec::new(), Vec::new());
-        let mut addends = vec![Vec::new(); call.len()];
-        for column in terms.chunk_by(|a, b| a.0 == b.0) {
-            let place = self.place(column[0].0);
-            if let [(_, output, 1)] = *column {
-                addends[output].push(place);
-                continue;
-            }
-            factors.push(place);
-            let first = coefficients.len();
-            coefficients.resize(first + call.len(), 0);
-            for &(_, output, coefficient) in column {
-                coefficients[first + output] = coefficient;
-            }
-        }
-        let outputs: Vec<Place> = call.iter().map(|&(value, _)| self.place(value)).collect();
-        Step::new(&outputs, &factors, coefficients, &addends)
-    }
 }
 
-fn operands(sums: &[(Value, Sum)]) -> impl Iterator<Item = Value> {
-    sums.iter()
-        .flat_map(|(_, sum)| &sum.0)
-        .map(|&(value, _)| value)
+/// An operand that only one sum has, and with coefficient 1, needs no multiplying.
+fn dot_step(sums: &[(Value, Sum)]) -> Step<Value> {
+    let mut terms: Vec<(Value, usize, u8)> = Vec::new();
+    for (output, (_, sum)) in sums.iter().enumerate() {
+        terms.extend(
+            sum.0
+                .iter()
+                .map(|&(value, coefficient)| (value, output, coefficient)),
+        );
+    }
+    terms.sort_by_key(|&(value, ..)| value);
+
+    let (mut factors, mut coefficients) = (Vec::new(), Vec::new());
+    let mut addends: [Vec<Value>; MAX_OUTPUTS] = Default::default();
+    for column in terms.chunk_by(|a, b| a.0 == b.0) {
+        if let [(value, output, 1)] = *column {
+            addends[output].push(value);
+            continue;
+        }
+        factors.push(column[0].0);
+        let first = coefficients.len();
+        coefficients.resize(first + sums.len(), 0);
+        for &(_, output, coefficient) in column {
+            coefficients[first + output] = coefficient;
+        }
+    }
+    let outputs: Vec<Value> = sums.iter().map(|&(value, _)| value).collect();
+    let counts = addends.each_ref().map(Vec::len);
+    Step::new(
+        Form::Dot,
+        [&outputs, &factors, &addends.concat()],
+        &coefficients,
+        counts,
+    )
 }

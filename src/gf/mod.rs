@@ -6,6 +6,7 @@ mod builder;
 mod kernel;
 mod matrix;
 mod program;
+mod step;
 
 pub(crate) use builder::{Builder, Sum, Value};
 pub use kernel::Kernel;

@@ -2,13 +2,13 @@
 
 use std::cell::RefCell;
 
-use super::kernel::{Dot, Kernel, MAX_OUTPUTS};
+use super::kernel::{CACHE_LINE_BYTES, Kernel};
+use super::step::Step;
 
 /// Scratch rows should stay in the second-level cache.
-const SCRATCH_BYTES: usize = 256 << 10;
+const SCRATCH_BYTES: usize = 512 << 10;
 const MIN_TILE_BYTES: usize = 512;
-const MAX_TILE_BYTES: usize = 16 << 10;
-const CACHE_LINE_BYTES: usize = 64;
+const MAX_TILE_BYTES: usize = 64 << 10;
 
 thread_local! {
     static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -34,46 +34,6 @@ impl Place {
     }
 }
 
-/// One [`Dot`], with places for pointers.
-#[derive(Debug)]
-pub(super) struct Step {
-    /// The outputs, then the factors, then the addends of each output in turn.
-    places: Box<[Place]>,
-    outputs: usize,
-    coefficients: Box<[u8]>,
-    addend_counts: [usize; MAX_OUTPUTS],
-}
-
-impl Step {
-    pub(super) fn new(
-        outputs: &[Place],
-        factors: &[Place],
-        coefficients: Vec<u8>,
-        addends: &[Vec<Place>],
-    ) -> Self {
-        assert!((1..=MAX_OUTPUTS).contains(&outputs.len()) && addends.len() == outputs.len());
-        assert_eq!(coefficients.len(), outputs.len() * factors.len());
-        Self {
-            places: [outputs, factors, &addends.concat()].concat().into(),
-            outputs: outputs.len(),
-            coefficients: coefficients.into(),
-            addend_counts: std::array::from_fn(|output| addends.get(output).map_or(0, Vec::len)),
-        }
-    }
-
-    fn dot<'a>(&'a self, rows: &'a [*mut u8]) -> Dot<'a> {
-        let (outputs, operands) = rows.split_at(self.outputs);
-        let (factors, addends) = operands.split_at(self.coefficients.len() / self.outputs);
-        Dot {
-            outputs,
-            factors,
-            coefficients: &self.coefficients,
-            addends,
-            addend_counts: self.addend_counts,
-        }
-    }
-}
-
 /// The buffers given to a program were not its own number of rows of one common width.
 #[derive(Debug)]
 pub(crate) struct WrongSizes;
@@ -83,7 +43,11 @@ pub(crate) struct Program {
     input_rows: Vec<usize>,
     output_rows: Vec<usize>,
     scratch_rows: usize,
-    steps: Vec<Step>,
+    steps: Vec<Step<Place>>,
+    /// The most rows that a step has.
+    widest_step: usize,
+    /// How many rows of each buffer the steps treat as one long row.
+    joined_rows: usize,
 }
 
 impl Program {
@@ -92,13 +56,13 @@ impl Program {
         input_rows: Vec<usize>,
         output_rows: Vec<usize>,
         scratch_rows: usize,
-        steps: Vec<Step>,
+        mut steps: Vec<Step<Place>>,
     ) -> Self {
         let rows = [&input_rows[..], &output_rows, &[scratch_rows]].concat();
         for step in &steps {
-            let (outputs, operands) = step.places.split_at(step.outputs);
+            let (outputs, operands) = (step.outputs(), step.operands());
             assert!(
-                step.places
+                step.rows()
                     .iter()
                     .all(|place| (place.row as usize) < rows[place.buffer()])
             );
@@ -108,10 +72,21 @@ impl Program {
                     .all(|place| place.buffer() >= input_rows.len() && !operands.contains(place))
             );
         }
+        let mut joined_rows = 1;
+        if scratch_rows == 0 && repeats_row_by_row(&steps) {
+            joined_rows = steps.len();
+            steps.truncate(1);
+        }
         Self {
+            joined_rows,
             input_rows,
             output_rows,
             scratch_rows,
+            widest_step: steps
+                .iter()
+                .map(|step| step.rows().len())
+                .max()
+                .unwrap_or(0),
             steps,
         }
     }
@@ -124,17 +99,16 @@ impl Program {
         outputs: &mut [&mut [u8]],
     ) -> Result<(), WrongSizes> {
         let width = self.width(inputs, outputs).ok_or(WrongSizes)?;
-        let tile = (SCRATCH_BYTES / self.scratch_rows.max(1))
-            .clamp(MIN_TILE_BYTES, MAX_TILE_BYTES)
-            .min(width)
-            .next_multiple_of(MIN_TILE_BYTES);
+        let mut columns_left = width * self.joined_rows;
+        let tile = self.tile_bytes().min(columns_left);
         // The odd line keeps the same column of different scratch rows out of one cache set.
-        let scratch_stride = tile + CACHE_LINE_BYTES;
+        let scratch_stride = tile.next_multiple_of(2 * CACHE_LINE_BYTES) + CACHE_LINE_BYTES;
 
         let inputs = inputs.iter().map(|input| input.as_ptr().cast_mut());
         let buffers = inputs.chain(outputs.iter_mut().map(|output| output.as_mut_ptr()));
-        let mut cursors: Vec<(*mut u8, usize)> = buffers.map(|start| (start, width)).collect();
-        let scratch_buffer = cursors.len();
+        let scratch_buffer = self.input_rows.len() + self.output_rows.len();
+        let mut cursors: Vec<(*mut u8, usize)> = Vec::with_capacity(scratch_buffer + 1);
+        cursors.extend(buffers.map(|start| (start, width)));
         SCRATCH.with_borrow_mut(|scratch| {
             let needed = self.scratch_rows * scratch_stride + CACHE_LINE_BYTES;
             scratch.resize(needed.max(scratch.len()), 0);
@@ -144,20 +118,19 @@ impl Program {
                 scratch_stride,
             ));
 
-            let mut rows = Vec::new();
-            let mut columns_left = width;
+            let mut rows = Vec::with_capacity(self.widest_step);
             while columns_left > 0 {
                 let columns = tile.min(columns_left);
                 let kernel = kernel.for_width(columns);
                 for step in &self.steps {
                     rows.clear();
-                    rows.extend(step.places.iter().map(|place| {
+                    rows.extend(step.rows().iter().map(|place| {
                         let (start, stride) = cursors[place.buffer()];
                         start.wrapping_add(place.row as usize * stride)
                     }));
                     // SAFETY: `new` checked that every place is a row of its buffer and that outputs
                     // are writable and no operands; `width` checked the sizes of the buffers.
-                    unsafe { kernel.dot(&step.dot(&rows), columns) };
+                    unsafe { kernel.run(&step.call(&rows), columns) };
                 }
                 for (start, _) in &mut cursors[..scratch_buffer] {
                     *start = start.wrapping_add(columns);
@@ -166,6 +139,12 @@ impl Program {
             }
         });
         Ok(())
+    }
+
+    /// A power of two, so that it divides the usual widths.
+    fn tile_bytes(&self) -> usize {
+        let fitting = SCRATCH_BYTES / self.scratch_rows.max(1);
+        1 << fitting.clamp(MIN_TILE_BYTES, MAX_TILE_BYTES).ilog2()
     }
 
     fn width(&self, inputs: &[&[u8]], outputs: &[&mut [u8]]) -> Option<usize> {
@@ -183,4 +162,19 @@ impl Program {
             .all(|(length, rows)| rows.checked_mul(width) == Some(length))
             .then_some(width)
     }
+}
+
+/// Whether every step i does to row i of its buffers just what the first does to row 0.
+fn repeats_row_by_row(steps: &[Step<Place>]) -> bool {
+    let Some(first) = steps.first() else {
+        return false;
+    };
+    let moved_on = |rows: u32| {
+        first.clone().map(|place| Place {
+            row: place.row + rows,
+            ..place
+        })
+    };
+    first.rows().iter().all(|place| place.row == 0)
+        && (0..).zip(steps).all(|(i, step)| *step == moved_on(i))
 }

@@ -10,7 +10,7 @@ use crate::stripe::{Stripe, default_shape, shape};
 fn every_kernel_agrees_with_the_portable_one_at_every_width() {
     let portable = Kernel::supported().last().unwrap();
     assert_eq!(portable.name(), "portable");
-    // The last has so many coefficients that each of the 255 is among them.
+    // The last has thousands of coefficients, to reach every entry of the kernels' tables.
     let shapes = [
         default_shape(),
         shape(Family::LowAccess, 3, 6, 7),
@@ -18,7 +18,7 @@ fn every_kernel_agrees_with_the_portable_one_at_every_width() {
     ];
     for (shape, wide) in shapes
         .iter()
-        .zip([&[4096, 16_385, 40_000][..], &[5000], &[]])
+        .zip([&[4096, 16_385, 70_000][..], &[5000], &[]])
     {
         let codes: Vec<_> = Kernel::supported()
             .map(|kernel| Arc::new(Code::with_kernel(shape, kernel)))

@@ -51,9 +51,54 @@ impl LowAccess {
         let racks = (0..self.racks.len()).filter(move |&rack| digits.get(row, rack) == 0);
         racks.map(move |rack| (rack, digits.raise(row, rack, p)))
     }
+
+    /// The coefficients of the kernel for four racks of three. A rack's locators add up to zero
+    /// and so do their squares, so checks 1 and 2 see a rack only through its two differences.
+    fn triple_coefficients(&self) -> Vec<u8> {
+        let (racks, extra) = (&self.racks, &self.extras[0]);
+        let sums = Matrix::erasure_decoder(
+            &[racks[2].image, racks[3].image],
+            &[racks[0].image, racks[1].image, extra.image],
+        );
+        let pair = |rack: usize| &racks[rack].locators[..2];
+        let known = [pair(0), pair(1), pair(2), &extra.locators[..1]].concat();
+        // Checks 1 and 2 on the symbols c are checks 0 and 1 on the symbols λc.
+        let differences = Matrix::erasure_decoder(pair(3), &known);
+        let unscaled =
+            |j: usize| [0, 1].map(|i| mul(differences[i][j], mul(known[j], inv(pair(3)[i]))));
+        sums[0]
+            .iter()
+            .copied()
+            .chain((0..known.len()).flat_map(unscaled))
+            .collect()
+    }
 }
 
 impl Construction for LowAccess {
+    /// The default shape has a kernel of its own, which also keeps the sums that lower rows need.
+    fn encode(&self, builder: &mut Builder, stripe: &mut [Shard], parity: NodeSet) {
+        if (self.shape.rack_sizes(), parity.len(), self.shape.split()) != (&[3; 4], 4, 2) {
+            return self.solve(builder, stripe, parity);
+        }
+        let coefficients = self.triple_coefficients();
+        let (data, parity) = stripe.split_at_mut(self.shape.data_nodes());
+        let mut rack_sums = vec![[None; 4]; self.shape.rows()];
+        for row in (0..self.shape.rows()).rev() {
+            let known: Vec<Value> = data.iter().map(|shard| shard[row]).collect();
+            let kept_sum = |(rack, higher_row): (usize, usize)| {
+                rack_sums[higher_row][rack].expect("its digit is 1")
+            };
+            let extra_terms: Vec<Value> = self.extra_terms(1, row).map(kept_sum).collect();
+            let kept = std::array::from_fn(|rack| self.digits.get(row, rack) == 1);
+            let solved;
+            (solved, rack_sums[row]) =
+                builder.solve_triples(&known, &extra_terms, &coefficients, kept);
+            for (shard, value) in parity.iter_mut().zip(solved) {
+                shard[row] = value;
+            }
+        }
+    }
+
     fn solve(&self, builder: &mut Builder, stripe: &mut [Shard], erased: NodeSet) {
         let known = NodeSet::all(stripe.len()) - erased;
         let locators = |nodes: NodeSet| {
@@ -120,9 +165,22 @@ impl Construction for LowAccess {
 
         // The host's own entries stay zero, which leaves them out of the sums below.
         let mut rack_sums = vec![vec![Value::ZERO; self.shape.rows()]; self.racks.len()];
-        let base_rows: Vec<usize> = self.digits.base_rows(host).collect();
-        for (position, &row) in base_rows.iter().enumerate().rev() {
-            let received: Vec<Value> = sums.iter().map(|sums| sums[position]).collect();
+        let mut base_rows: Vec<usize> = self.digits.base_rows(host).collect();
+        for (&rack, sums) in repair.helpers.iter().zip(sums) {
+            for (&row, &sum) in base_rows.iter().zip(sums) {
+                rack_sums[rack][row] = sum;
+            }
+        }
+        // A bystander's sums must be solved from the top down; otherwise upwards suits the cache.
+        if !bystanders.is_empty() {
+            base_rows.reverse();
+        }
+        for row in base_rows {
+            let received: Vec<Value> = repair
+                .helpers
+                .iter()
+                .map(|&rack| rack_sums[rack][row])
+                .collect();
             let mut solved: Vec<Sum> = decoder.rows().map(|row| Sum::dot(row, &received)).collect();
             for (digit, symbol) in solved[..split].iter_mut().enumerate() {
                 let mut others = self.rack_sum(stripe, host, self.digits.raise(row, host, digit));
@@ -142,8 +200,7 @@ impl Construction for LowAccess {
             for (digit, &value) in solved[..split].iter().enumerate() {
                 stripe[lost][self.digits.raise(row, host, digit)] = value;
             }
-            let racks = repair.helpers.iter().chain(&bystanders);
-            for (&rack, &value) in racks.zip(received.iter().chain(&solved[split..])) {
+            for (&rack, &value) in bystanders.iter().zip(&solved[split..]) {
                 rack_sums[rack][row] = value;
             }
         }

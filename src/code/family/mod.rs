@@ -79,6 +79,11 @@ pub(super) trait Construction: Send + Sync {
     /// Computes the `erased` shards, exactly as many as the parity, from all the others.
     fn solve(&self, builder: &mut Builder, stripe: &mut [Shard], erased: NodeSet);
 
+    /// Computes the parity shards from the data shards.
+    fn encode(&self, builder: &mut Builder, stripe: &mut [Shard], parity: NodeSet) {
+        self.solve(builder, stripe, parity);
+    }
+
     /// What `rack` sends for an optimal repair, from its own shards.
     fn helper_sums(
         &self,

@@ -1,34 +1,40 @@
 //! The loops that touch stored bytes, written once over [`Lanes`] and chosen by CPU at run time.
 
 mod dot;
+mod lanes;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod tables;
+pub(super) mod triples;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 use std::fmt;
 use std::sync::LazyLock;
 
-pub(super) use dot::{Dot, MAX_OUTPUTS};
+/// More accumulators than this would not fit in sixteen vector registers.
+pub(super) const MAX_OUTPUTS: usize = 4;
+pub(super) const CACHE_LINE_BYTES: usize = 64;
+/// How far ahead of itself a loop asks for its rows.
+const PREFETCH_BYTES: usize = 768;
 
-/// A vector of field elements. Every method needs the CPU features of its type.
-trait Lanes: Copy {
-    const BYTES: usize;
-    /// A coefficient, ready to multiply by.
-    type Coefficient: Copy;
-    /// A vector, ready to be multiplied by several coefficients.
-    type Factor: Copy;
+/// Which loop a call is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Form {
+    Dot,
+    Triples,
+}
 
-    unsafe fn zero() -> Self;
-    unsafe fn load(from: *const u8) -> Self;
-    unsafe fn store(self, to: *mut u8);
-    unsafe fn xor(self, other: Self) -> Self;
-    unsafe fn coefficient(value: u8) -> Self::Coefficient;
-    unsafe fn factor(self) -> Self::Factor;
-    unsafe fn mul(factor: Self::Factor, coefficient: Self::Coefficient) -> Self;
+/// The arguments of a loop, whose module says what they mean.
+pub(super) struct Call<'a> {
+    pub form: Form,
+    pub outputs: &'a [*mut u8],
+    pub factors: &'a [*mut u8],
+    pub addends: &'a [*mut u8],
+    pub coefficients: &'a [u8],
+    pub counts: [usize; MAX_OUTPUTS],
 }
 
 /// The loops, compiled for one instruction set.
@@ -36,22 +42,29 @@ struct Loops {
     name: &'static str,
     vector_bytes: usize,
     is_supported: fn() -> bool,
-    dot: unsafe fn(&Dot, usize),
+    dot: unsafe fn(&Call, usize),
+    triples: unsafe fn(&Call, usize),
 }
 
-/// Compiles the loops for `$lanes`, working on `$unroll` vectors at a time.
+/// Compiles the loops for `$lanes`, each unrolled to the given multiple of it.
 macro_rules! loops {
-    ($name:literal, $lanes:ty, $unroll:literal $(, $detected:ident: $($feature:tt),+)?) => {{
+    ($name:literal, $lanes:ty, dot: $dot:ty, triples: $triples:ty $(, $detected:ident: $($feature:tt),+)?) => {{
         $($(#[target_feature(enable = $feature)])+)?
-        unsafe fn dot(job: &super::Dot, columns: usize) {
+        unsafe fn dot(call: &super::Call, columns: usize) {
             // SAFETY: the caller's promises are passed on, and the features of `$lanes` are enabled.
-            unsafe { job.run::<$lanes, $unroll>(columns) }
+            unsafe { super::dot::run::<$lanes, $dot>(call, columns) }
+        }
+        $($(#[target_feature(enable = $feature)])+)?
+        unsafe fn triples(call: &super::Call, columns: usize) {
+            // SAFETY: as above.
+            unsafe { super::triples::run::<$lanes, $triples>(call, columns) }
         }
         super::Loops {
             name: $name,
-            vector_bytes: <$lanes as super::Lanes>::BYTES,
+            vector_bytes: <$lanes as super::lanes::Lanes>::BYTES,
             is_supported: || true $($(&& std::arch::$detected!($feature))+)?,
             dot,
+            triples,
         }
     }};
 }
@@ -99,11 +112,15 @@ impl Kernel {
     }
 
     /// # Safety
-    /// Each row of `job` must be valid for `columns` bytes, and no output may overlap another row.
-    pub(super) unsafe fn dot(self, job: &Dot, columns: usize) {
+    /// Each row of `call` must be valid for `columns` bytes, and no output may overlap another row.
+    pub(super) unsafe fn run(self, call: &Call, columns: usize) {
         assert!(columns >= self.0.vector_bytes);
+        let run = match call.form {
+            Form::Dot => self.0.dot,
+            Form::Triples => self.0.triples,
+        };
         // SAFETY: a `Kernel` exists only for supported loops; the caller vouches for the rows.
-        unsafe { (self.0.dot)(job, columns) }
+        unsafe { run(call, columns) }
     }
 }
 

@@ -2,16 +2,16 @@
 
 use std::arch::aarch64::*;
 
+use super::lanes::{Lanes, Twice};
 use super::tables::NIBBLES;
-use super::{Lanes, Loops, loops};
+use super::{Loops, loops};
 
-pub(super) static LOOPS: Loops = loops!("neon", Neon, 4, is_aarch64_feature_detected: "neon");
+pub(super) static LOOPS: Loops = loops!("neon", Neon, dot: Twice<Twice<Neon>>, triples: Twice<Neon>, is_aarch64_feature_detected: "neon");
 
 #[derive(Clone, Copy)]
 struct Neon(uint8x16_t);
 
 impl Lanes for Neon {
-    const BYTES: usize = 16;
     type Coefficient = [Self; 2];
     type Factor = [Self; 2];
 

@@ -1,12 +1,12 @@
 //! One byte at a time, by table: the fallback, and what the other kernels are tested against.
 
-use super::{Lanes, Loops, loops};
+use super::lanes::{Lanes, Twice};
+use super::{Loops, loops};
 use crate::gf::PRODUCTS;
 
-pub(super) static LOOPS: Loops = loops!("portable", u8, 4);
+pub(super) static LOOPS: Loops = loops!("portable", u8, dot: Twice<u8>, triples: u8);
 
 impl Lanes for u8 {
-    const BYTES: usize = 1;
     type Coefficient = &'static [u8; 256];
     type Factor = u8;
 

@@ -1,22 +1,22 @@
 //! x86-64 vectors: two nibble shuffles a product, or one affine transform where there is GFNI.
 
+use std::arch::asm;
 use std::arch::x86_64::*;
 
+use super::lanes::{Lanes, Twice};
 use super::tables::{BIT_MATRICES, NIBBLES};
-use super::{Lanes, Loops, loops};
+use super::{Loops, loops};
 
 pub(super) static LOOPS: [Loops; 4] = [
-    loops!("gfni-avx512", Gfni512, 4, is_x86_feature_detected: "gfni", "avx512f", "avx512bw"),
-    loops!("gfni-avx2", Gfni256, 2, is_x86_feature_detected: "gfni", "avx2"),
-    loops!("avx2", Avx2, 2, is_x86_feature_detected: "avx2"),
-    loops!("ssse3", Ssse3, 2, is_x86_feature_detected: "ssse3"),
+    loops!("gfni-avx512", Gfni512, dot: Twice<Twice<Gfni512>>, triples: Gfni512, is_x86_feature_detected: "gfni", "avx512f", "avx512bw"),
+    loops!("gfni-avx2", Gfni256, dot: Twice<Gfni256>, triples: Twice<Gfni256>, is_x86_feature_detected: "gfni", "avx2"),
+    loops!("avx2", Avx2, dot: Twice<Avx2>, triples: Twice<Avx2>, is_x86_feature_detected: "avx2"),
+    loops!("ssse3", Ssse3, dot: Twice<Ssse3>, triples: Twice<Ssse3>, is_x86_feature_detected: "ssse3"),
 ];
 
 /// The methods that depend only on the width of the register.
 macro_rules! register {
     ($zero:ident, $load:ident, $store:ident, $xor:ident) => {
-        const BYTES: usize = size_of::<Self>();
-
         #[inline(always)]
         unsafe fn zero() -> Self {
             // SAFETY: the caller has this type's CPU features.
@@ -39,6 +39,25 @@ macro_rules! register {
         unsafe fn xor(self, other: Self) -> Self {
             // SAFETY: the caller has this type's CPU features.
             Self(unsafe { $xor(self.0, other.0) })
+        }
+
+        #[inline(always)]
+        fn prefetch(address: *const u8) {
+            // SAFETY: every x86-64 has the instruction, and it never faults.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+        }
+    };
+}
+
+/// For the types that have only sixteen registers.
+macro_rules! settle_in {
+    ($class:ident, $feature:literal) => {
+        #[inline]
+        #[target_feature(enable = $feature)]
+        unsafe fn settled(mut self) -> Self {
+            // SAFETY: there is no instruction, only a comment that names the register.
+            unsafe { asm!("/* {} */", inout($class) self.0, options(nomem, nostack, preserves_flags)) };
+            self
         }
     };
 }
@@ -109,6 +128,7 @@ macro_rules! multiply_by_gfni {
 struct Ssse3(__m128i);
 
 impl Lanes for Ssse3 {
+    settle_in!(xmm_reg, "sse2");
     register!(
         _mm_setzero_si128,
         _mm_loadu_si128,
@@ -128,6 +148,7 @@ impl Lanes for Ssse3 {
 struct Avx2(__m256i);
 
 impl Lanes for Avx2 {
+    settle_in!(ymm_reg, "avx");
     register!(
         _mm256_setzero_si256,
         _mm256_loadu_si256,
@@ -147,6 +168,7 @@ impl Lanes for Avx2 {
 struct Gfni256(__m256i);
 
 impl Lanes for Gfni256 {
+    settle_in!(ymm_reg, "avx");
     register!(
         _mm256_setzero_si256,
         _mm256_loadu_si256,
