@@ -38,14 +38,22 @@ pub struct Rackfs {
 
 impl Rackfs {
     pub fn new(shape: &Shape, kernel: Kernel) -> Self {
-        Self { code: Code::with_kernel(shape, kernel), sums: Vec::new() }
+        Self {
+            code: Code::with_kernel(shape, kernel),
+            sums: Vec::new(),
+        }
     }
 }
 
 impl Coder for Rackfs {
     fn name(&self) -> String {
         let shape = self.code.shape();
-        format!("{} {}×{}", shape.family(), shape.racks(), shape.rack_sizes()[0])
+        format!(
+            "{} {}×{}",
+            shape.family(),
+            shape.racks(),
+            shape.rack_sizes()[0]
+        )
     }
 
     fn encode(&mut self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<()> {
@@ -57,14 +65,28 @@ impl Coder for Rackfs {
     fn repair(&mut self, stripe: &[&[u8]], lost: usize, out: &mut [u8]) -> Result<()> {
         let width = out.len() / self.code.shape().rows();
         let plan = self.code.plan(NodeSet::single(lost), NodeSet::default())?;
-        let read = |rack| Vec::from_iter(plan.reads(rack).iter().map(|read| &stripe[read.node][..read.rows.len() * width]));
+        let read = |rack| {
+            Vec::from_iter(
+                plan.reads(rack)
+                    .iter()
+                    .map(|read| &stripe[read.node][..read.rows.len() * width]),
+            )
+        };
 
-        self.sums.resize(self.sums.len().max((plan.helper_racks().len() + 1) * out.len()), 0);
-        let aligned_like_the_shards = out.as_ptr().addr().wrapping_sub(self.sums.as_ptr().addr()) % 64;
+        self.sums.resize(
+            self.sums
+                .len()
+                .max((plan.helper_racks().len() + 1) * out.len()),
+            0,
+        );
+        let aligned_like_the_shards =
+            out.as_ptr().addr().wrapping_sub(self.sums.as_ptr().addr()) % 64;
         let mut room = &mut self.sums[aligned_like_the_shards..];
         let mut sums = Vec::new();
         for &rack in plan.helper_racks() {
-            let sent = room.split_off_mut(..plan.sent_rows(rack) * width).context("no room for the sums")?;
+            let sent = room
+                .split_off_mut(..plan.sent_rows(rack) * width)
+                .context("no room for the sums")?;
             plan.sums(rack, &read(rack), sent)?;
             sums.push(&*sent);
         }
@@ -96,9 +118,15 @@ impl RustyErasure {
             Some(name @ ("ssse3" | "avx2")) => name,
             _ => "auto",
         };
-        let kernels = rusty_erasure::kernels_named(name).context("rusty_erasure lacks that kernel")?;
+        let kernels =
+            rusty_erasure::kernels_named(name).context("rusty_erasure lacks that kernel")?;
         let coder = rusty_erasure::Coder::with_kernels(Matrix::cauchy(DATA, PARITY)?, kernels)?;
-        let plan = |lost| coder.decode_plan(&Vec::from_iter((0..NODES).map(|node| node != lost)), &[lost]);
+        let plan = |lost| {
+            coder.decode_plan(
+                &Vec::from_iter((0..NODES).map(|node| node != lost)),
+                &[lost],
+            )
+        };
         let plans = (0..NODES).map(plan).collect::<Result<_, _>>()?;
         Ok(Self { coder, plans })
     }
@@ -115,12 +143,15 @@ impl Coder for RustyErasure {
 
     fn repair(&mut self, stripe: &[&[u8]], lost: usize, out: &mut [u8]) -> Result<()> {
         let shards: [_; NODES] = std::array::from_fn(|node| (node != lost).then_some(stripe[node]));
-        Ok(self.coder.recover_with(&self.plans[lost], &shards, &mut [out])?)
+        Ok(self
+            .coder
+            .recover_with(&self.plans[lost], &shards, &mut [out])?)
     }
 }
 
 type InitTables = unsafe extern "C" fn(c_int, c_int, *const u8, *mut u8);
-type EncodeData = unsafe extern "C" fn(c_int, c_int, c_int, *const u8, *const *const u8, *const *mut u8);
+type EncodeData =
+    unsafe extern "C" fn(c_int, c_int, c_int, *const u8, *const *const u8, *const *mut u8);
 
 /// Loaded at run time, so that building and testing need no C library.
 pub struct IsaL {
@@ -143,10 +174,21 @@ impl IsaL {
         // SAFETY: the types are those of ISA-L's erasure_code.h, which asks for 32 bytes of tables
         // for each coefficient. The library is kept for as long as its function.
         unsafe {
-            let library = Library::new("libisal.so.2").context("cannot load ISA-L; install libisal2")?;
+            let library =
+                Library::new("libisal.so.2").context("cannot load ISA-L; install libisal2")?;
             let init_tables = library.get::<InitTables>("ec_init_tables")?;
-            init_tables(DATA as c_int, PARITY as c_int, matrix.parity_bytes().as_ptr(), tables.as_mut_ptr());
-            Ok(Self { symbol, encode_data: *library.get(symbol)?, tables, _library: library })
+            init_tables(
+                DATA as c_int,
+                PARITY as c_int,
+                matrix.parity_bytes().as_ptr(),
+                tables.as_mut_ptr(),
+            );
+            Ok(Self {
+                symbol,
+                encode_data: *library.get(symbol)?,
+                tables,
+                _library: library,
+            })
         }
     }
 }
@@ -164,7 +206,14 @@ impl Coder for IsaL {
         let outputs: Vec<_> = parity.iter_mut().map(|shard| shard.as_mut_ptr()).collect();
         // SAFETY: the counts and lengths were checked above, and the tables cover `PARITY` outputs.
         unsafe {
-            (self.encode_data)(length.try_into()?, DATA as c_int, outputs.len() as c_int, self.tables.as_ptr(), inputs.as_ptr(), outputs.as_ptr());
+            (self.encode_data)(
+                length.try_into()?,
+                DATA as c_int,
+                outputs.len() as c_int,
+                self.tables.as_ptr(),
+                inputs.as_ptr(),
+                outputs.as_ptr(),
+            );
         }
         Ok(())
     }

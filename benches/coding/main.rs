@@ -28,11 +28,36 @@ struct Setting {
 }
 
 const SETTINGS: [Setting; 5] = [
-    Setting { name: "64 KiB shards in cache", shard_bytes: 64 << 10, in_cache: true, misalignment: 0 },
-    Setting { name: "64 KiB shards in cache, unaligned", shard_bytes: 64 << 10, in_cache: true, misalignment: 16 },
-    Setting { name: "64 KiB shards from memory", shard_bytes: 64 << 10, in_cache: false, misalignment: 0 },
-    Setting { name: "1 MiB shards in cache", shard_bytes: 1 << 20, in_cache: true, misalignment: 0 },
-    Setting { name: "1 MiB shards from memory", shard_bytes: 1 << 20, in_cache: false, misalignment: 0 },
+    Setting {
+        name: "64 KiB shards in cache",
+        shard_bytes: 64 << 10,
+        in_cache: true,
+        misalignment: 0,
+    },
+    Setting {
+        name: "64 KiB shards in cache, unaligned",
+        shard_bytes: 64 << 10,
+        in_cache: true,
+        misalignment: 16,
+    },
+    Setting {
+        name: "64 KiB shards from memory",
+        shard_bytes: 64 << 10,
+        in_cache: false,
+        misalignment: 0,
+    },
+    Setting {
+        name: "1 MiB shards in cache",
+        shard_bytes: 1 << 20,
+        in_cache: true,
+        misalignment: 0,
+    },
+    Setting {
+        name: "1 MiB shards from memory",
+        shard_bytes: 1 << 20,
+        in_cache: false,
+        misalignment: 0,
+    },
 ];
 
 /// Hands out stripes: the same one again and again, or each time one that has left the cache.
@@ -48,9 +73,12 @@ impl Arena {
         if setting.in_cache || self.next + stripe_bytes > MEMORY_BYTES {
             self.next = 0;
         }
-        let start = self.bytes.as_ptr().align_offset(CACHE_LINE_BYTES) + setting.misalignment + self.next;
+        let start =
+            self.bytes.as_ptr().align_offset(CACHE_LINE_BYTES) + setting.misalignment + self.next;
         self.next += stripe_bytes;
-        self.bytes[start..][..stripe_bytes].chunks_mut(shard_bytes).collect()
+        self.bytes[start..][..stripe_bytes]
+            .chunks_mut(shard_bytes)
+            .collect()
     }
 }
 
@@ -67,12 +95,21 @@ fn encode(coder: &mut dyn Coder, mut stripe: Vec<&mut [u8]>, _turn: usize) -> Re
 fn repair(coder: &mut dyn Coder, mut stripe: Vec<&mut [u8]>, turn: usize) -> Result<usize> {
     let lost = turn % stripe.len();
     let out = std::mem::take(&mut stripe[lost]);
-    coder.repair(&stripe.iter().map(|shard| &**shard).collect::<Vec<_>>(), lost, out)?;
+    coder.repair(
+        &stripe.iter().map(|shard| &**shard).collect::<Vec<_>>(),
+        lost,
+        out,
+    )?;
     Ok(out.len())
 }
 
 /// Each coder's median speed in GB/s.
-fn race(coders: &mut [Box<dyn Coder>], arena: &mut Arena, setting: &Setting, task: Task) -> Result<Vec<f64>> {
+fn race(
+    coders: &mut [Box<dyn Coder>],
+    arena: &mut Arena,
+    setting: &Setting,
+    task: Task,
+) -> Result<Vec<f64>> {
     let mut speeds = vec![Vec::new(); coders.len()];
     for _ in 0..ROUNDS {
         for (coder, speeds) in coders.iter_mut().zip(&mut speeds) {
@@ -85,28 +122,52 @@ fn race(coders: &mut [Box<dyn Coder>], arena: &mut Arena, setting: &Setting, tas
             speeds.push(bytes as f64 / start.elapsed().as_secs_f64() / 1e9);
         }
     }
-    let median = |mut speeds: Vec<f64>| *speeds.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1;
+    let median =
+        |mut speeds: Vec<f64>| *speeds.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1;
     Ok(speeds.into_iter().map(median).collect())
 }
 
 fn main() -> Result<()> {
-    let named = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
+    let named = std::env::args()
+        .skip(1)
+        .find(|argument| !argument.starts_with('-'));
     let kernel = match &named {
         None => Kernel::fastest(),
-        Some(name) => Kernel::supported().find(|kernel| kernel.name() == name).with_context(|| {
-            format!("no kernel {name:?} on this CPU, which has {:?}", Vec::from_iter(Kernel::supported()))
-        })?,
+        Some(name) => Kernel::supported()
+            .find(|kernel| kernel.name() == name)
+            .with_context(|| {
+                format!(
+                    "no kernel {name:?} on this CPU, which has {:?}",
+                    Vec::from_iter(Kernel::supported())
+                )
+            })?,
     };
-    let mut coders: Vec<Box<dyn Coder>> = vec![Box::new(IsaL::load(named.as_deref())?), Box::new(RustyErasure::new(named.as_deref())?)];
+    let mut coders: Vec<Box<dyn Coder>> = vec![
+        Box::new(IsaL::load(named.as_deref())?),
+        Box::new(RustyErasure::new(named.as_deref())?),
+    ];
     let peers = coders.len();
-    let shapes = [(Family::LowAccess, 4, 3), (Family::OptimalUpdate, 4, 3), (Family::OptimalAccess, 6, 1), (Family::ScalarRs, 3, 3)];
+    let shapes = [
+        (Family::LowAccess, 4, 3),
+        (Family::OptimalUpdate, 4, 3),
+        (Family::OptimalAccess, 6, 1),
+        (Family::ScalarRs, 3, 3),
+    ];
     for (family, racks, nodes_per_rack) in shapes {
-        coders.push(Box::new(Rackfs::new(&Shape::uniform(family, racks, nodes_per_rack, None, None)?, kernel)));
+        coders.push(Box::new(Rackfs::new(
+            &Shape::uniform(family, racks, nodes_per_rack, None, None)?,
+            kernel,
+        )));
     }
 
-    let mut arena = Arena { bytes: vec![0; MEMORY_BYTES + 2 * CACHE_LINE_BYTES], next: 0 };
+    let mut arena = Arena {
+        bytes: vec![0; MEMORY_BYTES + 2 * CACHE_LINE_BYTES],
+        next: 0,
+    };
     fastrand::Rng::with_seed(1).fill(&mut arena.bytes);
-    println!("Kernel {kernel:?}. GB/s of data encoded and of shard repaired, and the ratio to the faster peer.");
+    println!(
+        "Kernel {kernel:?}. GB/s of data encoded and of shard repaired, and the ratio to the faster peer."
+    );
     for setting in &SETTINGS {
         let encoding = race(&mut coders, &mut arena, setting, encode)?;
         let repairing = race(&mut coders, &mut arena, setting, repair)?;
@@ -116,7 +177,12 @@ fn main() -> Result<()> {
                 let faster_peer = speeds[..peers].iter().copied().fold(0.0, f64::max);
                 format!("{:>8.2} {:>6.2}×", speeds[i], speeds[i] / faster_peer)
             };
-            println!("  {:<34}{} {}", coder.name(), cell(&encoding), cell(&repairing));
+            println!(
+                "  {:<34}{} {}",
+                coder.name(),
+                cell(&encoding),
+                cell(&repairing)
+            );
         }
     }
     Ok(())

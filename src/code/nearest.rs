@@ -3,6 +3,7 @@
 use super::{Family, NodeSet, Shape, ShapeError, fibres};
 
 const MAX_SUGGESTIONS: usize = 2;
+const USUAL_RACK_SIZE: usize = 3;
 
 pub(super) fn refusal(
     reason: &str,
@@ -11,7 +12,7 @@ pub(super) fn refusal(
     parity: Option<usize>,
     helper_racks: Option<usize>,
 ) -> ShapeError {
-    let largest_rack = rack_sizes.iter().copied().max().unwrap_or(0);
+    let largest_rack = rack_sizes.iter().copied().max().unwrap_or(USUAL_RACK_SIZE);
     let wanted_parity = parity.unwrap_or(largest_rack.saturating_add(1));
     let with_parity = |parity| Shape::checked(family, rack_sizes, Some(parity), None).ok();
     let with_helpers = |helpers| Shape::checked(family, rack_sizes, parity, Some(helpers)).ok();

@@ -139,6 +139,10 @@ impl Shape {
         let most_rows = MAX_ROWS.min(MAX_STRIPE_ROWS / self.nodes());
         if self.checked_rows().is_none_or(|rows| rows > most_rows) {
             let product = match family {
+                Family::ScalarRs if racks <= 6 => tower::degrees(self)
+                    .fold(split.to_string(), |product, prime| {
+                        format!("{product} × {prime}")
+                    }),
                 Family::ScalarRs => format!("{split} × a prime for each of {racks} racks"),
                 _ => format!("{split}^{racks}"),
             };

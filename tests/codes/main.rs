@@ -2,5 +2,7 @@
 
 mod equations;
 mod kernels;
+mod known_answers;
 mod repair;
+mod shapes;
 mod stripe;

@@ -194,7 +194,7 @@ impl Stripe {
         sent_bytes as f64 / self.shard_bytes() as f64
     }
 
-    fn read(&self, plan: &RepairPlan, rack: usize, lost: NodeSet) -> Vec<Vec<u8>> {
+    pub fn read(&self, plan: &RepairPlan, rack: usize, lost: NodeSet) -> Vec<Vec<u8>> {
         let reads = plan.reads(rack).iter().map(|read| {
             assert!(
                 self.code.shape().nodes_of(rack).contains(&read.node) && !lost.contains(read.node)
