@@ -18,17 +18,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut shards = vec![vec![0; shard_bytes]; shape.nodes()];
     let (data, parity) = shards.split_at_mut(shape.data_nodes());
     data.iter_mut().for_each(|shard| fastrand::fill(shard));
-    code.encode(
-        &slices(data),
-        &mut Vec::from_iter(parity.iter_mut().map(Vec::as_mut_slice)),
-    )?;
+    code.encode(&slices(data), &mut Vec::from_iter(parity.iter_mut().map(Vec::as_mut_slice)))?;
 
     let original = std::mem::take(&mut shards[LOST]);
     let plan = code.plan(NodeSet::single(LOST), NodeSet::default())?;
-    println!(
-        "node {LOST} of rack {} is lost, and {shard_bytes} bytes with it",
-        plan.host_rack()
-    );
+    println!("node {LOST} of rack {} is lost, and {shard_bytes} bytes with it", plan.host_rack());
 
     // A rack reads only its own nodes, and of those only the rows that the plan names.
     let read = |rack| -> Vec<Vec<u8>> {
@@ -36,11 +30,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         let reads = plan.reads(rack).iter();
         reads
             .map(|read| {
-                read.rows
-                    .iter()
-                    .flat_map(|&index| row(read.node, index))
-                    .copied()
-                    .collect()
+                read.rows.iter().flat_map(|&index| row(read.node, index)).copied().collect()
             })
             .collect()
     };
@@ -54,11 +44,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
 
     let mut rebuilt = vec![0; shard_bytes];
-    plan.rebuild(
-        &slices(&read(plan.host_rack())),
-        &slices(&received),
-        &mut [&mut rebuilt],
-    )?;
+    plan.rebuild(&slices(&read(plan.host_rack())), &slices(&received), &mut [&mut rebuilt])?;
     assert!(rebuilt == original, "the rebuilt shard differs");
 
     let sent_bytes: usize = received.iter().map(Vec::len).sum();

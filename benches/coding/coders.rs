@@ -38,22 +38,14 @@ pub struct Rackfs {
 
 impl Rackfs {
     pub fn new(shape: &Shape, kernel: Kernel) -> Self {
-        Self {
-            code: Code::with_kernel(shape, kernel),
-            sums: Vec::new(),
-        }
+        Self { code: Code::with_kernel(shape, kernel), sums: Vec::new() }
     }
 }
 
 impl Coder for Rackfs {
     fn name(&self) -> String {
         let shape = self.code.shape();
-        format!(
-            "{} {}×{}",
-            shape.family(),
-            shape.racks(),
-            shape.rack_sizes()[0]
-        )
+        format!("{} {}×{}", shape.family(), shape.racks(), shape.rack_sizes()[0])
     }
 
     fn encode(&mut self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<()> {
@@ -67,18 +59,11 @@ impl Coder for Rackfs {
         let plan = self.code.plan(NodeSet::single(lost), NodeSet::default())?;
         let read = |rack| {
             Vec::from_iter(
-                plan.reads(rack)
-                    .iter()
-                    .map(|read| &stripe[read.node][..read.rows.len() * width]),
+                plan.reads(rack).iter().map(|read| &stripe[read.node][..read.rows.len() * width]),
             )
         };
 
-        self.sums.resize(
-            self.sums
-                .len()
-                .max((plan.helper_racks().len() + 1) * out.len()),
-            0,
-        );
+        self.sums.resize(self.sums.len().max((plan.helper_racks().len() + 1) * out.len()), 0);
         let aligned_like_the_shards =
             out.as_ptr().addr().wrapping_sub(self.sums.as_ptr().addr()) % 64;
         let mut room = &mut self.sums[aligned_like_the_shards..];
@@ -121,12 +106,8 @@ impl RustyErasure {
         let kernels =
             rusty_erasure::kernels_named(name).context("rusty_erasure lacks that kernel")?;
         let coder = rusty_erasure::Coder::with_kernels(Matrix::cauchy(DATA, PARITY)?, kernels)?;
-        let plan = |lost| {
-            coder.decode_plan(
-                &Vec::from_iter((0..NODES).map(|node| node != lost)),
-                &[lost],
-            )
-        };
+        let plan =
+            |lost| coder.decode_plan(&Vec::from_iter((0..NODES).map(|node| node != lost)), &[lost]);
         let plans = (0..NODES).map(plan).collect::<Result<_, _>>()?;
         Ok(Self { coder, plans })
     }
@@ -143,9 +124,7 @@ impl Coder for RustyErasure {
 
     fn repair(&mut self, stripe: &[&[u8]], lost: usize, out: &mut [u8]) -> Result<()> {
         let shards: [_; NODES] = std::array::from_fn(|node| (node != lost).then_some(stripe[node]));
-        Ok(self
-            .coder
-            .recover_with(&self.plans[lost], &shards, &mut [out])?)
+        Ok(self.coder.recover_with(&self.plans[lost], &shards, &mut [out])?)
     }
 }
 
@@ -183,12 +162,7 @@ impl IsaL {
                 matrix.parity_bytes().as_ptr(),
                 tables.as_mut_ptr(),
             );
-            Ok(Self {
-                symbol,
-                encode_data: *library.get(symbol)?,
-                tables,
-                _library: library,
-            })
+            Ok(Self { symbol, encode_data: *library.get(symbol)?, tables, _library: library })
         }
     }
 }

@@ -76,9 +76,7 @@ impl Arena {
         let start =
             self.bytes.as_ptr().align_offset(CACHE_LINE_BYTES) + setting.misalignment + self.next;
         self.next += stripe_bytes;
-        self.bytes[start..][..stripe_bytes]
-            .chunks_mut(shard_bytes)
-            .collect()
+        self.bytes[start..][..stripe_bytes].chunks_mut(shard_bytes).collect()
     }
 }
 
@@ -95,11 +93,7 @@ fn encode(coder: &mut dyn Coder, mut stripe: Vec<&mut [u8]>, _turn: usize) -> Re
 fn repair(coder: &mut dyn Coder, mut stripe: Vec<&mut [u8]>, turn: usize) -> Result<usize> {
     let lost = turn % stripe.len();
     let out = std::mem::take(&mut stripe[lost]);
-    coder.repair(
-        &stripe.iter().map(|shard| &**shard).collect::<Vec<_>>(),
-        lost,
-        out,
-    )?;
+    coder.repair(&stripe.iter().map(|shard| &**shard).collect::<Vec<_>>(), lost, out)?;
     Ok(out.len())
 }
 
@@ -128,19 +122,17 @@ fn race(
 }
 
 fn main() -> Result<()> {
-    let named = std::env::args()
-        .skip(1)
-        .find(|argument| !argument.starts_with('-'));
+    let named = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
     let kernel = match &named {
         None => Kernel::fastest(),
-        Some(name) => Kernel::supported()
-            .find(|kernel| kernel.name() == name)
-            .with_context(|| {
+        Some(name) => {
+            Kernel::supported().find(|kernel| kernel.name() == name).with_context(|| {
                 format!(
                     "no kernel {name:?} on this CPU, which has {:?}",
                     Vec::from_iter(Kernel::supported())
                 )
-            })?,
+            })?
+        }
     };
     let mut coders: Vec<Box<dyn Coder>> = vec![
         Box::new(IsaL::load(named.as_deref())?),
@@ -160,10 +152,7 @@ fn main() -> Result<()> {
         )));
     }
 
-    let mut arena = Arena {
-        bytes: vec![0; MEMORY_BYTES + 2 * CACHE_LINE_BYTES],
-        next: 0,
-    };
+    let mut arena = Arena { bytes: vec![0; MEMORY_BYTES + 2 * CACHE_LINE_BYTES], next: 0 };
     fastrand::Rng::with_seed(1).fill(&mut arena.bytes);
     println!(
         "Kernel {kernel:?}. GB/s of data encoded and of shard repaired, and the ratio to the faster peer."
@@ -177,12 +166,7 @@ fn main() -> Result<()> {
                 let faster_peer = speeds[..peers].iter().copied().fold(0.0, f64::max);
                 format!("{:>8.2} {:>6.2}×", speeds[i], speeds[i] / faster_peer)
             };
-            println!(
-                "  {:<34}{} {}",
-                coder.name(),
-                cell(&encoding),
-                cell(&repairing)
-            );
+            println!("  {:<34}{} {}", coder.name(), cell(&encoding), cell(&repairing));
         }
     }
     Ok(())

@@ -1,21 +1,88 @@
-//! The command line.
+//! The command line: arguments in, text or JSON out.
 
+mod heal;
+mod init;
+mod mount;
+mod output;
 mod plan;
+mod progress;
+mod recover;
+mod replace;
+mod scrub;
 mod shape;
+mod stats;
+mod status;
+mod unmount;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
+use serde::de::DeserializeOwned;
+
+use crate::daemon::{self, Request, mount_point};
 
 #[derive(Parser)]
+#[command(
+    name = "rackfs",
+    version,
+    about,
+    after_help = "To begin:\n  rackfs init pool && mkdir mnt && rackfs mount pool mnt\n\n\
+                  Exit status: 0 success or healthy, 1 error, 2 usage, 3 degraded, 4 data lost."
+)]
 enum Command {
+    /// Make a pool
+    Init(init::Args),
+    /// Mount a pool; returns once the mount is usable
+    Mount(mount::Args),
+    /// Unmount; returns once everything is durable and the daemon is gone
+    Unmount(unmount::Args),
+    /// Show the nodes, what is missing, and how much more can be lost
+    Status(status::Args),
+    /// Show what repairs have sent across racks over the pool's life
+    Stats(stats::Args),
+    /// Rebuild everything that is known to be missing, and wait
+    Heal(heal::Args),
+    /// Read every block from the disks, parity too, and mend what is bad
+    Scrub(scrub::Args),
+    /// Admit a blank disk as one of the nodes, and fill it
+    Replace(replace::Args),
+    /// Rebuild a lost rackfs.toml from the nodes' labels
+    Recover(recover::Args),
     /// Show what a shape costs, survives and saves
     Plan(plan::Args),
 }
 
+/// The pool that a command is about.
+#[derive(clap::Args)]
+struct PoolArg {
+    /// The pool's directory, or its mount point
+    pool: PathBuf,
+}
+
+impl PoolArg {
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> anyhow::Result<T> {
+        let mut display = progress::Display::default();
+        daemon::ask(&mount_point::pool_directory(&self.pool)?, request, &mut |progress| {
+            display.show(&progress)
+        })
+    }
+}
+
 pub fn main() -> ExitCode {
-    let Command::Plan(args) = Command::parse();
-    plan::run(args).unwrap_or_else(|error| {
+    let result = match Command::parse() {
+        Command::Init(args) => init::run(args),
+        Command::Mount(args) => mount::run(args),
+        Command::Unmount(args) => unmount::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Stats(args) => stats::run(args),
+        Command::Heal(args) => heal::run(args),
+        Command::Scrub(args) => scrub::run(args),
+        Command::Replace(args) => replace::run(args),
+        Command::Recover(args) => recover::run(args),
+        Command::Plan(args) => plan::run(args),
+    };
+    result.unwrap_or_else(|error| {
         eprintln!("rackfs: {error:#}");
         ExitCode::FAILURE
     })

@@ -58,10 +58,7 @@ struct Report {
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let shape = args.shape.shape(None)?;
     // Everything that the helpers send enters through the host rack's one uplink.
-    let seconds_per_disk = args
-        .disk_size
-        .zip(args.uplink)
-        .map(|(bytes, speed)| bytes / speed);
+    let seconds_per_disk = args.disk_size.zip(args.uplink).map(|(bytes, speed)| bytes / speed);
     let report = Report::new(&shape, seconds_per_disk);
     let mut out = io::stdout().lock();
     if args.json {
@@ -108,11 +105,9 @@ impl Report {
         let racks = match shape.survives() {
             (0, _) => "but not a whole rack".to_owned(),
             (racks, 0) => format!("such as {}", count(racks, "whole rack")),
-            (racks, nodes) => format!(
-                "such as {} and {} more",
-                count(racks, "whole rack"),
-                count(nodes, "node")
-            ),
+            (racks, nodes) => {
+                format!("such as {} and {} more", count(racks, "whole rack"), count(nodes, "node"))
+            }
         };
         let rows_bound = self.rows_bound.map_or(
             "the paper's bound needs equal racks whose size divides the data nodes".to_owned(),
@@ -146,22 +141,10 @@ impl Report {
                 self.reed_solomon_rack_sums,
                 Some(self.reed_solomon_disk_read),
             ),
-            (
-                "Reed-Solomon",
-                self.reed_solomon,
-                Some(self.reed_solomon_disk_read),
-            ),
-            (
-                "Clay (by formula)",
-                self.clay_by_formula,
-                Some(self.clay_disk_read_by_formula),
-            ),
+            ("Reed-Solomon", self.reed_solomon, Some(self.reed_solomon_disk_read)),
+            ("Clay (by formula)", self.clay_by_formula, Some(self.clay_disk_read_by_formula)),
         ];
-        let time_heading = if seconds_per_disk.is_some() {
-            "  rebuild time"
-        } else {
-            ""
-        };
+        let time_heading = if seconds_per_disk.is_some() { "  rebuild time" } else { "" };
         writeln!(
             out,
             "\n{:<30}  across racks  read from disks{time_heading}",
@@ -169,9 +152,8 @@ impl Report {
         )?;
         for (name, inter_rack, disk_read) in lines {
             let disk_read = disk_read.map_or("-".to_owned(), |read| format!("{read:.2}"));
-            let time = seconds_per_disk.map_or(String::new(), |seconds| {
-                format!("{:>14}", duration(seconds * inter_rack))
-            });
+            let time = seconds_per_disk
+                .map_or(String::new(), |seconds| format!("{:>14}", duration(seconds * inter_rack)));
             writeln!(out, "  {name:<28}{inter_rack:>14.2}{disk_read:>17}{time}")?;
         }
         for note in self.notes(seconds_per_disk.is_some()) {
@@ -212,10 +194,8 @@ fn duration(seconds: f64) -> String {
 
 /// Splits `1.5GiB` into 1.5 × 2³⁰ and `B`.
 fn quantity(text: &str) -> Option<(f64, &str)> {
-    let (number, unit) = text.split_at(
-        text.find(|c: char| !c.is_ascii_digit() && c != '.')
-            .unwrap_or(text.len()),
-    );
+    let (number, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
     let unit = unit.trim_start();
     let (scale, unit) = match ["k", "m", "g", "t", "p"]
         .iter()
@@ -260,17 +240,7 @@ mod tests {
         assert_eq!(parse_speed("10Gbit"), Ok(1.25e9));
         assert_eq!(parse_speed("10Gb/s"), Ok(1.25e9));
         assert_eq!(parse_speed("500MB/s"), Ok(5e8));
-        for text in [
-            "",
-            "0",
-            "-1TB",
-            "1.2.3G",
-            "NaN",
-            "inf",
-            "4 parsecs",
-            "4Tbit",
-            "4é",
-        ] {
+        for text in ["", "0", "-1TB", "1.2.3G", "NaN", "inf", "4 parsecs", "4Tbit", "4é"] {
             assert!(parse_size(text).is_err(), "{text}");
         }
         assert!(parse_speed("10G").is_err());

@@ -79,16 +79,9 @@ impl Code {
             return Err(CodeError::BadTargets(targets));
         }
         let construction = Arc::clone(&self.construction);
-        let plan = Arc::new(RepairPlan::new(
-            &self.shape,
-            construction,
-            self.kernel,
-            targets,
-            unavailable,
-        ));
-        self.plans
-            .lock()
-            .put((targets, unavailable), Arc::clone(&plan));
+        let plan =
+            Arc::new(RepairPlan::new(&self.shape, construction, self.kernel, targets, unavailable));
+        self.plans.lock().put((targets, unavailable), Arc::clone(&plan));
         Ok(plan)
     }
 
@@ -104,11 +97,7 @@ impl Code {
     ) -> Result<NodeSet, CodeError> {
         let unavailable = unavailable | wanted;
         self.check_recoverable(unavailable)?;
-        Ok(if wanted.len() <= 1 {
-            wanted
-        } else {
-            first_step(&self.shape, wanted, unavailable)
-        })
+        Ok(if wanted.len() <= 1 { wanted } else { first_step(&self.shape, wanted, unavailable) })
     }
 
     fn check_recoverable(&self, unavailable: NodeSet) -> Result<(), CodeError> {
@@ -123,16 +112,12 @@ impl Code {
     }
 
     fn compile_encoder(&self) -> Program {
-        let (data_nodes, nodes, rows) = (
-            self.shape.data_nodes(),
-            self.shape.nodes(),
-            self.shape.rows(),
-        );
+        let (data_nodes, nodes, rows) =
+            (self.shape.data_nodes(), self.shape.nodes(), self.shape.rows());
         let mut builder = Builder::new();
         let mut stripe: Vec<_> = (0..data_nodes).map(|_| builder.input(rows)).collect();
         stripe.resize(nodes, vec![Value::ZERO; rows]);
-        self.construction
-            .encode(&mut builder, &mut stripe, (data_nodes..nodes).collect());
+        self.construction.encode(&mut builder, &mut stripe, (data_nodes..nodes).collect());
         builder.finish(&stripe[data_nodes..])
     }
 }

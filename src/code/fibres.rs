@@ -23,10 +23,7 @@ pub(super) fn count(degree: usize) -> usize {
 /// f(x) and g(x).
 fn rack_map(degree: usize, x: u8) -> (u8, u8) {
     match degree {
-        2 | 4 | 8 | 16 => (
-            (0..degree as u8).fold(1, |product, a| mul(product, x ^ a)),
-            1,
-        ),
+        2 | 4 | 8 | 16 => ((0..degree as u8).fold(1, |product, a| mul(product, x ^ a)), 1),
         6 | 10 => (pow(x, degree) ^ 1, pow(x, degree / 2)),
         12 => (pow(pow(x, 4) ^ x, 3), 1),
         _ => (pow(x, degree), 1),
@@ -52,21 +49,12 @@ pub(super) fn of(shape: &Shape) -> Vec<Fibre> {
             continue;
         }
         let image = mul(numerator, inv(denominator));
-        let index = fibres
-            .iter()
-            .position(|fibre| fibre.image == image)
-            .unwrap_or_else(|| {
-                fibres.push(Fibre {
-                    image,
-                    locators: Vec::new(),
-                    weights: Vec::new(),
-                });
-                fibres.len() - 1
-            });
+        let index = fibres.iter().position(|fibre| fibre.image == image).unwrap_or_else(|| {
+            fibres.push(Fibre { image, locators: Vec::new(), weights: Vec::new() });
+            fibres.len() - 1
+        });
         fibres[index].locators.push(x);
-        fibres[index]
-            .weights
-            .push(pow(denominator, shape.parity_racks() - 1));
+        fibres[index].weights.push(pow(denominator, shape.parity_racks() - 1));
     }
     fibres.retain(|fibre| fibre.locators.len() == degree);
     assert_eq!(fibres.len(), count(degree));

@@ -37,14 +37,10 @@ impl Shape {
 
     /// The cost of rebuilding one node, averaged over all nodes.
     pub fn repair_figures(&self) -> RepairFigures {
-        let by_rack: Vec<_> = (0..self.racks())
-            .map(|rack| self.repair_figures_in(rack))
-            .collect();
+        let by_rack: Vec<_> = (0..self.racks()).map(|rack| self.repair_figures_in(rack)).collect();
         let mean = |figure: fn(&RepairFigures) -> f64| {
             let weighted = by_rack.iter().zip(self.rack_sizes());
-            weighted
-                .map(|(figures, &size)| figure(figures) * size as f64)
-                .sum::<f64>()
+            weighted.map(|(figures, &size)| figure(figures) * size as f64).sum::<f64>()
                 / self.nodes() as f64
         };
         RepairFigures {
@@ -92,9 +88,7 @@ impl Shape {
     /// The fewest rows of a code that meets both other bounds, min(s̄^((n̄−1)/s), s̄^(k̄−1)). The paper
     /// proves it for equal racks whose size divides k.
     pub fn rows_bound(&self) -> Option<usize> {
-        let size = self
-            .equal_rack_size()
-            .filter(|&size| self.data_nodes().is_multiple_of(size))?;
+        let size = self.equal_rack_size().filter(|&size| self.data_nodes().is_multiple_of(size))?;
         let data_racks = self.data_nodes() / size;
         let split = self.helper_racks() + 1 - data_racks;
         let exponent =

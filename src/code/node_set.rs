@@ -40,9 +40,7 @@ impl NodeSet {
 
     /// Whether the index is in the set.
     pub fn contains(self, index: usize) -> bool {
-        self.0
-            .get(index / 64)
-            .is_some_and(|word| (word >> (index % 64)) & 1 == 1)
+        self.0.get(index / 64).is_some_and(|word| (word >> (index % 64)) & 1 == 1)
     }
 
     /// How many indices are in the set.

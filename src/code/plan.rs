@@ -59,10 +59,7 @@ impl RepairPlan {
             Some(RowRead { node, rows })
         };
         let part = |rack| RackPart {
-            reads: shape
-                .nodes_of(rack)
-                .filter_map(|node| read(rack, node))
-                .collect(),
+            reads: shape.nodes_of(rack).filter_map(|node| read(rack, node)).collect(),
             sent_rows: strategy.sent_rows(shape, rack),
             program: OnceLock::new(),
         };
@@ -74,9 +71,7 @@ impl RepairPlan {
             targets,
             figures: shape.repair_figures_in(strategy.host),
             strategy,
-            helper_racks: (0..shape.racks())
-                .filter(|&rack| parts[rack].sent_rows > 0)
-                .collect(),
+            helper_racks: (0..shape.racks()).filter(|&rack| parts[rack].sent_rows > 0).collect(),
             parts,
         }
     }
@@ -129,9 +124,7 @@ impl RepairPlan {
         if self.sent_rows(rack) == 0 {
             return Err(CodeError::NotAHelper(rack));
         }
-        let program = self.parts[rack]
-            .program
-            .get_or_init(|| self.compile_helper(rack));
+        let program = self.parts[rack].program.get_or_init(|| self.compile_helper(rack));
         Ok(program.run(self.kernel, inputs, &mut [out])?)
     }
 
@@ -146,9 +139,7 @@ impl RepairPlan {
         if sums.len() != self.helper_racks.len() {
             return Err(CodeError::WrongSizes);
         }
-        let program = self.parts[self.host_rack()]
-            .program
-            .get_or_init(|| self.compile_host());
+        let program = self.parts[self.host_rack()].program.get_or_init(|| self.compile_host());
         Ok(program.run(self.kernel, &[local, sums].concat(), out)?)
     }
 
@@ -187,15 +178,10 @@ impl RepairPlan {
             Some(decode) if decode.sends_raw(&self.shape, rack) => {
                 select(&stripe, decode.sources_in(&self.shape, rack)).concat()
             }
-            Some(decode) => self
-                .share_of_targets(&mut builder, decode, &stripe)
-                .concat(),
+            Some(decode) => self.share_of_targets(&mut builder, decode, &stripe).concat(),
         };
         if let Some(optimal) = self.strategy.optimal_helped_by(rack) {
-            sent.extend(
-                self.construction
-                    .helper_sums(&mut builder, optimal, rack, &stripe),
-            );
+            sent.extend(self.construction.helper_sums(&mut builder, optimal, rack, &stripe));
         }
         builder.finish(&[sent])
     }
@@ -216,8 +202,7 @@ impl RepairPlan {
             self.finish_decode(&mut builder, decode, &for_decode, &mut stripe);
         }
         if let Some(optimal) = &self.strategy.optimal {
-            self.construction
-                .regenerate(&mut builder, optimal, &for_optimal, &mut stripe);
+            self.construction.regenerate(&mut builder, optimal, &for_optimal, &mut stripe);
         }
         builder.finish(&select(&stripe, self.targets))
     }
@@ -233,10 +218,8 @@ impl RepairPlan {
         let mut shares = Vec::new();
         for (&rack, received) in self.helper_racks.iter().zip(received) {
             if decode.sends_raw(&self.shape, rack) {
-                for (node, shard) in decode
-                    .sources_in(&self.shape, rack)
-                    .iter()
-                    .zip(received.chunks(rows))
+                for (node, shard) in
+                    decode.sources_in(&self.shape, rack).iter().zip(received.chunks(rows))
                 {
                     stripe[node] = shard.to_vec();
                 }
@@ -247,12 +230,8 @@ impl RepairPlan {
         let own_share = self.share_of_targets(builder, decode, stripe).concat();
         shares.push(&own_share);
         for (position, node) in decode.targets.iter().enumerate() {
-            let total = |row| {
-                shares
-                    .iter()
-                    .map(|share| (1, share[position * rows + row]))
-                    .collect::<Sum>()
-            };
+            let total =
+                |row| shares.iter().map(|share| (1, share[position * rows + row])).collect::<Sum>();
             stripe[node] = (0..rows).map(|row| builder.compute(total(row))).collect();
         }
     }

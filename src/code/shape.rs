@@ -80,12 +80,8 @@ impl Shape {
         helper_racks: Option<usize>,
     ) -> Result<Self, String> {
         check_racks(family, rack_sizes)?;
-        let mut shape = Self {
-            family,
-            rack_sizes: rack_sizes.to_vec(),
-            parity: 0,
-            helper_racks: 0,
-        };
+        let mut shape =
+            Self { family, rack_sizes: rack_sizes.to_vec(), parity: 0, helper_racks: 0 };
         shape.parity = parity.unwrap_or(shape.largest_rack() + 1);
         shape.check_parity()?;
 
@@ -104,21 +100,14 @@ impl Shape {
         };
         if helper_racks.is_none() {
             for fewer in fewest..most {
-                let candidate = Self {
-                    helper_racks: fewer,
-                    ..shape.clone()
-                };
+                let candidate = Self { helper_racks: fewer, ..shape.clone() };
                 if candidate.check_practical().is_err() {
                     break;
                 }
                 shape = candidate;
             }
         }
-        if shape.check_practical().is_ok() {
-            Ok(shape)
-        } else {
-            Err(reason)
-        }
+        if shape.check_practical().is_ok() { Ok(shape) } else { Err(reason) }
     }
 
     fn check_parity(&self) -> Result<(), String> {
@@ -140,15 +129,11 @@ impl Shape {
         if self.checked_rows().is_none_or(|rows| rows > most_rows) {
             let product = match family {
                 Family::ScalarRs if racks <= 6 => tower::degrees(self)
-                    .fold(split.to_string(), |product, prime| {
-                        format!("{product} × {prime}")
-                    }),
+                    .fold(split.to_string(), |product, prime| format!("{product} × {prime}")),
                 Family::ScalarRs => format!("{split} × a prime for each of {racks} racks"),
                 _ => format!("{split}^{racks}"),
             };
-            let total = self
-                .checked_rows()
-                .map_or(String::new(), |rows| format!(" = {rows}"));
+            let total = self.checked_rows().map_or(String::new(), |rows| format!(" = {rows}"));
             return Err(format!(
                 "{family} with {} helper racks needs {product}{total} rows a shard, and {most_rows} is the most that is practical on {} nodes",
                 self.helper_racks,
@@ -213,8 +198,7 @@ impl Shape {
 
     /// How many rows a shard is cut into (l, the sub-packetization).
     pub fn rows(&self) -> usize {
-        self.checked_rows()
-            .expect("a shape's rows were checked when it was made")
+        self.checked_rows().expect("a shape's rows were checked when it was made")
     }
 
     /// The rack of a node; [`racks`](Self::racks) for a node beyond the last.
@@ -274,21 +258,12 @@ impl Shape {
 
 fn check_racks(family: Family, sizes: &[usize]) -> Result<(), String> {
     if sizes.len() < 2 {
-        return Err(format!(
-            "a stripe needs at least 2 racks, not {}",
-            sizes.len()
-        ));
+        return Err(format!("a stripe needs at least 2 racks, not {}", sizes.len()));
     }
     if sizes.len() > NodeSet::CAPACITY {
-        return Err(format!(
-            "a stripe cannot span more than {} racks",
-            NodeSet::CAPACITY
-        ));
+        return Err(format!("a stripe cannot span more than {} racks", NodeSet::CAPACITY));
     }
-    if let Some(size) = sizes
-        .iter()
-        .find(|size| !(1..=fibres::MAX_RACK_SIZE).contains(size))
-    {
+    if let Some(size) = sizes.iter().find(|size| !(1..=fibres::MAX_RACK_SIZE).contains(size)) {
         return Err(format!(
             "a rack must have from 1 to {} nodes, not {size}",
             fibres::MAX_RACK_SIZE

@@ -19,16 +19,11 @@ pub(super) struct Decode {
 impl Decode {
     fn new(shape: &Shape, host: usize, targets: NodeSet, unavailable: NodeSet) -> Self {
         // A rack never sends more than a shard a target, so the fullest racks are the cheapest.
-        let mut racks: Vec<NodeSet> = other_racks(shape, host)
-            .map(|rack| members(shape, rack) - unavailable)
-            .collect();
+        let mut racks: Vec<NodeSet> =
+            other_racks(shape, host).map(|rack| members(shape, rack) - unavailable).collect();
         racks.sort_by_key(|survivors| Reverse(survivors.len()));
         racks.insert(0, members(shape, host) - unavailable);
-        let sources = racks
-            .into_iter()
-            .flat_map(NodeSet::iter)
-            .take(shape.data_nodes())
-            .collect();
+        let sources = racks.into_iter().flat_map(NodeSet::iter).take(shape.data_nodes()).collect();
         Self { targets, sources }
     }
 
@@ -57,11 +52,7 @@ impl Optimal {
         helpers.sort_by_key(|&rack| shape.rack_sizes()[rack]);
         helpers.truncate(shape.helper_racks());
         helpers.sort_unstable();
-        (helpers.len() == shape.helper_racks()).then_some(Self {
-            host,
-            lost,
-            helpers,
-        })
+        (helpers.len() == shape.helper_racks()).then_some(Self { host, lost, helpers })
     }
 
     pub(super) fn sent_rows(&self, shape: &Shape) -> usize {
@@ -106,25 +97,14 @@ impl Strategy {
             (!targets.is_empty()).then(|| Decode::new(shape, host, targets, unavailable))
         };
 
-        let with_optimal = (1..=shape.optimal_repair_limit().min(lost.len()))
-            .rev()
-            .filter_map(|count| {
+        let with_optimal =
+            (1..=shape.optimal_repair_limit().min(lost.len())).rev().filter_map(|count| {
                 let last: NodeSet = lost.iter().skip(lost.len() - count).collect();
                 let optimal = Optimal::new(shape, host, last, unavailable)?;
-                Some(Self {
-                    host,
-                    decode: decode(lost - last),
-                    optimal: Some(optimal),
-                    survivors,
-                })
+                Some(Self { host, decode: decode(lost - last), optimal: Some(optimal), survivors })
             });
         with_optimal
-            .chain([Self {
-                host,
-                decode: decode(targets),
-                optimal: None,
-                survivors,
-            }])
+            .chain([Self { host, decode: decode(targets), optimal: None, survivors }])
             .min_by_key(|strategy| strategy.cost(shape))
             .expect("a decode is always possible")
     }
@@ -138,30 +118,19 @@ impl Strategy {
     }
 
     pub(super) fn optimal_helped_by(&self, rack: usize) -> Option<&Optimal> {
-        self.optimal
-            .as_ref()
-            .filter(|optimal| optimal.helpers.contains(&rack))
+        self.optimal.as_ref().filter(|optimal| optimal.helpers.contains(&rack))
     }
 
     pub(super) fn sent_rows(&self, shape: &Shape, rack: usize) -> usize {
         let decode = self.decode.as_ref().filter(|_| rack != self.host);
-        let shards = decode.map_or(0, |decode| {
-            decode
-                .sources_in(shape, rack)
-                .len()
-                .min(decode.targets.len())
-        });
+        let shards = decode
+            .map_or(0, |decode| decode.sources_in(shape, rack).len().min(decode.targets.len()));
         shards * shape.rows()
-            + self
-                .optimal_helped_by(rack)
-                .map_or(0, |optimal| optimal.sent_rows(shape))
+            + self.optimal_helped_by(rack).map_or(0, |optimal| optimal.sent_rows(shape))
     }
 
     pub(super) fn access(&self, shape: &Shape, rack: usize, node: usize) -> Access {
-        let decoded_from = self
-            .decode
-            .as_ref()
-            .is_some_and(|decode| decode.sources.contains(node));
+        let decoded_from = self.decode.as_ref().is_some_and(|decode| decode.sources.contains(node));
         if decoded_from || self.survivors.contains(node) {
             return Access::Everything;
         }
@@ -194,30 +163,19 @@ impl Strategy {
 /// The first step of the cheapest order in which to rebuild `wanted`, which is not empty.
 pub(super) fn first_step(shape: &Shape, wanted: NodeSet, unavailable: NodeSet) -> NodeSet {
     let groups = by_rack(shape, wanted);
-    let states = groups.iter().fold(1_usize, |states, group| {
-        states.saturating_mul(group.len() + 1)
-    });
+    let states =
+        groups.iter().fold(1_usize, |states, group| states.saturating_mul(group.len() + 1));
     if groups.len() == 1 {
         wanted
     } else if states <= MAX_SEARCH_STATES {
-        Search {
-            shape,
-            never_rebuilt: unavailable - wanted,
-            known: HashMap::new(),
-        }
-        .best(wanted)
-        .first
+        Search { shape, never_rebuilt: unavailable - wanted, known: HashMap::new() }
+            .best(wanted)
+            .first
     } else {
         let sent_per_node = |&group: &NodeSet| {
-            Strategy::cheapest(shape, group, unavailable)
-                .cost(shape)
-                .sent_rows
-                / group.len()
+            Strategy::cheapest(shape, group, unavailable).cost(shape).sent_rows / group.len()
         };
-        groups
-            .into_iter()
-            .min_by_key(sent_per_node)
-            .unwrap_or(wanted)
+        groups.into_iter().min_by_key(sent_per_node).unwrap_or(wanted)
     }
 }
 
@@ -247,15 +205,9 @@ impl Search<'_> {
         let orders = steps.map(|first| {
             let cost = Strategy::cheapest(shape, first, wanted | self.never_rebuilt).cost(shape);
             let rest = self.best(wanted - first);
-            Order {
-                sent_rows: cost.sent_rows + rest.sent_rows,
-                steps: rest.steps + 1,
-                first,
-            }
+            Order { sent_rows: cost.sent_rows + rest.sent_rows, steps: rest.steps + 1, first }
         });
-        let best = orders
-            .min_by_key(|order| (order.sent_rows, order.steps))
-            .unwrap_or_default();
+        let best = orders.min_by_key(|order| (order.sent_rows, order.steps)).unwrap_or_default();
         self.known.insert(wanted, best);
         best
     }

@@ -26,11 +26,7 @@ pub(crate) struct Sum(Vec<(Value, u8)>);
 impl Sum {
     pub(crate) fn dot(coefficients: &[u8], values: &[Value]) -> Self {
         assert_eq!(coefficients.len(), values.len());
-        coefficients
-            .iter()
-            .copied()
-            .zip(values.iter().copied())
-            .collect()
+        coefficients.iter().copied().zip(values.iter().copied()).collect()
     }
 
     pub(crate) fn add(&mut self, coefficient: u8, value: Value) {
@@ -85,20 +81,14 @@ pub(crate) struct Builder {
 
 impl Builder {
     pub(crate) fn new() -> Self {
-        Self {
-            places: vec![None],
-            input_rows: Vec::new(),
-            tasks: Vec::new(),
-        }
+        Self { places: vec![None], input_rows: Vec::new(), tasks: Vec::new() }
     }
 
     /// Declares the next input buffer, and returns its rows.
     pub(crate) fn input(&mut self, rows: usize) -> Vec<Value> {
         let buffer = self.input_rows.len();
         self.input_rows.push(rows);
-        (0..rows)
-            .map(|row| self.new_value(Some(Place::new(buffer, row))))
-            .collect()
+        (0..rows).map(|row| self.new_value(Some(Place::new(buffer, row)))).collect()
     }
 
     pub(crate) fn compute(&mut self, sum: Sum) -> Value {
@@ -136,10 +126,7 @@ impl Builder {
     ) -> ([Value; triples::SOLVED], [Option<Value>; 4]) {
         let solved = std::array::from_fn(|_| self.new_value(None));
         let sums = kept.map(|kept| kept.then(|| self.new_value(None)));
-        let outputs: Vec<Value> = solved
-            .into_iter()
-            .chain(sums.into_iter().flatten())
-            .collect();
+        let outputs: Vec<Value> = solved.into_iter().chain(sums.into_iter().flatten()).collect();
         let step = Step::new(
             Form::Triples,
             [&outputs, known, extra_terms],
@@ -155,16 +142,8 @@ impl Builder {
         self.place_outputs(outputs);
         let steps = self.needed_steps();
         let scratch_rows = self.place_in_scratch(&steps, self.input_rows.len() + outputs.len());
-        let steps = steps
-            .into_iter()
-            .map(|step| step.map(|value| self.place(value)))
-            .collect();
-        Program::new(
-            self.input_rows,
-            outputs.iter().map(Vec::len).collect(),
-            scratch_rows,
-            steps,
-        )
+        let steps = steps.into_iter().map(|step| step.map(|value| self.place(value))).collect();
+        Program::new(self.input_rows, outputs.iter().map(Vec::len).collect(), scratch_rows, steps)
     }
 
     fn new_value(&mut self, place: Option<Place>) -> Value {
@@ -180,8 +159,7 @@ impl Builder {
                     self.places[value.index()] = place;
                 } else {
                     let copy = self.new_value(place);
-                    self.tasks
-                        .push(Task::Sums(vec![(copy, Sum::dot(&[1], &[value]))]));
+                    self.tasks.push(Task::Sums(vec![(copy, Sum::dot(&[1], &[value]))]));
                 }
             }
         }
@@ -244,11 +222,7 @@ impl Builder {
 fn dot_step(sums: &[(Value, Sum)]) -> Step<Value> {
     let mut terms: Vec<(Value, usize, u8)> = Vec::new();
     for (output, (_, sum)) in sums.iter().enumerate() {
-        terms.extend(
-            sum.0
-                .iter()
-                .map(|&(value, coefficient)| (value, output, coefficient)),
-        );
+        terms.extend(sum.0.iter().map(|&(value, coefficient)| (value, output, coefficient)));
     }
     terms.sort_by_key(|&(value, ..)| value);
 
@@ -268,10 +242,5 @@ fn dot_step(sums: &[(Value, Sum)]) -> Step<Value> {
     }
     let outputs: Vec<Value> = sums.iter().map(|&(value, _)| value).collect();
     let counts = addends.each_ref().map(Vec::len);
-    Step::new(
-        Form::Dot,
-        [&outputs, &factors, &addends.concat()],
-        &coefficients,
-        counts,
-    )
+    Step::new(Form::Dot, [&outputs, &factors, &addends.concat()], &coefficients, counts)
 }

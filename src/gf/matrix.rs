@@ -13,9 +13,7 @@ pub(crate) struct Matrix {
 
 impl Matrix {
     pub(crate) fn from_fn(rows: usize, columns: usize, cell: impl Fn(usize, usize) -> u8) -> Self {
-        let cells = (0..rows * columns)
-            .map(|i| cell(i / columns, i % columns))
-            .collect();
+        let cells = (0..rows * columns).map(|i| cell(i / columns, i % columns)).collect();
         Self { columns, cells }
     }
 
@@ -31,9 +29,8 @@ impl Matrix {
             let others = unknown.iter().enumerate().filter(|&(i, _)| i != skipped);
             others.fold(1, |product, (_, &root)| mul(product, x ^ root))
         };
-        let scales: Vec<u8> = (0..unknown.len())
-            .map(|i| inv(vanishing_on_others(i, unknown[i])))
-            .collect();
+        let scales: Vec<u8> =
+            (0..unknown.len()).map(|i| inv(vanishing_on_others(i, unknown[i]))).collect();
         Self::from_fn(unknown.len(), known.len(), |i, j| {
             mul(scales[i], vanishing_on_others(i, known[j]))
         })
@@ -43,11 +40,7 @@ impl Matrix {
     pub(crate) fn companion(low_terms: &[u8]) -> Self {
         let size = low_terms.len();
         Self::from_fn(size, size, |row, column| {
-            if column == size - 1 {
-                low_terms[row]
-            } else {
-                u8::from(row == column + 1)
-            }
+            if column == size - 1 { low_terms[row] } else { u8::from(row == column + 1) }
         })
     }
 
@@ -60,9 +53,7 @@ impl Matrix {
     }
 
     pub(crate) fn scaled(&self, factor: u8) -> Self {
-        Self::from_fn(self.height(), self.columns, |row, column| {
-            mul(factor, self[row][column])
-        })
+        Self::from_fn(self.height(), self.columns, |row, column| mul(factor, self[row][column]))
     }
 
     pub(crate) fn pow(&self, exponent: usize) -> Self {
@@ -76,25 +67,16 @@ impl Matrix {
     /// The Kronecker product: `self` acts on the low digit of an index, `high` on the high one.
     pub(crate) fn tensor(&self, high: &Self) -> Self {
         let (rows, columns) = (self.height(), self.columns);
-        Self::from_fn(
-            rows * high.height(),
-            columns * high.columns,
-            |row, column| {
-                mul(
-                    self[row % rows][column % columns],
-                    high[row / rows][column / columns],
-                )
-            },
-        )
+        Self::from_fn(rows * high.height(), columns * high.columns, |row, column| {
+            mul(self[row % rows][column % columns], high[row / rows][column / columns])
+        })
     }
 
     /// `None` if this square matrix is singular.
     pub(crate) fn inverse(&self) -> Option<Self> {
         let size = self.columns;
         let identity = Self::identity(size);
-        let mut rows: Vec<Vec<u8>> = (0..size)
-            .map(|i| [&self[i], &identity[i]].concat())
-            .collect();
+        let mut rows: Vec<Vec<u8>> = (0..size).map(|i| [&self[i], &identity[i]].concat()).collect();
         for column in 0..size {
             let found = (column..size).find(|&row| rows[row][column] != 0)?;
             rows.swap(column, found);
@@ -108,9 +90,7 @@ impl Matrix {
             }
             rows[column] = pivot;
         }
-        Some(Self::from_fn(size, size, |row, column| {
-            rows[row][size + column]
-        }))
+        Some(Self::from_fn(size, size, |row, column| rows[row][size + column]))
     }
 }
 

@@ -23,10 +23,7 @@ pub(super) struct Place {
 
 impl Place {
     pub(super) fn new(buffer: usize, row: usize) -> Self {
-        Self {
-            buffer: buffer as u32,
-            row: row as u32,
-        }
+        Self { buffer: buffer as u32, row: row as u32 }
     }
 
     pub(super) fn buffer(self) -> usize {
@@ -61,11 +58,7 @@ impl Program {
         let rows = [&input_rows[..], &output_rows, &[scratch_rows]].concat();
         for step in &steps {
             let (outputs, operands) = (step.outputs(), step.operands());
-            assert!(
-                step.rows()
-                    .iter()
-                    .all(|place| (place.row as usize) < rows[place.buffer()])
-            );
+            assert!(step.rows().iter().all(|place| (place.row as usize) < rows[place.buffer()]));
             assert!(
                 outputs
                     .iter()
@@ -82,11 +75,7 @@ impl Program {
             input_rows,
             output_rows,
             scratch_rows,
-            widest_step: steps
-                .iter()
-                .map(|step| step.rows().len())
-                .max()
-                .unwrap_or(0),
+            widest_step: steps.iter().map(|step| step.rows().len()).max().unwrap_or(0),
             steps,
         }
     }
@@ -152,10 +141,8 @@ impl Program {
             return None;
         }
         let width = outputs.first()?.len().checked_div(self.output_rows[0])?;
-        let lengths = inputs
-            .iter()
-            .map(|input| input.len())
-            .chain(outputs.iter().map(|output| output.len()));
+        let lengths =
+            inputs.iter().map(|input| input.len()).chain(outputs.iter().map(|output| output.len()));
         let rows = self.input_rows.iter().chain(&self.output_rows);
         lengths
             .zip(rows)
@@ -169,12 +156,7 @@ fn repeats_row_by_row(steps: &[Step<Place>]) -> bool {
     let Some(first) = steps.first() else {
         return false;
     };
-    let moved_on = |rows: u32| {
-        first.clone().map(|place| Place {
-            row: place.row + rows,
-            ..place
-        })
-    };
+    let moved_on = |rows: u32| first.clone().map(|place| Place { row: place.row + rows, ..place });
     first.rows().iter().all(|place| place.row == 0)
         && (0..).zip(steps).all(|(i, step)| *step == moved_on(i))
 }

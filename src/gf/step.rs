@@ -44,14 +44,7 @@ impl<Row: Copy> Step<Row> {
     }
 
     pub(super) fn map<Other>(self, rename: impl Fn(Row) -> Other) -> Step<Other> {
-        let Self {
-            form,
-            rows,
-            outputs,
-            factors,
-            coefficients,
-            counts,
-        } = self;
+        let Self { form, rows, outputs, factors, coefficients, counts } = self;
         Step {
             form,
             rows: rows.into_iter().map(rename).collect(),

@@ -6,16 +6,14 @@ use rackfs::code::{Family, Shape};
 use crate::stripe::{Stripe, shapes};
 
 fn mul(a: u8, b: u8) -> u8 {
-    let product = (0..8)
-        .filter(|bit| b >> bit & 1 == 1)
-        .fold(0, |sum, bit| sum ^ u16::from(a) << bit);
-    (8..15).rev().fold(product, |rest, bit| {
-        if rest >> bit & 1 == 1 {
-            rest ^ 0x11d << (bit - 8)
-        } else {
-            rest
-        }
-    }) as u8
+    let product =
+        (0..8).filter(|bit| b >> bit & 1 == 1).fold(0, |sum, bit| sum ^ u16::from(a) << bit);
+    (8..15).rev().fold(
+        product,
+        |rest, bit| {
+            if rest >> bit & 1 == 1 { rest ^ 0x11d << (bit - 8) } else { rest }
+        },
+    ) as u8
 }
 
 fn pow(base: u8, exponent: usize) -> u8 {
@@ -36,21 +34,13 @@ impl Parameters {
             Family::ScalarRs => &[1, 3],
             _ => &[1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 16, 17],
         };
-        let u = *sizes
-            .iter()
-            .find(|u| shape.rack_sizes().iter().all(|size| size <= u))
-            .unwrap();
+        let u = *sizes.iter().find(|u| shape.rack_sizes().iter().all(|size| size <= u)).unwrap();
         let r_bar = shape.parity().div_ceil(u);
         let racks = shape.rack_sizes().iter().enumerate();
         let nodes = racks
             .flat_map(|(rack, &size)| (0..size).map(move |position| (rack, position)))
             .collect();
-        Self {
-            u,
-            r_bar,
-            s_bar: shape.helper_racks() + r_bar + 1 - shape.racks(),
-            nodes,
-        }
+        Self { u, r_bar, s_bar: shape.helper_racks() + r_bar + 1 - shape.racks(), nodes }
     }
 
     fn f(&self, x: u8) -> u8 {
@@ -63,11 +53,7 @@ impl Parameters {
     }
 
     fn g(&self, x: u8) -> u8 {
-        if [6, 10].contains(&self.u) {
-            pow(x, self.u / 2)
-        } else {
-            1
-        }
+        if [6, 10].contains(&self.u) { pow(x, self.u / 2) } else { 1 }
     }
 
     fn fibres(&self) -> Vec<Vec<u8>> {
@@ -75,9 +61,7 @@ impl Parameters {
             .map(|x| (self.g(x) != 0).then(|| mul(self.f(x), pow(self.g(x), 254))))
             .collect();
         let through = |x: u8| {
-            (0..=255)
-                .filter(|&other| y[other as usize] == y[x as usize])
-                .collect::<Vec<u8>>()
+            (0..=255).filter(|&other| y[other as usize] == y[x as usize]).collect::<Vec<u8>>()
         };
         (0..=255)
             .map(|x| (x, through(x)))
@@ -113,9 +97,7 @@ fn is_array_codeword(shape: &Shape, c: &[Vec<u8>]) -> bool {
             }
         }
         (0..shape.parity()).all(|t| {
-            terms.iter().fold(0, |sum, &(locator, symbol)| {
-                sum ^ mul(pow(locator, t), symbol)
-            }) == 0
+            terms.iter().fold(0, |sum, &(locator, symbol)| sum ^ mul(pow(locator, t), symbol)) == 0
         })
     })
 }
@@ -137,14 +119,9 @@ fn times_lambda(symbol: &[u8], stride: usize, p: usize) -> Vec<u8> {
 }
 
 fn is_scalar_codeword(shape: &Shape, c: &[Vec<u8>]) -> bool {
-    let Parameters {
-        u, s_bar, nodes, ..
-    } = Parameters::of(shape);
-    let primes: Vec<usize> = [3, 5, 7, 11]
-        .into_iter()
-        .filter(|&p| p > u)
-        .take(shape.racks())
-        .collect();
+    let Parameters { u, s_bar, nodes, .. } = Parameters::of(shape);
+    let primes: Vec<usize> =
+        [3, 5, 7, 11].into_iter().filter(|&p| p > u).take(shape.racks()).collect();
     assert_eq!(shape.rows(), s_bar * primes.iter().product::<usize>());
     let mut terms = c.to_vec();
     (0..shape.parity()).all(|_| {
@@ -152,10 +129,7 @@ fn is_scalar_codeword(shape: &Shape, c: &[Vec<u8>]) -> bool {
             (0..shape.rows()).all(|row| terms.iter().fold(0, |sum, term| sum ^ term[row]) == 0);
         for (term, &(rack, position)) in terms.iter_mut().zip(&nodes) {
             let shifted = times_lambda(term, primes[..rack].iter().product(), primes[rack]);
-            *term = shifted
-                .into_iter()
-                .map(|byte| mul(byte, pow(0xd6, position)))
-                .collect();
+            *term = shifted.into_iter().map(|byte| mul(byte, pow(0xd6, position))).collect();
         }
         holds
     })
@@ -174,37 +148,23 @@ fn encoded_stripes_satisfy_the_parity_checks() {
         let stripe = Stripe::random(&shape, 300);
         for column in [0, 299] {
             let symbol = |shard: &Vec<u8>| {
-                shard
-                    .iter()
-                    .copied()
-                    .skip(column)
-                    .step_by(stripe.width)
-                    .collect()
+                shard.iter().copied().skip(column).step_by(stripe.width).collect()
             };
             let mut c: Vec<Vec<u8>> = stripe.shards.iter().map(symbol).collect();
             assert!(is_codeword(&shape, &c), "{shape}");
             c[column % shape.nodes()][0] ^= 1;
-            assert!(
-                !is_codeword(&shape, &c),
-                "{shape}: the checks miss a flipped bit"
-            );
+            assert!(!is_codeword(&shape, &c), "{shape}: the checks miss a flipped bit");
         }
     }
 }
 
 #[test]
 fn the_tower_is_a_field() {
-    assert!(
-        (0..=255).all(|x| mul(x, x) ^ x != 0x20),
-        "μ² + μ + 0x20 has a root"
-    );
+    assert!((0..=255).all(|x| mul(x, x) ^ x != 0x20), "μ² + μ + 0x20 has a root");
     // A binary polynomial of prime degree p without roots is irreducible if x^(2^p) = x modulo it.
     for p in [3, 5, 7, 11] {
         let x: Vec<u8> = (0..p).map(|power| u8::from(power == 1)).collect();
-        assert_eq!(
-            (1..1 << p).fold(x.clone(), |power, _| times_lambda(&power, 1, p)),
-            x
-        );
+        assert_eq!((1..1 << p).fold(x.clone(), |power, _| times_lambda(&power, 1, p)), x);
     }
 }
 
@@ -217,10 +177,8 @@ fn optimal_update_changes_one_byte_of_each_parity_node() {
             shard[77] ^= u8::from(node == changed);
         });
         for node in 8..12 {
-            let differing = before.shards[node]
-                .iter()
-                .zip(&after.shards[node])
-                .filter(|(a, b)| a != b);
+            let differing =
+                before.shards[node].iter().zip(&after.shards[node]).filter(|(a, b)| a != b);
             assert_eq!(differing.count(), 1);
         }
     }

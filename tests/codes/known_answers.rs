@@ -8,33 +8,20 @@ use crate::stripe::{Stripe, default_shape, slices};
 /// Rows of one byte: row i of data node j is 16j + i + 1, modulo 256.
 fn counting_stripe(shape: &Shape) -> Stripe {
     Stripe::encode(Code::shared(shape), 1, |node, shard| {
-        shard
-            .iter_mut()
-            .zip(16 * node + 1..)
-            .for_each(|(byte, value)| *byte = value as u8);
+        shard.iter_mut().zip(16 * node + 1..).for_each(|(byte, value)| *byte = value as u8);
     })
 }
 
 fn fnv1a(bytes: &[u8]) -> u32 {
-    bytes.iter().fold(0x811c_9dc5, |hash, &byte| {
-        (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)
-    })
+    bytes.iter().fold(0x811c_9dc5, |hash, &byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
 }
 
 /// All that the helpers send to rebuild the first `count` nodes.
 fn sent(stripe: &Stripe, count: usize) -> Vec<u8> {
-    let plan = stripe
-        .code
-        .plan(NodeSet::all(count), NodeSet::default())
-        .unwrap();
+    let plan = stripe.code.plan(NodeSet::all(count), NodeSet::default()).unwrap();
     let sums = plan.helper_racks().iter().map(|&rack| {
         let mut sums = vec![0; plan.sent_rows(rack)];
-        plan.sums(
-            rack,
-            &slices(&stripe.read(&plan, rack, plan.targets())),
-            &mut sums,
-        )
-        .unwrap();
+        plan.sums(rack, &slices(&stripe.read(&plan, rack, plan.targets())), &mut sums).unwrap();
         sums
     });
     sums.flatten().collect()
@@ -43,15 +30,10 @@ fn sent(stripe: &Stripe, count: usize) -> Vec<u8> {
 #[test]
 fn the_worked_example_in_the_docs_is_right() {
     let docs = include_str!("../../docs/codes.md");
-    for (node, shard) in counting_stripe(&default_shape())
-        .shards
-        .iter()
-        .enumerate()
-        .skip(8)
-    {
-        let line = shard.iter().fold(format!("node {node:>2}:"), |line, byte| {
-            format!("{line} {byte:02x}")
-        });
+    for (node, shard) in counting_stripe(&default_shape()).shards.iter().enumerate().skip(8) {
+        let line = shard
+            .iter()
+            .fold(format!("node {node:>2}:"), |line, byte| format!("{line} {byte:02x}"));
         assert!(docs.contains(&line), "{line}");
     }
 }

@@ -57,11 +57,8 @@ fn any_k_nodes_give_back_the_others() {
 /// s̄, for a shape whose racks need no padding.
 fn unpadded_split(shape: &Shape) -> Option<usize> {
     let size = shape.rack_sizes()[0];
-    let padded_sizes: &[usize] = if shape.family() == Family::ScalarRs {
-        &[2]
-    } else {
-        &[7, 9, 11, 13, 14]
-    };
+    let padded_sizes: &[usize] =
+        if shape.family() == Family::ScalarRs { &[2] } else { &[7, 9, 11, 13, 14] };
     let is_exact =
         shape.rack_sizes().iter().all(|&other| other == size) && !padded_sizes.contains(&size);
     is_exact.then(|| shape.helper_racks() + 1 - shape.data_nodes() / size)
@@ -75,29 +72,18 @@ fn every_single_repair_from_every_set_of_helpers_is_at_the_bound() {
         };
         let stripe = Stripe::random(&shape, 16);
         for node in 0..shape.nodes() {
-            let others: Vec<usize> = (0..shape.racks())
-                .filter(|&rack| rack != shape.rack_of(node))
-                .collect();
+            let others: Vec<usize> =
+                (0..shape.racks()).filter(|&rack| rack != shape.rack_of(node)).collect();
             for bystanders in choices(&others, others.len() - shape.helper_racks()) {
-                let unavailable = bystanders
-                    .iter()
-                    .flat_map(|rack| shape.nodes_of(rack))
-                    .collect();
+                let unavailable = bystanders.iter().flat_map(|rack| shape.nodes_of(rack)).collect();
                 let traffic = stripe.repair(NodeSet::single(node), unavailable);
                 assert_eq!(
                     traffic.sent_bytes,
                     vec![stripe.shard_bytes() / split; shape.helper_racks()],
                     "{shape}"
                 );
-                let plan = stripe
-                    .code
-                    .plan(NodeSet::single(node), unavailable)
-                    .unwrap();
-                assert_eq!(
-                    plan.bound(),
-                    shape.helper_racks() as f64 / split as f64,
-                    "{shape}"
-                );
+                let plan = stripe.code.plan(NodeSet::single(node), unavailable).unwrap();
+                assert_eq!(plan.bound(), shape.helper_racks() as f64 / split as f64, "{shape}");
             }
         }
     }
@@ -115,14 +101,8 @@ fn planned_figures_equal_what_repairs_move() {
         }
         let figures = shape.repair_figures();
         let repaired_bytes = (shape.nodes() * stripe.shard_bytes()) as f64;
-        assert!(
-            (figures.inter_rack - sent_bytes as f64 / repaired_bytes).abs() < 1e-9,
-            "{shape}"
-        );
-        assert!(
-            (figures.disk_read - read_bytes as f64 / repaired_bytes).abs() < 1e-9,
-            "{shape}"
-        );
+        assert!((figures.inter_rack - sent_bytes as f64 / repaired_bytes).abs() < 1e-9, "{shape}");
+        assert!((figures.disk_read - read_bytes as f64 / repaired_bytes).abs() < 1e-9, "{shape}");
         assert!(
             figures.bound <= figures.inter_rack
                 && figures.inter_rack <= figures.reed_solomon_rack_sums,
@@ -135,19 +115,11 @@ fn planned_figures_equal_what_repairs_move() {
 fn low_access_helpers_read_only_the_half_that_they_send() {
     let code = Code::shared(&default_shape());
     for node in 0..12 {
-        let plan = code
-            .plan(NodeSet::single(node), NodeSet::default())
-            .unwrap();
-        assert_eq!(
-            (plan.scheme(), plan.bound(), plan.reed_solomon()),
-            ("optimal", 1.5, 6.0)
-        );
+        let plan = code.plan(NodeSet::single(node), NodeSet::default()).unwrap();
+        assert_eq!((plan.scheme(), plan.bound(), plan.reed_solomon()), ("optimal", 1.5, 6.0));
         let half: Vec<usize> = (0..16).filter(|row| row >> (node / 3) & 1 == 0).collect();
         for &rack in plan.helper_racks() {
-            assert_eq!(
-                Vec::from_iter(plan.reads(rack).iter().map(|read| &read.rows)),
-                [&half; 3]
-            );
+            assert_eq!(Vec::from_iter(plan.reads(rack).iter().map(|read| &read.rows)), [&half; 3]);
         }
     }
 }
@@ -176,14 +148,8 @@ fn several_losses_take_the_cheapest_way() {
     assert_eq!(stripe.heal(set([0, 1])), 3.0 + 1.5);
     assert_eq!(stripe.heal(set([0, 1, 2])), 6.0 + 1.5);
     assert_eq!(stripe.heal(set([0, 1, 5])), 2.0 + 3.0 + 1.5);
-    assert_eq!(
-        stripe.code.plan(set([0, 1]), set([])).unwrap().scheme(),
-        "decode+optimal"
-    );
-    assert_eq!(
-        stripe.code.plan(set([0]), set([3])).unwrap().scheme(),
-        "decode"
-    );
+    assert_eq!(stripe.code.plan(set([0, 1]), set([])).unwrap().scheme(), "decode+optimal");
+    assert_eq!(stripe.code.plan(set([0]), set([3])).unwrap().scheme(), "decode");
 
     // With a rack to spare, each of two damaged racks is repaired at the bound.
     let spare = Shape::uniform(Family::LowAccess, 5, 3, Some(7), Some(3)).unwrap();
@@ -195,10 +161,7 @@ fn the_chosen_order_is_the_best_of_all_orders() {
     fn least_rows(code: &Code, lost: NodeSet) -> usize {
         let orders = lost.iter().map(NodeSet::single).map(|first| {
             let plan = code.plan(first, lost).unwrap();
-            plan.helper_racks()
-                .iter()
-                .map(|&rack| plan.sent_rows(rack))
-                .sum::<usize>()
+            plan.helper_racks().iter().map(|&rack| plan.sent_rows(rack)).sum::<usize>()
                 + least_rows(code, lost - first)
         });
         orders.min().unwrap_or(0)
@@ -233,44 +196,23 @@ fn bad_requests_are_errors() {
     let code = Code::shared(&default_shape());
     let none = NodeSet::default();
     let too_many = CodeError::TooManyLost { lost: 5, parity: 4 };
-    assert_eq!(
-        code.plan(set([0]), set([1, 4, 7, 9])).unwrap_err(),
-        too_many
-    );
-    assert_eq!(
-        code.next_targets(set([0]), set([1, 4, 7, 9])),
-        Err(too_many)
-    );
+    assert_eq!(code.plan(set([0]), set([1, 4, 7, 9])).unwrap_err(), too_many);
+    assert_eq!(code.next_targets(set([0]), set([1, 4, 7, 9])), Err(too_many));
     assert_eq!(
         code.plan(set([12]), none).unwrap_err(),
-        CodeError::NoSuchNode {
-            node: 12,
-            nodes: 12
-        }
+        CodeError::NoSuchNode { node: 12, nodes: 12 }
     );
     assert_eq!(
         code.plan(set([0]), set([255])).unwrap_err(),
-        CodeError::NoSuchNode {
-            node: 255,
-            nodes: 12
-        }
+        CodeError::NoSuchNode { node: 255, nodes: 12 }
     );
-    assert_eq!(
-        code.plan(none, none).unwrap_err(),
-        CodeError::BadTargets(none)
-    );
-    assert_eq!(
-        code.plan(set([2, 3]), none).unwrap_err(),
-        CodeError::BadTargets(set([2, 3]))
-    );
+    assert_eq!(code.plan(none, none).unwrap_err(), CodeError::BadTargets(none));
+    assert_eq!(code.plan(set([2, 3]), none).unwrap_err(), CodeError::BadTargets(set([2, 3])));
     assert_eq!(code.next_targets(none, set([1])), Ok(none));
 
     let plan = code.plan(set([0]), none).unwrap();
     for rack in [0, 4, usize::MAX] {
-        assert_eq!(
-            plan.sums(rack, &[], &mut []),
-            Err(CodeError::NotAHelper(rack))
-        );
+        assert_eq!(plan.sums(rack, &[], &mut []), Err(CodeError::NotAHelper(rack)));
     }
     assert!(plan.reads(usize::MAX).is_empty());
 }
@@ -279,17 +221,10 @@ fn bad_requests_are_errors() {
 fn buffers_of_the_wrong_size_are_errors() {
     let code = Code::shared(&default_shape());
     let plan = code.plan(set([0]), set([])).unwrap();
-    let buffers = |lengths: &[usize]| {
-        lengths
-            .iter()
-            .map(|&length| vec![0; length])
-            .collect::<Vec<_>>()
-    };
+    let buffers =
+        |lengths: &[usize]| lengths.iter().map(|&length| vec![0; length]).collect::<Vec<_>>();
     let encode = |data: &[usize], parity: &[usize]| {
-        code.encode(
-            &slices(&buffers(data)),
-            &mut slices_mut(&mut buffers(parity)),
-        )
+        code.encode(&slices(&buffers(data)), &mut slices_mut(&mut buffers(parity)))
     };
     let sums = |inputs: &[usize], out| plan.sums(1, &slices(&buffers(inputs)), &mut vec![0; out]);
     let rebuild = |local: &[usize], sums: &[usize], out: &[usize]| {
@@ -300,9 +235,7 @@ fn buffers_of_the_wrong_size_are_errors() {
         )
     };
     assert_eq!(
-        encode(&[32; 8], &[32; 4])
-            .and(sums(&[16; 3], 16))
-            .and(rebuild(&[32; 2], &[16; 3], &[32])),
+        encode(&[32; 8], &[32; 4]).and(sums(&[16; 3], 16)).and(rebuild(&[32; 2], &[16; 3], &[32])),
         Ok(())
     );
     let refused = [

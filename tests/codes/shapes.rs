@@ -31,10 +31,7 @@ fn nodes_are_numbered_rack_by_rack() {
         [0, 1, 3, 4, usize::MAX].map(|rack| shape.nodes_of(rack)),
         [0..3, 3..5, 8..9, 9..9, 9..9]
     );
-    assert_eq!(
-        shape.to_string(),
-        "low-access, racks of 3+2+3+1 nodes, 4 parity, 3 helper racks"
-    );
+    assert_eq!(shape.to_string(), "low-access, racks of 3+2+3+1 nodes, 4 parity, 3 helper racks");
 }
 
 #[test]
@@ -57,28 +54,16 @@ fn figures_match_the_formulas() {
             figures.reed_solomon,
         ];
         assert!(
-            found
-                .iter()
-                .zip(expected)
-                .all(|(a, b)| (a - b).abs() < 1e-9),
+            found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-9),
             "{shape}: {found:?}"
         );
-        assert_eq!(
-            (figures.bound, shape.survives()),
-            (figures.inter_rack, survives)
-        );
+        assert_eq!((figures.bound, shape.survives()), (figures.inter_rack, survives));
     }
     assert_eq!(default_shape().repair_figures().disk_read, 6.5);
-    assert_eq!(
-        (default_shape().access_bound(), default_shape().rows_bound()),
-        (Some(2.25), None)
-    );
+    assert_eq!((default_shape().access_bound(), default_shape().rows_bound()), (Some(2.25), None));
 
     let flat = shape(Family::OptimalAccess, 6, 1, 2);
-    assert_eq!(
-        (flat.access_bound(), flat.rows_bound()),
-        (Some(2.5), Some(6))
-    );
+    assert_eq!((flat.access_bound(), flat.rows_bound()), (Some(2.5), Some(6)));
     assert_eq!(flat.repair_figures().helper_read, 2.5);
 
     let padded = shape(Family::LowAccess, 4, 7, 8).repair_figures();
@@ -88,11 +73,8 @@ fn figures_match_the_formulas() {
 #[test]
 fn advice_says_what_more_parity_would_buy() {
     assert_eq!(default_shape().advice(), None);
-    let advice = |racks, size, parity| {
-        shape(Family::LowAccess, racks, size, parity)
-            .advice()
-            .unwrap()
-    };
+    let advice =
+        |racks, size, parity| shape(Family::LowAccess, racks, size, parity).advice().unwrap();
     assert!(advice(4, 3, 3).contains("one more parity node (--parity 4) would send 1.50"));
     assert!(advice(4, 3, 2).contains("does not survive the loss of a rack"));
     assert!(advice(3, 3, 4).contains("gains nothing over Reed-Solomon with in-rack sums"));
@@ -121,74 +103,27 @@ fn a_refusal_is_one_line_with_its_reason_and_shapes_that_work() {
     use Family::*;
     let cases = [
         (LowAccess, 1, 3, None, None, "at least 2 racks"),
-        (
-            LowAccess,
-            usize::MAX,
-            usize::MAX,
-            None,
-            None,
-            "more than 256 racks",
-        ),
+        (LowAccess, usize::MAX, usize::MAX, None, None, "more than 256 racks"),
         (LowAccess, 4, 0, None, None, "from 1 to 17 nodes, not 0"),
         (LowAccess, 4, usize::MAX, None, None, "from 1 to 17 nodes"),
         (LowAccess, 16, 17, None, None, "these racks have 272"),
-        (
-            LowAccess,
-            2,
-            3,
-            None,
-            None,
-            "parity must be from 1 to 3, not 4",
-        ),
+        (LowAccess, 2, 3, None, None, "parity must be from 1 to 3, not 4"),
         (LowAccess, 4, 3, Some(0), None, "parity must be from 1 to 9"),
-        (
-            LowAccess,
-            4,
-            3,
-            Some(usize::MAX),
-            Some(usize::MAX),
-            "parity must be from 1 to 9",
-        ),
+        (LowAccess, 4, 3, Some(usize::MAX), Some(usize::MAX), "parity must be from 1 to 9"),
         (LowAccess, 4, 3, None, Some(1), "from 2 to 3 helper racks"),
         (LowAccess, 4, 3, None, Some(4), "from 2 to 3 helper racks"),
         (LowAccess, 12, 3, None, Some(11), "2^12 = 4096 rows"),
         (LowAccess, 19, 13, Some(16), None, "2^19 = 524288 rows"),
-        (
-            LowAccess,
-            19,
-            13,
-            Some(13),
-            None,
-            "19 groups of 15 locators, and GF(256) has 17",
-        ),
+        (LowAccess, 19, 13, Some(13), None, "19 groups of 15 locators, and GF(256) has 17"),
         (OptimalAccess, 200, 1, Some(100), Some(199), "100^200 rows"),
         (OptimalAccess, 4, 3, None, None, "racks of 1 node"),
-        (
-            ScalarRs,
-            4,
-            3,
-            None,
-            None,
-            "2 × 5 × 7 × 11 × 13 = 10010 rows",
-        ),
-        (
-            ScalarRs,
-            200,
-            1,
-            Some(100),
-            None,
-            "a prime for each of 200 racks",
-        ),
+        (ScalarRs, 4, 3, None, None, "2 × 5 × 7 × 11 × 13 = 10010 rows"),
+        (ScalarRs, 200, 1, Some(100), None, "a prime for each of 200 racks"),
         (ScalarRs, 3, 5, None, None, "2002 rows"),
     ];
     for (family, racks, size, parity, helpers, reason) in cases {
-        let message = Shape::uniform(family, racks, size, parity, helpers)
-            .unwrap_err()
-            .to_string();
-        assert!(
-            message.contains(reason) && !message.contains('\n'),
-            "{message}"
-        );
+        let message = Shape::uniform(family, racks, size, parity, helpers).unwrap_err().to_string();
+        assert!(message.contains(reason) && !message.contains('\n'), "{message}");
         assert!(!suggested(&message).is_empty(), "{message}");
     }
 }
@@ -201,14 +136,9 @@ fn every_small_shape_is_refused_or_has_sound_figures() {
                 .filter_map(|parity| Shape::uniform(family, racks, size, Some(parity), None).ok());
             for shape in accepted {
                 let figures = shape.repair_figures();
+                assert!(1.0 <= figures.bound && figures.bound <= figures.inter_rack, "{shape}");
                 assert!(
-                    1.0 <= figures.bound && figures.bound <= figures.inter_rack,
-                    "{shape}"
-                );
-                assert!(
-                    shape
-                        .access_bound()
-                        .is_none_or(|bound| bound <= figures.helper_read + 1e-9),
+                    shape.access_bound().is_none_or(|bound| bound <= figures.helper_read + 1e-9),
                     "{shape}"
                 );
                 assert!(shape.advice().is_none_or(|advice| !advice.contains('\n')));
@@ -227,21 +157,14 @@ fn stored_shapes_are_checked_when_read() {
         bincode::serde::encode_to_vec(default_shape(), config).unwrap(),
         [0, 4, 3, 3, 3, 3, 4, 3]
     );
-    for (tag, family) in (0..).zip([
-        "low-access",
-        "optimal-update",
-        "optimal-access",
-        "scalar-rs",
-    ]) {
+    for (tag, family) in (0..).zip(["low-access", "optimal-update", "optimal-access", "scalar-rs"])
+    {
         let shape = decode(&[tag, 3, 1, 1, 1, 2, 2]).unwrap();
         assert_eq!(Ok(shape.family()), family.parse());
         assert_eq!(serde_json::to_value(&shape).unwrap()["family"], family);
     }
     for shape in shapes() {
-        assert_eq!(
-            decode(&bincode::serde::encode_to_vec(&shape, config).unwrap()).unwrap(),
-            shape
-        );
+        assert_eq!(decode(&bincode::serde::encode_to_vec(&shape, config).unwrap()).unwrap(), shape);
     }
     for bytes in [
         &[0, 4, 3, 3, 3, 3, 12, 3][..],
@@ -258,13 +181,7 @@ fn node_sets_work_across_their_whole_range() {
     let set = NodeSet::from_iter([255, 0, 64, 63]);
     assert_eq!(Vec::from_iter(set.iter()), [0, 63, 64, 255]);
     assert_eq!(Vec::from_iter((set - NodeSet::all(64)).iter()), [64, 255]);
-    assert_eq!(
-        (
-            (set & NodeSet::all(65)).len(),
-            (set | NodeSet::single(200)).len()
-        ),
-        (3, 5)
-    );
+    assert_eq!(((set & NodeSet::all(65)).len(), (set | NodeSet::single(200)).len()), (3, 5));
     assert_eq!(NodeSet::all(usize::MAX).len(), 256);
     assert!(set.contains(255) && !set.contains(256) && !set.contains(usize::MAX));
 }

@@ -42,13 +42,9 @@ pub fn shapes() -> Vec<Shape> {
             Shape::uniform(Family::OptimalAccess, nodes, 1, Some(parity), Some(helpers)).unwrap(),
         );
     }
-    for (sizes, parity) in [
-        (&[3, 3, 3][..], 4),
-        (&[1, 1, 1], 2),
-        (&[2, 2, 2], 4),
-        (&[3, 3], 3),
-        (&[1, 1, 1], 1),
-    ] {
+    for (sizes, parity) in
+        [(&[3, 3, 3][..], 4), (&[1, 1, 1], 2), (&[2, 2, 2], 4), (&[3, 3], 3), (&[1, 1, 1], 1)]
+    {
         shapes.push(Shape::new(Family::ScalarRs, sizes, Some(parity), None).unwrap());
     }
 
@@ -56,19 +52,9 @@ pub fn shapes() -> Vec<Shape> {
     let seeded = std::iter::repeat_with(|| {
         let sizes: Vec<usize> = (0..rng.usize(2..=6)).map(|_| rng.usize(1..=7)).collect();
         let family = [Family::LowAccess, Family::OptimalUpdate][rng.usize(..2)];
-        Shape::new(
-            family,
-            &sizes,
-            Some(rng.usize(1..=16)),
-            Some(rng.usize(1..sizes.len())),
-        )
+        Shape::new(family, &sizes, Some(rng.usize(1..=16)), Some(rng.usize(1..sizes.len())))
     });
-    shapes.extend(
-        seeded
-            .flatten()
-            .filter(|shape| shape.rows() <= 256)
-            .take(40),
-    );
+    shapes.extend(seeded.flatten().filter(|shape| shape.rows() <= 256).take(40));
     shapes
 }
 
@@ -133,15 +119,9 @@ impl Stripe {
         let shape = code.shape();
         let mut shards = vec![vec![GARBAGE; shape.rows() * width]; shape.nodes()];
         let (data, parity) = shards.split_at_mut(shape.data_nodes());
-        data.iter_mut()
-            .enumerate()
-            .for_each(|(node, shard)| fill(node, shard));
+        data.iter_mut().enumerate().for_each(|(node, shard)| fill(node, shard));
         code.encode(&slices(data), &mut slices_mut(parity)).unwrap();
-        Self {
-            code,
-            width,
-            shards,
-        }
+        Self { code, width, shards }
     }
 
     pub fn shard_bytes(&self) -> usize {
@@ -166,17 +146,9 @@ impl Stripe {
         }
         let local = read(plan.host_rack());
         let mut rebuilt = vec![vec![GARBAGE; self.shard_bytes()]; targets.len()];
-        plan.rebuild(
-            &slices(&local),
-            &slices(&sums),
-            &mut slices_mut(&mut rebuilt),
-        )
-        .unwrap();
+        plan.rebuild(&slices(&local), &slices(&sums), &mut slices_mut(&mut rebuilt)).unwrap();
         for (node, shard) in targets.iter().zip(&rebuilt) {
-            assert!(
-                *shard == self.shards[node],
-                "{shape}: node {node} is wrong after {plan:?}"
-            );
+            assert!(*shard == self.shards[node], "{shape}: node {node} is wrong after {plan:?}");
         }
         traffic.sent_bytes = sums.iter().map(Vec::len).collect();
         traffic

@@ -25,12 +25,7 @@ impl LowAccess {
         let mut racks = fibres::of(shape);
         racks.truncate(shape.racks() + shape.split() - 1);
         let extras = racks.split_off(shape.racks());
-        Self {
-            shape: shape.clone(),
-            digits: Digits::of(shape),
-            racks,
-            extras,
-        }
+        Self { shape: shape.clone(), digits: Digits::of(shape), racks, extras }
     }
 
     fn locator(&self, node: usize) -> u8 {
@@ -40,9 +35,7 @@ impl LowAccess {
 
     fn rack_sum(&self, stripe: &[Shard], rack: usize, row: usize) -> Sum {
         let nodes = self.shape.nodes_of(rack).zip(&self.racks[rack].weights);
-        nodes
-            .map(|(node, &weight)| (weight, stripe[node][row]))
-            .collect()
+        nodes.map(|(node, &weight)| (weight, stripe[node][row])).collect()
     }
 
     /// The racks and rows whose sums make up X(p, row).
@@ -66,11 +59,7 @@ impl LowAccess {
         let differences = Matrix::erasure_decoder(pair(3), &known);
         let unscaled =
             |j: usize| [0, 1].map(|i| mul(differences[i][j], mul(known[j], inv(pair(3)[i]))));
-        sums[0]
-            .iter()
-            .copied()
-            .chain((0..known.len()).flat_map(unscaled))
-            .collect()
+        sums[0].iter().copied().chain((0..known.len()).flat_map(unscaled)).collect()
     }
 }
 
@@ -101,12 +90,8 @@ impl Construction for LowAccess {
 
     fn solve(&self, builder: &mut Builder, stripe: &mut [Shard], erased: NodeSet) {
         let known = NodeSet::all(stripe.len()) - erased;
-        let locators = |nodes: NodeSet| {
-            nodes
-                .iter()
-                .map(|node| self.locator(node))
-                .collect::<Vec<_>>()
-        };
+        let locators =
+            |nodes: NodeSet| nodes.iter().map(|node| self.locator(node)).collect::<Vec<_>>();
         let mut known_locators = locators(known);
         known_locators.extend(self.extras.iter().map(|extra| extra.locators[0]));
         let decoder = Matrix::erasure_decoder(&locators(erased), &known_locators);
@@ -136,8 +121,7 @@ impl Construction for LowAccess {
         stripe: &[Shard],
     ) -> Vec<Value> {
         let rows = self.digits.base_rows(repair.host);
-        rows.map(|row| builder.compute(self.rack_sum(stripe, rack, row)))
-            .collect()
+        rows.map(|row| builder.compute(self.rack_sum(stripe, rack, row))).collect()
     }
 
     /// In a base row, the word of rack sums has r̄ unknowns: the host, the extra symbols and the
@@ -153,12 +137,8 @@ impl Construction for LowAccess {
         let lost = repair.lost.iter().next().expect("a repair has a target");
         let unweigh = inv(self.racks[host].weights[lost - self.shape.nodes_of(host).start]);
         let bystanders = bystanders(&self.shape, repair);
-        let images = |racks: &[usize]| {
-            racks
-                .iter()
-                .map(|&rack| self.racks[rack].image)
-                .collect::<Vec<_>>()
-        };
+        let images =
+            |racks: &[usize]| racks.iter().map(|&rack| self.racks[rack].image).collect::<Vec<_>>();
         let extra_images = self.extras.iter().map(|extra| extra.image).collect();
         let unknown = [images(&[host]), extra_images, images(&bystanders)].concat();
         let decoder = Matrix::erasure_decoder(&unknown, &images(&repair.helpers));
@@ -176,11 +156,8 @@ impl Construction for LowAccess {
             base_rows.reverse();
         }
         for row in base_rows {
-            let received: Vec<Value> = repair
-                .helpers
-                .iter()
-                .map(|&rack| rack_sums[rack][row])
-                .collect();
+            let received: Vec<Value> =
+                repair.helpers.iter().map(|&rack| rack_sums[rack][row]).collect();
             let mut solved: Vec<Sum> = decoder.rows().map(|row| Sum::dot(row, &received)).collect();
             for (digit, symbol) in solved[..split].iter_mut().enumerate() {
                 let mut others = self.rack_sum(stripe, host, self.digits.raise(row, host, digit));

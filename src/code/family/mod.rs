@@ -34,12 +34,8 @@ pub enum Family {
 
 impl Family {
     /// Every family.
-    pub const ALL: [Self; 4] = [
-        Self::LowAccess,
-        Self::OptimalUpdate,
-        Self::OptimalAccess,
-        Self::ScalarRs,
-    ];
+    pub const ALL: [Self; 4] =
+        [Self::LowAccess, Self::OptimalUpdate, Self::OptimalAccess, Self::ScalarRs];
 
     /// The name on the command line, such as `low-access`.
     pub fn name(self) -> &'static str {
@@ -62,13 +58,10 @@ impl FromStr for Family {
     type Err = ShapeError;
 
     fn from_str(name: &str) -> Result<Self, ShapeError> {
-        Self::ALL
-            .into_iter()
-            .find(|family| family.name() == name)
-            .ok_or_else(|| {
-                let names = Self::ALL.map(Self::name).join(", ");
-                ShapeError(format!("there is no code {name:?}; the codes are {names}"))
-            })
+        Self::ALL.into_iter().find(|family| family.name() == name).ok_or_else(|| {
+            let names = Self::ALL.map(Self::name).join(", ");
+            ShapeError(format!("there is no code {name:?}; the codes are {names}"))
+        })
     }
 }
 
@@ -120,10 +113,7 @@ pub(super) struct Digits {
 
 impl Digits {
     pub(super) fn of(shape: &Shape) -> Self {
-        Self {
-            base: shape.split(),
-            rows: shape.rows(),
-        }
+        Self { base: shape.split(), rows: shape.rows() }
     }
 
     fn get(self, row: usize, rack: usize) -> usize {

@@ -20,11 +20,7 @@ pub(super) struct OptimalUpdate {
 
 impl OptimalUpdate {
     pub(super) fn new(shape: &Shape) -> Self {
-        Self {
-            shape: shape.clone(),
-            digits: Digits::of(shape),
-            fibres: fibres::of(shape),
-        }
+        Self { shape: shape.clone(), digits: Digits::of(shape), fibres: fibres::of(shape) }
     }
 
     fn fibre(&self, rack: usize, row: usize) -> &Fibre {
@@ -34,10 +30,7 @@ impl OptimalUpdate {
     /// A node's locator in a row, and its weight in the rack sum.
     fn locate(&self, node: usize, row: usize) -> (u8, u8) {
         let rack = self.shape.rack_of(node);
-        let (fibre, position) = (
-            self.fibre(rack, row),
-            node - self.shape.nodes_of(rack).start,
-        );
+        let (fibre, position) = (self.fibre(rack, row), node - self.shape.nodes_of(rack).start);
         (fibre.locators[position], fibre.weights[position])
     }
 
@@ -49,14 +42,7 @@ impl OptimalUpdate {
     /// The rack's sum, with each node also weighted by its locator to the power `moment`.
     fn moment(&self, stripe: &[Shard], rack: usize, row: usize, moment: usize) -> Sum {
         let nodes = self.shape.nodes_of(rack);
-        nodes
-            .map(|node| {
-                (
-                    self.moment_coefficient(node, row, moment),
-                    stripe[node][row],
-                )
-            })
-            .collect()
+        nodes.map(|node| (self.moment_coefficient(node, row, moment), stripe[node][row])).collect()
     }
 
     fn rows_above(&self, base_row: usize, host: usize) -> impl Iterator<Item = usize> {
@@ -97,10 +83,7 @@ impl Construction for OptimalUpdate {
         #[expect(clippy::needless_range_loop, reason = "`row` is the inner index")]
         for row in 0..self.shape.rows() {
             let locators = |nodes: NodeSet| {
-                nodes
-                    .iter()
-                    .map(|node| self.locate(node, row).0)
-                    .collect::<Vec<_>>()
+                nodes.iter().map(|node| self.locate(node, row).0).collect::<Vec<_>>()
             };
             let decoder = Matrix::erasure_decoder(&locators(erased), &locators(known));
             let symbols: Vec<Value> = known.iter().map(|node| stripe[node][row]).collect();
@@ -121,15 +104,13 @@ impl Construction for OptimalUpdate {
     ) -> Vec<Value> {
         let mut sent = Vec::new();
         for base_row in self.digits.base_rows(repair.host) {
-            sent.extend(
-                builder.compute_together((0..repair.lost.len()).map(|moment| {
-                    let mut sum = Sum::default();
-                    for row in self.rows_above(base_row, repair.host) {
-                        sum.add_sum(1, &self.moment(stripe, rack, row, moment));
-                    }
-                    sum
-                })),
-            );
+            sent.extend(builder.compute_together((0..repair.lost.len()).map(|moment| {
+                let mut sum = Sum::default();
+                for row in self.rows_above(base_row, repair.host) {
+                    sum.add_sum(1, &self.moment(stripe, rack, row, moment));
+                }
+                sum
+            })));
         }
         sent
     }
@@ -164,9 +145,8 @@ impl Construction for OptimalUpdate {
                     (0..moments).map(host_moment).collect(),
                 ));
             }
-            let places = rows
-                .iter()
-                .flat_map(|&row| repair.lost.iter().map(move |node| (node, row)));
+            let places =
+                rows.iter().flat_map(|&row| repair.lost.iter().map(move |node| (node, row)));
             for ((node, row), value) in places.zip(builder.compute_together(symbols)) {
                 stripe[node][row] = value;
             }

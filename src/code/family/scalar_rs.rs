@@ -25,10 +25,7 @@ struct Locator {
 
 impl ScalarRs {
     pub(super) fn new(shape: &Shape) -> Self {
-        Self {
-            shape: shape.clone(),
-            tower: Tower::new(shape),
-        }
+        Self { shape: shape.clone(), tower: Tower::new(shape) }
     }
 
     /// ωʲ for the j-th node of a rack.
@@ -39,10 +36,7 @@ impl ScalarRs {
 
     fn locator(&self, node: usize) -> Locator {
         let axis = self.shape.rack_of(node);
-        Locator {
-            axis,
-            matrix: self.tower.generator(axis).scaled(self.root_of_unity(node)),
-        }
+        Locator { axis, matrix: self.tower.generator(axis).scaled(self.root_of_unity(node)) }
     }
 
     /// Σ ωʲᵗ c(e, j) over one rack.
@@ -53,10 +47,7 @@ impl ScalarRs {
             .map(|node| (pow(self.root_of_unity(node), t), node))
             .collect();
         let sum = |row: usize| {
-            weights
-                .iter()
-                .map(|&(weight, node)| (weight, stripe[node][row]))
-                .collect()
+            weights.iter().map(|&(weight, node)| (weight, stripe[node][row])).collect()
         };
         compute_rows(builder, (0..self.shape.rows()).map(sum))
     }
@@ -66,8 +57,7 @@ impl ScalarRs {
         let mut sums = vec![Sum::default(); self.shape.rows()];
         for rack in 0..self.shape.racks() {
             let moment = self.moment(builder, stripe, rack, t);
-            self.tower
-                .add_product(&mut sums, rack, &self.tower.generator(rack).pow(t), &moment);
+            self.tower.add_product(&mut sums, rack, &self.tower.generator(rack).pow(t), &moment);
         }
         compute_rows(builder, sums)
     }
@@ -82,24 +72,19 @@ impl ScalarRs {
         let inverse = |difference: Matrix| difference.inverse().expect("locators are distinct");
         if a.axis == b.axis {
             let mut sums = vec![Sum::default(); symbol.len()];
-            self.tower
-                .add_product(&mut sums, a.axis, &inverse(&a.matrix + &b.matrix), symbol);
+            self.tower.add_product(&mut sums, a.axis, &inverse(&a.matrix + &b.matrix), symbol);
             return compute_rows(builder, sums);
         }
         let one = |locator: &Locator| Matrix::identity(locator.matrix.height());
         let difference = &a.matrix.tensor(&one(b)) + &one(a).tensor(&b.matrix);
-        self.tower
-            .transform(builder, &[a.axis, b.axis], &inverse(difference), symbol)
+        self.tower.transform(builder, &[a.axis, b.axis], &inverse(difference), symbol)
     }
 
     /// The maps c ↦ tr(eₘ yʷ c), for w below `powers`, on the axes of the host's λ and of μ. Here
     /// y = λᵘ, and the eₘ span the subspace of the paper's lemma, which must be built on y.
     fn traces(&self, host: usize, powers: usize) -> Matrix {
         let (degree, split) = (self.tower.degree(host), self.shape.split());
-        let (lambda, mu) = (
-            self.tower.generator(host),
-            self.tower.generator(self.tower.mu_axis()),
-        );
+        let (lambda, mu) = (self.tower.generator(host), self.tower.generator(self.tower.mu_axis()));
         let y = lambda.pow(self.shape.fibre_size());
         let all_powers_of_mu = (1..split).fold(mu.pow(0), |sum, t| &sum + &mu.pow(t));
 
@@ -111,17 +96,12 @@ impl ScalarRs {
         };
         let functional = |index: usize| {
             let (w, m) = (index / degree, index % degree);
-            let mu_part = if m == degree - 1 {
-                all_powers_of_mu.clone()
-            } else {
-                mu.pow(m % split)
-            };
+            let mu_part =
+                if m == degree - 1 { all_powers_of_mu.clone() } else { mu.pow(m % split) };
             traces_against(&y.pow(m + w), lambda).tensor(&traces_against(&mu_part, mu))
         };
         let functionals: Vec<Matrix> = (0..degree * powers).map(functional).collect();
-        Matrix::from_fn(degree * powers, degree * split, |row, column| {
-            functionals[row][0][column]
-        })
+        Matrix::from_fn(degree * powers, degree * split, |row, column| functionals[row][0][column])
     }
 }
 
@@ -129,23 +109,17 @@ impl Construction for ScalarRs {
     /// Solves the Vandermonde system by Björck and Pereyra's method, which divides only by
     /// differences of two locators. Each of those lies in a small subfield.
     fn solve(&self, builder: &mut Builder, stripe: &mut [Shard], erased: NodeSet) {
-        erased
-            .iter()
-            .for_each(|node| stripe[node].fill(Value::ZERO));
+        erased.iter().for_each(|node| stripe[node].fill(Value::ZERO));
         let locators: Vec<Locator> = erased.iter().map(|node| self.locator(node)).collect();
         let count = locators.len();
-        let mut symbols: Vec<Shard> = (0..count)
-            .map(|t| self.syndrome(builder, stripe, t))
-            .collect();
+        let mut symbols: Vec<Shard> =
+            (0..count).map(|t| self.syndrome(builder, stripe, t)).collect();
 
         for (stage, locator) in locators.iter().enumerate() {
             for i in (stage + 1..count).rev() {
-                let mut sums: Vec<Sum> = symbols[i]
-                    .iter()
-                    .map(|&value| Sum::dot(&[1], &[value]))
-                    .collect();
-                self.tower
-                    .add_product(&mut sums, locator.axis, &locator.matrix, &symbols[i - 1]);
+                let mut sums: Vec<Sum> =
+                    symbols[i].iter().map(|&value| Sum::dot(&[1], &[value])).collect();
+                self.tower.add_product(&mut sums, locator.axis, &locator.matrix, &symbols[i - 1]);
                 symbols[i] = compute_rows(builder, sums);
             }
         }
@@ -177,8 +151,7 @@ impl Construction for ScalarRs {
         let rack_sum = self.moment(builder, stripe, rack, 0);
         let axes = [repair.host, self.tower.mu_axis()];
         let mut traces =
-            self.tower
-                .transform(builder, &axes, &self.traces(repair.host, 1), &rack_sum);
+            self.tower.transform(builder, &axes, &self.traces(repair.host, 1), &rack_sum);
         traces.truncate(self.shape.rows() / self.shape.split());
         traces
     }
@@ -202,13 +175,10 @@ impl Construction for ScalarRs {
             }
             traces.extend(compute_rows(builder, totals));
         }
-        let dual_basis = self
-            .traces(host, split)
-            .inverse()
-            .expect("the subspace and its shifts span the field");
+        let dual_basis =
+            self.traces(host, split).inverse().expect("the subspace and its shifts span the field");
         let rack_sum =
-            self.tower
-                .transform(builder, &[host, self.tower.mu_axis()], &dual_basis, &traces);
+            self.tower.transform(builder, &[host, self.tower.mu_axis()], &dual_basis, &traces);
         let survivors = self.moment(builder, stripe, host, 0);
         let lost = repair.lost.iter().next().expect("a repair has a target");
         stripe[lost] = add(builder, &rack_sum, &survivors);
@@ -220,8 +190,5 @@ fn compute_rows(builder: &mut Builder, sums: impl IntoIterator<Item = Sum>) -> S
 }
 
 fn add(builder: &mut Builder, a: &Shard, b: &Shard) -> Shard {
-    compute_rows(
-        builder,
-        a.iter().zip(b).map(|(&a, &b)| Sum::dot(&[1, 1], &[a, b])),
-    )
+    compute_rows(builder, a.iter().zip(b).map(|(&a, &b)| Sum::dot(&[1, 1], &[a, b])))
 }

@@ -14,9 +14,7 @@ pub(in crate::code) fn degrees(shape: &Shape) -> impl Iterator<Item = usize> {
     let is_prime = |n: usize| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
     let candidates = (1..).map(move |multiple| multiple * split + 1);
     let above = shape.fibre_size().max(2);
-    candidates
-        .filter(move |&n| n > above && is_prime(n))
-        .take(shape.racks())
+    candidates.filter(move |&n| n > above && is_prime(n)).take(shape.racks())
 }
 
 /// The lower coefficients of the monic polynomial that defines an extension of this degree.

@@ -105,10 +105,7 @@ impl Kernel {
     /// This kernel, or a narrower one if `columns` would not fill one of its vectors.
     pub(super) fn for_width(self, columns: usize) -> Self {
         let fits = |kernel: &Self| kernel.0.vector_bytes <= columns;
-        Some(self)
-            .filter(fits)
-            .or_else(|| Self::supported().find(fits))
-            .unwrap_or(self)
+        Some(self).filter(fits).or_else(|| Self::supported().find(fits)).unwrap_or(self)
     }
 
     /// # Safety

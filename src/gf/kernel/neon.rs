@@ -43,33 +43,20 @@ impl Lanes for Neon {
     unsafe fn coefficient(value: u8) -> [Self; 2] {
         let products = &NIBBLES[usize::from(value)];
         // SAFETY: the caller has NEON, and each table is 16 bytes.
-        unsafe {
-            [
-                Self::load(products.low.as_ptr()),
-                Self::load(products.high.as_ptr()),
-            ]
-        }
+        unsafe { [Self::load(products.low.as_ptr()), Self::load(products.high.as_ptr())] }
     }
 
     #[inline(always)]
     unsafe fn factor(self) -> [Self; 2] {
         // SAFETY: the caller has NEON.
-        unsafe {
-            [
-                Self(vandq_u8(self.0, vdupq_n_u8(0x0f))),
-                Self(vshrq_n_u8::<4>(self.0)),
-            ]
-        }
+        unsafe { [Self(vandq_u8(self.0, vdupq_n_u8(0x0f))), Self(vshrq_n_u8::<4>(self.0))] }
     }
 
     #[inline(always)]
     unsafe fn mul([low, high]: [Self; 2], products: [Self; 2]) -> Self {
         // SAFETY: the caller has NEON.
         Self(unsafe {
-            veorq_u8(
-                vqtbl1q_u8(products[0].0, low.0),
-                vqtbl1q_u8(products[1].0, high.0),
-            )
+            veorq_u8(vqtbl1q_u8(products[0].0, low.0), vqtbl1q_u8(products[1].0, high.0))
         })
     }
 }

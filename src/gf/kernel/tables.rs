@@ -11,10 +11,7 @@ pub(super) struct Nibbles {
 }
 
 pub(super) static NIBBLES: [Nibbles; 256] = {
-    let mut table = [Nibbles {
-        low: [0; 16],
-        high: [0; 16],
-    }; 256];
+    let mut table = [Nibbles { low: [0; 16], high: [0; 16] }; 256];
     let mut i = 0;
     while i < 256 * 16 {
         let (coefficient, nibble) = (i / 16, i % 16);

@@ -25,18 +25,13 @@ pub(super) unsafe fn run<V: Lanes, Wide: Lanes<Coefficient = V::Coefficient>>(
     call: &Call,
     columns: usize,
 ) {
-    let (&solved, kept) = call
-        .outputs
-        .split_first_chunk()
-        .expect("four symbols are solved");
+    let (&solved, kept) = call.outputs.split_first_chunk().expect("four symbols are solved");
     let mut kept = kept.iter().copied();
     let rows = Rows {
         known: call.factors.try_into().expect("eight symbols are known"),
         extra_terms: call.addends,
         solved,
-        kept: call
-            .counts
-            .map(|count| if count == 1 { kept.next() } else { None }),
+        kept: call.counts.map(|count| if count == 1 { kept.next() } else { None }),
     };
     // SAFETY: the caller has the CPU features, and each vector ends within `columns`. The last
     // one may overlap the one before, which is harmless because no output is an operand.
@@ -93,9 +88,7 @@ impl Rows<'_> {
                     let (sum, bc) = (ac.xor(b), b.xor(c));
                     self.keep($triple, at, sum);
                     sum3 = sum3.xor(sum);
-                    sum2 = sum2
-                        .xor(V::mul(sum.factor(), coefficients[$triple]))
-                        .settled();
+                    sum2 = sum2.xor(V::mul(sum.factor(), coefficients[$triple])).settled();
                     last.add(ac, coefficients, 2 * $triple);
                     last.add(bc, coefficients, 2 * $triple + 1);
                 };
@@ -138,14 +131,8 @@ impl<V: Lanes> Differences<V> {
         // SAFETY: the caller has the CPU features.
         unsafe {
             let factor = term.factor();
-            self.0 = self
-                .0
-                .xor(V::mul(factor, coefficients[3 + 2 * index]))
-                .settled();
-            self.1 = self
-                .1
-                .xor(V::mul(factor, coefficients[4 + 2 * index]))
-                .settled();
+            self.0 = self.0.xor(V::mul(factor, coefficients[3 + 2 * index])).settled();
+            self.1 = self.1.xor(V::mul(factor, coefficients[4 + 2 * index])).settled();
         }
     }
 }

@@ -83,10 +83,7 @@ macro_rules! multiply_by_shuffles {
             // SAFETY: the caller has this type's CPU features.
             unsafe {
                 let nibble = $splat(0x0f);
-                [
-                    Self($and(self.0, nibble)),
-                    Self($and($shift::<4>(self.0), nibble)),
-                ]
+                [Self($and(self.0, nibble)), Self($and($shift::<4>(self.0), nibble))]
             }
         }
 
@@ -129,12 +126,7 @@ struct Ssse3(__m128i);
 
 impl Lanes for Ssse3 {
     settle_in!(xmm_reg, "sse2");
-    register!(
-        _mm_setzero_si128,
-        _mm_loadu_si128,
-        _mm_storeu_si128,
-        _mm_xor_si128
-    );
+    register!(_mm_setzero_si128, _mm_loadu_si128, _mm_storeu_si128, _mm_xor_si128);
     multiply_by_shuffles!(
         std::convert::identity,
         _mm_set1_epi8,
@@ -149,12 +141,7 @@ struct Avx2(__m256i);
 
 impl Lanes for Avx2 {
     settle_in!(ymm_reg, "avx");
-    register!(
-        _mm256_setzero_si256,
-        _mm256_loadu_si256,
-        _mm256_storeu_si256,
-        _mm256_xor_si256
-    );
+    register!(_mm256_setzero_si256, _mm256_loadu_si256, _mm256_storeu_si256, _mm256_xor_si256);
     multiply_by_shuffles!(
         _mm256_broadcastsi128_si256,
         _mm256_set1_epi8,
@@ -169,12 +156,7 @@ struct Gfni256(__m256i);
 
 impl Lanes for Gfni256 {
     settle_in!(ymm_reg, "avx");
-    register!(
-        _mm256_setzero_si256,
-        _mm256_loadu_si256,
-        _mm256_storeu_si256,
-        _mm256_xor_si256
-    );
+    register!(_mm256_setzero_si256, _mm256_loadu_si256, _mm256_storeu_si256, _mm256_xor_si256);
     multiply_by_gfni!(_mm256_set1_epi64x, _mm256_gf2p8affine_epi64_epi8);
 }
 
@@ -182,11 +164,6 @@ impl Lanes for Gfni256 {
 struct Gfni512(__m512i);
 
 impl Lanes for Gfni512 {
-    register!(
-        _mm512_setzero_si512,
-        _mm512_loadu_si512,
-        _mm512_storeu_si512,
-        _mm512_xor_si512
-    );
+    register!(_mm512_setzero_si512, _mm512_loadu_si512, _mm512_storeu_si512, _mm512_xor_si512);
     multiply_by_gfni!(_mm512_set1_epi64, _mm512_gf2p8affine_epi64_epi8);
 }

@@ -1,0 +1,95 @@
+//! `rackfs mount`
+
+use std::io::{BufRead, BufReader, Write, stdout};
+use std::path::PathBuf;
+use std::process::{Command, ExitCode, Stdio};
+
+use anyhow::{Context, anyhow};
+use clap::error::ErrorKind;
+
+use crate::daemon::{self, MountOptions, logging, mount_point};
+use crate::upkeep::HealMode;
+
+/// Set for the process that goes on as the daemon.
+const IN_BACKGROUND: &str = "RACKFS_IN_BACKGROUND";
+
+/// What the daemon tells the command that started it: a notice, or why there is no mount.
+type Started = Result<Option<String>, String>;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The pool's directory
+    pool: PathBuf,
+    /// An empty directory to mount it on
+    dir: PathBuf,
+    /// When missing shards are written back [default: background]
+    #[arg(long, value_enum)]
+    heal: Option<HealMode>,
+    /// Stay in the foreground and log to standard error, not to rackfs.log in the pool
+    #[arg(long)]
+    foreground: bool,
+    /// Serve Prometheus metrics, for example on 127.0.0.1:9469
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<String>,
+    /// Mount options: ro, allow_other (root's default), private, suid, dev, noexec, sync,
+    /// nonempty, heal=MODE, metrics=ADDR, and the usual ones of fstab
+    #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
+    options: Vec<String>,
+}
+
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut options = MountOptions::default();
+    for option in args
+        .options
+        .iter()
+        .cloned()
+        .chain(args.metrics.iter().map(|address| format!("metrics={address}")))
+    {
+        if let Err(error) = options.apply(&option) {
+            clap::Error::raw(ErrorKind::InvalidValue, format!("{error}\n")).exit();
+        }
+    }
+    options.heal = args.heal.unwrap_or(options.heal);
+    let in_background = std::env::var_os(IN_BACKGROUND).is_some();
+    if !args.foreground && !in_background {
+        return start_daemon();
+    }
+
+    logging::start();
+    let pool = mount_point::pool_directory(&args.pool);
+    let started = pool.and_then(|pool| Ok((daemon::start(&pool, &args.dir, &options)?, pool)));
+    if in_background {
+        nix::unistd::setsid().ok();
+        std::env::set_current_dir("/")?;
+        let report: Started = started
+            .as_ref()
+            .map(|(running, _)| running.notice())
+            .map_err(|error| format!("{error:#}"));
+        writeln!(stdout(), "{}", serde_json::to_string(&report)?).ok();
+    }
+    let (running, pool) = started?;
+    logging::release(in_background.then_some(&pool));
+    running.wait()?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Runs this very command again as the daemon, and waits until it has mounted or given up.
+fn start_daemon() -> anyhow::Result<ExitCode> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(std::env::args_os().skip(1)).env(IN_BACKGROUND, "1");
+    let mut child =
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+    let mut line = String::new();
+    BufReader::new(child.stdout.take().context("the daemon has no pipe")?).read_line(&mut line)?;
+    let died = || Err("the daemon died as it started; --foreground shows why".into());
+    match serde_json::from_str::<Started>(&line).unwrap_or_else(|_| died()) {
+        Ok(notice) => {
+            notice.inspect(|notice| eprintln!("rackfs: {notice}"));
+            Ok(ExitCode::SUCCESS)
+        }
+        Err(message) => {
+            child.wait()?;
+            Err(anyhow!(message))
+        }
+    }
+}

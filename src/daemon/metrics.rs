@@ -1,0 +1,119 @@
+//! Prometheus metrics over HTTP.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+
+use anyhow::anyhow;
+use tiny_http::{Header, Response, Server};
+
+use super::Daemon;
+use crate::upkeep::{Health, Status};
+
+pub(super) fn listen(address: SocketAddr) -> anyhow::Result<Server> {
+    Server::http(address).map_err(|error| {
+        anyhow!("cannot serve metrics on {address}: {error}; choose another address")
+    })
+}
+
+pub(super) fn serve(server: Server, daemon: &Arc<Daemon>) {
+    let daemon = Arc::clone(daemon);
+    thread::spawn(move || {
+        for request in server.incoming_requests() {
+            let (code, body) = match request.url().split('?').next() {
+                Some("/" | "/metrics") => render(&daemon)
+                    .map_or_else(|error| (500, format!("{error:#}\n")), |text| (200, text)),
+                _ => (404, "the metrics are at /metrics\n".into()),
+            };
+            let mut response = Response::from_string(body).with_status_code(code);
+            if let Ok(header) = Header::from_bytes("Content-Type", "text/plain; version=0.0.4") {
+                response.add_header(header);
+            }
+            request.respond(response).ok();
+        }
+    });
+}
+
+fn render(daemon: &Daemon) -> anyhow::Result<String> {
+    let (fs, counters) = (&daemon.fs, &daemon.fs.counters);
+    let (status, repairs) = (Status::of(fs, false)?, fs.store.ledger.totals()?);
+    let last_scrub =
+        status.last_scrub.as_ref().and_then(|scrub| scrub.time.parse::<jiff::Timestamp>().ok());
+    let state = [Health::Healthy, Health::Degraded]
+        .iter()
+        .position(|state| *state == status.state)
+        .unwrap_or(2);
+    let single = [
+        ("state", "0 healthy, 1 degraded, 2 failed", state as u64),
+        (
+            "writable",
+            "Whether changes are accepted",
+            (fs.pool.options.write && status.problem.is_none()).into(),
+        ),
+        ("tolerates_nodes", "How many more nodes can be lost", status.tolerates_nodes as u64),
+        ("tolerates_racks", "How many more racks can be lost", status.tolerates_racks as u64),
+        (
+            "missing_bytes",
+            "Shard payload that is absent, bad or out of reach",
+            status.missing_bytes,
+        ),
+        ("damaged_files", "Files with bytes beyond repair", status.damaged_files.len() as u64),
+        ("live_bytes", "File data in use", status.live_bytes),
+        ("reclaimable_bytes", "Room that compaction could give back", status.reclaimable_bytes),
+        ("free_bytes", "Room for file data", status.free_bytes),
+        ("journal_bytes", "The size of one journal copy", status.journal_bytes),
+        (
+            "last_scrub_timestamp_seconds",
+            "When the last scrub ended, or 0",
+            last_scrub.map_or(0, |time| time.as_second() as u64),
+        ),
+        ("read_bytes_total", "File data read", counters.read_bytes.load(Relaxed)),
+        ("written_bytes_total", "File data written", counters.written_bytes.load(Relaxed)),
+        ("compacted_bytes_total", "File data moved by compaction", status.compacted_bytes),
+        ("repaired_bytes_total", "Shard payload rebuilt", repairs.repaired_bytes),
+        (
+            "inter_rack_bytes_total",
+            "Repair traffic between racks",
+            repairs.traffic.inter_rack_bytes,
+        ),
+        ("intra_rack_bytes_total", "Repair traffic within racks", repairs.traffic.intra_rack_bytes),
+        (
+            "disk_read_bytes_total",
+            "Shard payload read for repairs",
+            repairs.traffic.disk_read_bytes,
+        ),
+        (
+            "bound_bytes_total",
+            "The least inter-rack traffic that the repairs allowed",
+            repairs.bound_bytes,
+        ),
+        (
+            "reed_solomon_bytes_total",
+            "What Reed-Solomon would have sent between racks",
+            repairs.reed_solomon_bytes,
+        ),
+    ];
+    let mut text = String::new();
+    for (name, help, value) in single {
+        text += &format!("{}rackfs_{name} {value}\n", heading(name, help));
+    }
+    text += &heading("node_online", "Whether a node takes reads and writes");
+    for node in &status.nodes {
+        let is_online = node.state == crate::pool::NodeState::Online;
+        text += &format!("rackfs_node_online{{node=\"{}\"}} {}\n", node.name, u8::from(is_online));
+    }
+    text += &heading("node_missing_bytes", "Shard payload that a node lacks");
+    for node in &status.nodes {
+        text += &format!(
+            "rackfs_node_missing_bytes{{node=\"{}\"}} {}\n",
+            node.name, node.missing_bytes
+        );
+    }
+    Ok(text)
+}
+
+fn heading(name: &str, help: &str) -> String {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    format!("# HELP rackfs_{name} {help}\n# TYPE rackfs_{name} {kind}\n")
+}

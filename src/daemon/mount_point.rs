@@ -1,0 +1,121 @@
+//! Checking, finding and releasing mount points, without touching one that may be dead.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+use nix::sys::statvfs::statvfs;
+
+use crate::mounts::{self, Mount};
+use crate::pool::Config;
+
+const KIND: &str = "fuse.rackfs";
+const DEVICE: &str = "/dev/fuse";
+/// Lets a sequential reader keep several nodes busy. FUSE itself asks for 128 KiB at the most.
+const READAHEAD_KIB: &str = "4096";
+
+/// The absolute path without links. A dead mount cannot be looked at, so its parent is.
+fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
+    let path = std::path::absolute(path).with_context(|| format!("{path:?} is not a path"))?;
+    let through_parent = path
+        .parent()
+        .zip(path.file_name())
+        .and_then(|(parent, name)| Some(parent.canonicalize().ok()?.join(name)));
+    match through_parent {
+        Some(point) if mounts::all()?.iter().any(|mount| mount.point == point) => Ok(point),
+        _ => Ok(path.canonicalize().unwrap_or(path)),
+    }
+}
+
+fn topmost(point: &Path) -> anyhow::Result<Option<Mount>> {
+    Ok(mounts::all()?.into_iter().rfind(|mount| mount.point == point))
+}
+
+/// The rackfs mount at `path`, if there is one.
+pub(crate) fn find(path: &Path) -> anyhow::Result<Option<Mount>> {
+    Ok(topmost(&resolve(path)?)?.filter(|mount| mount.kind == KIND))
+}
+
+/// The directory of the pool that `path` is, or is the mount point of.
+pub(crate) fn pool_directory(path: &Path) -> anyhow::Result<PathBuf> {
+    find(path)?.map_or_else(|| resolve(path), |mount| Ok(mount.source))
+}
+
+/// Whether the mount is still where it was made, and not one that has taken its place.
+pub(super) fn is_current(mount: &Mount) -> bool {
+    topmost(&mount.point).ok().flatten().is_some_and(|current| current.device == mount.device)
+}
+
+pub(crate) fn is_dead(mount: &Mount) -> bool {
+    matches!(statvfs(&mount.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+}
+
+/// Checks that `path` can be mounted on, clearing what a daemon that was killed left there.
+pub(super) fn prepare(
+    path: &Path,
+    pool: &Path,
+    config: &Config,
+    nonempty: bool,
+) -> anyhow::Result<PathBuf> {
+    if let Err(error) = File::options().read(true).write(true).open(DEVICE) {
+        bail!(
+            "cannot open {DEVICE}: {error}; install fuse3 and load the fuse module, or pass the device into the container"
+        );
+    }
+    let point = resolve(path)?;
+    match topmost(&point)? {
+        Some(mount) if mount.kind == KIND && is_dead(&mount) => unmount(&point, true)?,
+        Some(mount) if mount.kind != "autofs" => bail!(
+            "{point:?} is busy: {:?} is mounted there; unmount it or choose another directory",
+            mount.source
+        ),
+        // Looking into an automount point would wait for this very mount.
+        Some(_) => return Ok(point),
+        None => {}
+    }
+    let mut entries = fs::read_dir(&point)
+        .map_err(|error| anyhow!("cannot mount on {point:?}: {error}; give an empty directory"))?;
+    let nodes = || config.racks.iter().flat_map(|rack| &rack.nodes).map(|node| pool.join(node));
+    ensure!(
+        !pool.starts_with(&point)
+            && !nodes().any(|node| node.starts_with(&point) || point.starts_with(&node)),
+        "mounting on {point:?} would hide part of the pool itself; choose another directory"
+    );
+    ensure!(
+        nonempty || entries.next().is_none(),
+        "{point:?} is not empty; choose another directory, or hide its files with -o nonempty"
+    );
+    Ok(point)
+}
+
+pub(crate) fn unmount(point: &Path, lazily: bool) -> anyhow::Result<()> {
+    let busy = || {
+        anyhow!(
+            "{point:?} is busy, so it stays mounted; close its files and leave its directories (`fuser -m` finds them)"
+        )
+    };
+    match umount2(point, if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+        Err(Errno::EBUSY) => Err(busy()),
+        Err(Errno::EPERM) => {
+            let helper = Command::new("fusermount3")
+                .arg(if lazily { "-uz" } else { "-u" })
+                .arg("--")
+                .arg(point)
+                .output();
+            let output = helper.context(
+                "cannot run fusermount3, which users other than root need; install fuse3",
+            )?;
+            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+            Ok(())
+        }
+        result => result.with_context(|| format!("cannot unmount {point:?}")),
+    }
+}
+
+/// Only root may; anyone else's mount reads ahead less.
+pub(super) fn widen_readahead(mount: &Mount) {
+    fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB).ok();
+}

@@ -1,0 +1,67 @@
+//! Modes, owners, sizes and times.
+
+use super::data::{MAX_FILE_BYTES, regular_file};
+use super::{Fs, FsError, FsResult, acl, inode};
+use crate::meta::{Ino, Inode, Map, Time};
+
+const CAPABILITY: &[u8] = b"security.capability";
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Changes {
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    /// Whether the change costs the file its setuid and setgid bits.
+    pub drop_setid: bool,
+}
+
+impl Fs {
+    pub fn attributes(&self, ino: Ino) -> FsResult<Inode> {
+        self.meta.read(|map| inode(map, ino))
+    }
+
+    pub fn set_attributes(&self, ino: Ino, changes: Changes) -> FsResult<Inode> {
+        self.change(|map| {
+            let mut inode = inode(map, ino)?;
+            if let Some(size) = changes.size {
+                inode = regular_file(inode)?;
+                if size > MAX_FILE_BYTES {
+                    return Err(FsError::FileTooLarge);
+                }
+                inode.stored_bytes =
+                    inode.stored_bytes.saturating_sub(map.punch(ino, size..inode.size)?);
+                inode.size = size;
+                inode.mark_modified();
+            }
+            if changes.size.is_some() || changes.drop_setid {
+                drop_privileges(map, ino, &mut inode, changes.drop_setid);
+            }
+            if let Some(mode) = changes.mode {
+                inode.mode = mode;
+                acl::follow_mode(map, ino, &inode)?;
+            }
+            inode.uid = changes.uid.unwrap_or(inode.uid);
+            inode.gid = changes.gid.unwrap_or(inode.gid);
+            inode.atime = changes.atime.unwrap_or(inode.atime);
+            inode.mtime = changes.mtime.unwrap_or(inode.mtime);
+            inode.ctime = Time::now();
+            map.put_inode(ino, &inode);
+            Ok(inode)
+        })
+    }
+}
+
+/// A file whose contents or owner change must not keep the powers that it was given.
+pub(super) fn drop_privileges(map: &mut dyn Map, ino: Ino, inode: &mut Inode, drop_setid: bool) {
+    if inode.may_have_xattrs {
+        map.set_xattr(ino, CAPABILITY, None);
+    }
+    if drop_setid {
+        // Without group execute, the setgid bit grants nothing.
+        let is_setgid = u32::from(inode.mode) & libc::S_IXGRP != 0;
+        inode.mode &= !(libc::S_ISUID | if is_setgid { libc::S_ISGID } else { 0 }) as u16;
+    }
+}

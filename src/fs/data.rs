@@ -1,0 +1,156 @@
+//! The contents of files.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+
+use super::attributes::drop_privileges;
+use super::{Fs, FsError, FsResult, inode};
+use crate::meta::{Extent, Ino, Inode, Kind};
+use crate::store::Span;
+
+pub(super) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Allocation {
+    /// Whether the range becomes a hole, which reads as zeros.
+    pub clear: bool,
+    /// Whether the file grows to the end of the range.
+    pub extend: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Seek {
+    Data,
+    Hole,
+}
+
+impl Fs {
+    /// Reads `length` bytes, or up to the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, length: usize) -> FsResult<Bytes> {
+        self.counters.operations.fetch_add(1, Relaxed);
+        let mut located = self.locate(ino, offset, length)?;
+        loop {
+            let spans: Vec<Span> = located.1.iter().map(|extent| extent.span).collect();
+            match self.store.read(&spans, &self.meta) {
+                Ok(parts) => {
+                    self.counters.read_bytes.fetch_add(located.0.end - offset, Relaxed);
+                    return Ok(assemble(located.0, &located.1, parts));
+                }
+                Err(error) => {
+                    // The bytes may have been moved, and their segment dropped, since we looked.
+                    let again = self.locate(ino, offset, length)?;
+                    if std::mem::replace(&mut located, again) == located {
+                        return Err(error.into());
+                    }
+                }
+            }
+        }
+    }
+
+    /// The part of a range that is within the file, and the extents in it.
+    fn locate(&self, ino: Ino, offset: u64, length: usize) -> FsResult<(Range<u64>, Vec<Extent>)> {
+        self.meta.read(|map| {
+            let size = regular_file(inode(map, ino)?)?.size;
+            let range = offset..offset.saturating_add(length as u64).min(size).max(offset);
+            let extents = map.extents(ino, range.clone(), usize::MAX)?;
+            let extents = extents.iter().filter_map(|extent| extent.within(&range)).collect();
+            Ok((range, extents))
+        })
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], drop_setid: bool) -> FsResult<()> {
+        let end = checked_end(offset, data.len() as u64)?;
+        if data.is_empty() {
+            return Ok(());
+        }
+        self.make_room(data.len() as u64)?;
+        let placed = self.store.append(data, offset)?;
+        self.change(|map| {
+            let mut inode = regular_file(inode(map, ino)?)?;
+            let mut start = offset;
+            for &span in &placed.spans {
+                inode.stored_bytes +=
+                    span.length - map.write_extent(ino, Extent { start, span })?;
+                start += span.length;
+            }
+            inode.size = inode.size.max(end);
+            inode.mark_modified();
+            drop_privileges(map, ino, &mut inode, drop_setid);
+            map.put_inode(ino, &inode);
+            Ok(())
+        })?;
+        self.counters.written_bytes.fetch_add(data.len() as u64, Relaxed);
+        Ok(())
+    }
+
+    /// Every write takes new space, so none can be set aside: allocating checks that there is room now.
+    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocation) -> FsResult<()> {
+        let end = checked_end(offset, length)?;
+        if !how.clear {
+            self.make_room(length.saturating_sub(self.attributes(ino)?.stored_bytes))?;
+        }
+        self.change(|map| {
+            let mut inode = regular_file(inode(map, ino)?)?;
+            if how.clear {
+                inode.stored_bytes =
+                    inode.stored_bytes.saturating_sub(map.punch(ino, offset..end)?);
+            }
+            if how.extend {
+                inode.size = inode.size.max(end);
+            }
+            inode.mark_modified();
+            map.put_inode(ino, &inode);
+            Ok(())
+        })
+    }
+
+    /// Where the next data or hole starts, from `offset` on.
+    pub fn seek(&self, ino: Ino, offset: u64, wanted: Seek) -> FsResult<u64> {
+        self.meta.read(|map| {
+            let size = regular_file(inode(map, ino)?)?.size;
+            let mut position =
+                Some(offset).filter(|&offset| offset < size).ok_or(FsError::PastTheEnd)?;
+            loop {
+                match (map.extents(ino, position..size, 1)?.pop(), wanted) {
+                    (Some(next), Seek::Data) => return Ok(position.max(next.start)),
+                    (None, Seek::Data) => return Err(FsError::PastTheEnd),
+                    (Some(next), Seek::Hole) if next.start <= position => position = next.end(),
+                    (_, Seek::Hole) => return Ok(position),
+                }
+            }
+        })
+    }
+}
+
+pub(super) fn regular_file(inode: Inode) -> FsResult<Inode> {
+    match inode.kind {
+        Kind::File => Ok(inode),
+        Kind::Directory => Err(FsError::IsDirectory),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+fn checked_end(offset: u64, length: u64) -> FsResult<u64> {
+    offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES).ok_or(FsError::FileTooLarge)
+}
+
+/// Joins the parts that hold `extents`, with zeros for the holes between them.
+fn assemble(range: Range<u64>, extents: &[Extent], mut parts: Vec<Bytes>) -> Bytes {
+    let length = (range.end - range.start) as usize;
+    if let Some(whole) = parts.pop_if(|part| part.len() == length) {
+        return whole;
+    }
+    let (mut bytes, mut parts) = (Vec::with_capacity(length), parts.iter());
+    for extent in extents {
+        bytes.resize((extent.start - range.start) as usize, 0);
+        while bytes.len() < (extent.end() - range.start) as usize
+            && let Some(part) = parts.next()
+        {
+            bytes.extend_from_slice(part);
+        }
+    }
+    bytes.resize(length, 0);
+    bytes.into()
+}

@@ -1,0 +1,149 @@
+//! POSIX behaviour, callable without a mount.
+//!
+//! Permission checks and locks are the kernel's. What is left is here: what each operation does
+//! to names, attributes and data, and giving back the space of what was deleted.
+
+mod acl;
+mod attributes;
+mod compact;
+mod data;
+mod error;
+mod namespace;
+mod orphans;
+mod rename;
+mod space;
+mod xattrs;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use attributes::Changes;
+pub(crate) use compact::Compaction;
+pub(crate) use data::{Allocation, Seek};
+pub(crate) use error::{FsError, FsResult};
+pub(crate) use namespace::{Caller, Listed, MAX_NAME_BYTES, NewInode};
+pub(crate) use rename::Rename;
+pub(crate) use space::{Urgency, reclaimable_bytes};
+pub(crate) use xattrs::XattrMode;
+
+use crate::meta::{Ino, Inode, Kind, Map, Meta, MetaResult, SegmentUse};
+use crate::pool::Pool;
+use crate::store::{Flush, Store, StoreError};
+
+pub(crate) struct Fs {
+    pub pool: Arc<Pool>,
+    pub store: Arc<Store>,
+    pub meta: Meta,
+    pub counters: Counters,
+    holds: Mutex<HashMap<Ino, orphans::Hold>>,
+    /// Keeps two compactions from copying the same bytes.
+    compacting: Mutex<()>,
+    /// Changes share this, so that none is accepted after the last commit has begun.
+    is_closed: RwLock<bool>,
+}
+
+/// Counts since the pool was opened.
+#[derive(Default)]
+pub(crate) struct Counters {
+    /// Reads and changes that users asked for. Background jobs give way while it moves.
+    pub operations: AtomicU64,
+    pub read_bytes: AtomicU64,
+    pub written_bytes: AtomicU64,
+    pub compacted_bytes: AtomicU64,
+}
+
+impl Fs {
+    /// Makes the empty filesystem of a new pool, with its root directory owned by `owner`.
+    pub fn create(pool: Arc<Pool>, owner: Caller) -> FsResult<Self> {
+        let store = Store::new(pool);
+        let fs = Self::new(Meta::create(&store)?, store);
+        let root = Inode {
+            parent: Some(Ino::ROOT),
+            ..Inode::new(Kind::Directory, 0o755, owner.uid, owner.gid)
+        };
+        fs.change(|map| {
+            map.put_inode(Ino::ROOT, &root);
+            Ok(())
+        })?;
+        fs.sync()?;
+        Ok(fs)
+    }
+
+    pub fn open(pool: Arc<Pool>) -> FsResult<Self> {
+        let store = Store::new(pool);
+        let fs = Self::new(Meta::open(&store)?, store);
+        let mut shard_bytes = 0;
+        fs.for_each_segment_batch(|batch| {
+            shard_bytes += batch.iter().map(|segment| segment.layout.shard_bytes()).sum::<u64>();
+            Ok(())
+        })?;
+        fs.pool.usage.set_shard_bytes(shard_bytes);
+        Ok(fs)
+    }
+
+    fn new(meta: Meta, store: Arc<Store>) -> Self {
+        let pool = Arc::clone(&store.pool);
+        Self {
+            pool,
+            store,
+            meta,
+            counters: Counters::default(),
+            holds: Mutex::default(),
+            compacting: Mutex::default(),
+            is_closed: RwLock::default(),
+        }
+    }
+
+    /// Makes everything so far durable.
+    pub fn sync(&self) -> FsResult<()> {
+        self.unless_durable(self.meta.commit(Flush::Quick))
+    }
+
+    /// Fails if changes are waiting for nodes that take no writes. It is what `close` reports.
+    pub fn check_write_out(&self) -> FsResult<()> {
+        self.unless_durable(self.meta.check_writable())
+    }
+
+    /// Makes everything durable and leaves the nodes tidy, as the last thing a mount does.
+    pub fn close(&self) -> FsResult<()> {
+        *self.is_closed.write() = true;
+        self.store.ledger.end_all();
+        self.unless_durable(self.meta.commit(Flush::Segment).and_then(|()| self.meta.tidy()))
+    }
+
+    /// A commit that fails with nothing to lose, as on a pool without a quorum, is no error.
+    fn unless_durable(&self, committed: MetaResult<()>) -> FsResult<()> {
+        committed.or_else(|error| {
+            if self.meta.is_durable() { Ok(()) } else { Err(FsError::NotDurable(error)) }
+        })
+    }
+
+    /// Visits all segments in the order of their ids, a few at a time.
+    pub fn for_each_segment_batch(
+        &self,
+        mut visit: impl FnMut(&[SegmentUse]) -> FsResult<()>,
+    ) -> FsResult<()> {
+        let mut after = None;
+        loop {
+            let batch = self.meta.read(|map| map.segments(after, 256))?;
+            let Some(last) = batch.last() else { return Ok(()) };
+            after = Some(last.id);
+            visit(&batch)?;
+        }
+    }
+
+    /// Runs a user's operation as one transaction.
+    fn change<T>(&self, work: impl FnMut(&mut dyn Map) -> FsResult<T>) -> FsResult<T> {
+        self.counters.operations.fetch_add(1, Relaxed);
+        let is_closed = self.is_closed.read();
+        if *is_closed { Err(StoreError::ReadOnly.into()) } else { self.meta.write(work) }
+    }
+}
+
+fn inode(map: &dyn Map, ino: Ino) -> FsResult<Inode> {
+    map.inode(ino)?.ok_or(FsError::NotFound)
+}

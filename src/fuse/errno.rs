@@ -1,0 +1,45 @@
+//! The one place where errors become errno.
+
+use std::time::{Duration, Instant};
+
+use fuser::Errno;
+use parking_lot::Mutex;
+
+use crate::fs::FsError;
+use crate::meta::MetaError;
+use crate::store::StoreError;
+
+impl From<FsError> for Errno {
+    fn from(error: FsError) -> Self {
+        let errno = match &error {
+            FsError::NotFound => return Self::ENOENT,
+            FsError::Exists => return Self::EEXIST,
+            FsError::NotDirectory => return Self::ENOTDIR,
+            FsError::IsDirectory => return Self::EISDIR,
+            FsError::NotEmpty => return Self::ENOTEMPTY,
+            FsError::NameTooLong => return Self::ENAMETOOLONG,
+            FsError::Invalid => return Self::EINVAL,
+            FsError::NotPermitted => return Self::EPERM,
+            FsError::NotSupported => return Self::EOPNOTSUPP,
+            FsError::TooManyLinks => return Self::EMLINK,
+            FsError::FileTooLarge => return Self::EFBIG,
+            FsError::PastTheEnd => return Self::ENXIO,
+            FsError::NoAttribute => return Self::ENODATA,
+            FsError::NoSpace => return Self::ENOSPC,
+            FsError::Meta(MetaError::Store(StoreError::Full))
+            | FsError::NotDurable(MetaError::Store(StoreError::Full)) => Self::ENOSPC,
+            FsError::Meta(MetaError::Store(StoreError::ReadOnly | StoreError::NoQuorum { .. })) => {
+                Self::EROFS
+            }
+            FsError::Meta(_) | FsError::NotDurable(_) => Self::EIO,
+        };
+        // An errno cannot say which nodes are at fault, so the log does, though not for every call.
+        static LOGGED: Mutex<Option<Instant>> = Mutex::new(None);
+        let mut logged = LOGGED.lock();
+        if logged.is_none_or(|logged| logged.elapsed() >= Duration::from_secs(1)) {
+            *logged = Some(Instant::now());
+            log::error!("{error}");
+        }
+        errno
+    }
+}

@@ -1,0 +1,413 @@
+//! Turns the kernel's requests into [`Fs`] calls, and nothing more.
+//!
+//! There is no write-back cache: a write is ours when it returns, so it is committed in time and
+//! no late flush can change a file's times. A file's cached pages are dropped when it is opened,
+//! so that they never hide a lost shard from the next reader.
+
+mod convert;
+mod errno;
+mod replies;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use fuser::{
+    BsdFileFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
+    LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+
+use crate::fs::{Caller, Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
+use crate::meta::Kind;
+use convert::{BLOCK_BYTES, attributes, new_inode};
+use replies::{done, respond, sized};
+
+const MAX_WRITE_BYTES: u32 = 1 << 20;
+/// Files need no state of their own while they are open.
+const NO_HANDLE: FileHandle = FileHandle(0);
+/// Inode numbers are never reused.
+const GENERATION: Generation = Generation(0);
+
+pub(crate) struct Adapter {
+    fs: Arc<Fs>,
+    cache_time: Duration,
+}
+
+impl Adapter {
+    pub fn new(fs: Arc<Fs>) -> Self {
+        Self { cache_time: fs.meta.cache_time(), fs }
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let wanted = InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_READDIRPLUS_AUTO
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_ASYNC_DIO;
+        // An older kernel does without what it lacks.
+        wanted.iter().for_each(|capability| config.add_capabilities(capability).unwrap_or(()));
+        config.set_max_write(MAX_WRITE_BYTES).ok();
+        config.set_max_background(64).ok();
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.fs.lookup(parent.into(), name.as_bytes()) {
+            Err(FsError::NotFound) => self.absent(reply),
+            found => self.entry(reply, found),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.fs.release(ino.into(), lookups);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        respond!(reply, self.fs.attributes(ino.into()), inode => reply.attr(&self.cache_time, &attributes(ino.into(), &inode)));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _crtime: Option<SystemTime>,
+        _chgtime: Option<SystemTime>,
+        _bkuptime: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_setid: bool,
+        reply: ReplyAttr,
+    ) {
+        let (mode, atime, mtime) =
+            (mode.map(convert::permissions), atime.map(convert::time), mtime.map(convert::time));
+        let changed = self
+            .fs
+            .set_attributes(ino.into(), Changes { mode, uid, gid, size, atime, mtime, drop_setid });
+        respond!(reply, changed, inode => reply.attr(&self.cache_time, &attributes(ino.into(), &inode)));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        respond!(reply, self.fs.read_link(ino.into()), target => reply.data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = convert::node_kind(mode)
+            .map(|kind| NewInode { device, ..new_inode(kind, mode, umask, owner) });
+        self.entry(
+            reply,
+            new.and_then(|new| self.fs.make(parent.into(), Some(name.as_bytes()), new)),
+        );
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = new_inode(Kind::Directory, mode, umask, owner);
+        self.entry(reply, self.fs.make(parent.into(), Some(name.as_bytes()), new));
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = NewInode {
+            target: target.as_os_str().as_bytes(),
+            ..new_inode(Kind::Symlink, 0o777, 0, owner)
+        };
+        self.entry(reply, self.fs.make(parent.into(), Some(name.as_bytes()), new));
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let made = self.fs.make(
+            parent.into(),
+            Some(name.as_bytes()),
+            new_inode(Kind::File, mode, umask, owner),
+        );
+        self.created(reply, made.inspect(|(ino, _)| self.fs.hold(*ino)));
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let mut made = self.fs.make(parent.into(), None, new_inode(Kind::File, mode, umask, owner));
+        // The kernel takes a link away as soon as it has the inode.
+        made.iter_mut().for_each(|(_, inode)| inode.links = 1);
+        self.created(reply, made);
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(
+            reply,
+            self.fs
+                .link(ino.into(), parent.into(), name.as_bytes())
+                .map(|inode| (ino.into(), inode)),
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(reply, self.fs.remove(parent.into(), name.as_bytes(), false));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(reply, self.fs.remove(parent.into(), name.as_bytes(), true));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) =
+            ((parent.into(), name.as_bytes()), (new_parent.into(), new_name.as_bytes()));
+        done(reply, convert::rename(flags).and_then(|how| self.fs.rename(from, to, how)));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if flags.acc_mode() != OpenAccMode::O_WRONLY {
+            self.fs.pool.notice_losses();
+        }
+        let only_reads = flags.acc_mode() == OpenAccMode::O_RDONLY;
+        reply.opened(
+            NO_HANDLE,
+            if only_reads { FopenFlags::FOPEN_NOFLUSH } else { FopenFlags::empty() },
+        );
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        respond!(reply, self.fs.read(ino.into(), offset, size as usize), bytes => reply.data(&bytes));
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let written = self.fs.write(
+            ino.into(),
+            offset,
+            data,
+            flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        );
+        respond!(reply, written, () => reply.written(data.len() as u32));
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        done(reply, self.fs.check_write_out());
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        reply.ok();
+        self.fs.store.ledger.end_write_backs();
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        done(reply, self.fs.sync());
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        done(reply, self.fs.sync());
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        done(reply, self.fs.sync());
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        reply: ReplyDirectory,
+    ) {
+        self.list(reply, ino.into(), offset);
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        reply: ReplyDirectoryPlus,
+    ) {
+        self.list_with_attributes(reply, ino.into(), offset);
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let room = self.fs.room();
+        let [total, free] =
+            [room.total_bytes, room.free_bytes].map(|bytes| bytes / u64::from(BLOCK_BYTES));
+        // Inodes have no limit of their own, which a count of zero says.
+        reply.statfs(total, free, free, 0, 0, BLOCK_BYTES, MAX_NAME_BYTES as u32, BLOCK_BYTES);
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let set = |mode| {
+            self.fs.set_xattr(ino.into(), name.as_bytes(), Some(value), mode, caller(request))
+        };
+        done(reply, convert::xattr_mode(flags).and_then(set));
+    }
+
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(
+            reply,
+            self.fs.set_xattr(
+                ino.into(),
+                name.as_bytes(),
+                None,
+                XattrMode::Replace,
+                caller(request),
+            ),
+        );
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        sized(reply, size, self.fs.xattr(ino.into(), name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        let names = self.fs.xattr_names(ino.into(), caller(request));
+        sized(
+            reply,
+            size,
+            names.map(|names| {
+                names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect()
+            }),
+        );
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        done(
+            reply,
+            convert::allocation(mode)
+                .and_then(|how| self.fs.allocate(ino.into(), offset, length, how)),
+        );
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let found = convert::seek(offset, whence)
+            .and_then(|(offset, wanted)| self.fs.seek(ino.into(), offset, wanted));
+        respond!(reply, found, offset => reply.offset(offset as i64));
+    }
+}
+
+fn caller(request: &Request) -> Caller {
+    const UNKNOWN: u32 = u32::MAX;
+    Caller { uid: request.uid().unwrap_or(UNKNOWN), gid: request.gid().unwrap_or(UNKNOWN) }
+}

@@ -1,0 +1,94 @@
+//! What the metadata needs from the place where it is kept.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::keys::Key;
+use super::{MetaError, MetaResult};
+use crate::encoding;
+use crate::rack::NodeId;
+use crate::store::Flush;
+
+pub(crate) type Pair = (Vec<u8>, Vec<u8>);
+
+/// An ordered map of bytes, as one transaction sees it.
+pub(crate) trait Map {
+    fn get(&self, key: &[u8]) -> MetaResult<Option<Vec<u8>>>;
+
+    /// The first `limit` pairs whose keys are in `range`.
+    fn scan(&self, range: Range<&[u8]>, limit: usize) -> MetaResult<Vec<Pair>>;
+
+    fn put(&mut self, key: &[u8], value: &[u8]);
+
+    fn delete(&mut self, key: &[u8]);
+}
+
+pub(crate) trait Engine: Send + Sync {
+    fn view(&self, work: &mut dyn FnMut(&dyn Map)) -> MetaResult<()>;
+
+    /// Keeps the changes of `work` if it returns true, and undoes them if not.
+    fn transact(&self, work: &mut dyn FnMut(&mut dyn Map) -> bool) -> MetaResult<()>;
+
+    /// Makes every transaction so far durable, after the data that it names.
+    fn commit(&self, flush: Flush) -> MetaResult<()>;
+
+    /// Fails if a transaction could not be made durable now.
+    fn check_writable(&self) -> MetaResult<()>;
+
+    /// Whether a commit has work to do even without changes, such as a copy to bring up to date.
+    fn needs_commit(&self) -> bool;
+
+    /// Whether every transaction so far is durable.
+    fn is_durable(&self) -> bool;
+
+    /// A count that moves with every change.
+    fn changes(&self) -> u64;
+
+    /// Gives back the space of dead records, if there is enough to be worth the writing.
+    fn tidy(&self) -> MetaResult<()>;
+
+    /// The nodes that should hold a copy of the metadata and have no current one in reach.
+    fn lacking_nodes(&self) -> Vec<NodeId>;
+
+    /// Reads every copy from its disk. Returns the nodes whose copy was bad: it is then lacking.
+    fn verify(&self) -> Vec<NodeId>;
+
+    /// How long the kernel may cache names and attributes.
+    fn cache_time(&self) -> Duration;
+}
+
+impl dyn Map + '_ {
+    pub(super) fn load<T: DeserializeOwned>(&self, key: &Key) -> MetaResult<Option<T>> {
+        self.get(key)?.map(|value| decode(key, &value)).transpose()
+    }
+
+    pub(super) fn save(&mut self, key: &Key, value: &impl Serialize) {
+        self.put(key, &encoding::encode(value));
+    }
+
+    /// Up to `limit` pairs from the key `from` on, among those that start with `prefix`.
+    pub(super) fn scan_under(
+        &self,
+        prefix: &Key,
+        from: &Key,
+        limit: usize,
+    ) -> MetaResult<Vec<Pair>> {
+        self.scan(from..&prefix.after_all(), limit)
+    }
+
+    pub(super) fn delete_range(&mut self, range: Range<&[u8]>) -> MetaResult<()> {
+        self.scan(range, usize::MAX)?.iter().for_each(|(key, _)| self.delete(key));
+        Ok(())
+    }
+}
+
+pub(super) fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> MetaResult<T> {
+    encoding::decode(value).ok_or_else(|| malformed(key))
+}
+
+pub(super) fn malformed(key: &[u8]) -> MetaError {
+    MetaError::Inconsistent(format!("the record \"{}\" is malformed", key.escape_ascii()))
+}

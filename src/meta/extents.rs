@@ -1,0 +1,144 @@
+//! Where a file's bytes are. Extents never overlap, and a hole is the absence of one.
+//!
+//! They are keyed by their ends, so one forward scan finds all that touch a range. Each has a
+//! reference under its segment, and is counted in that segment's live bytes.
+
+use std::ops::Range;
+
+use super::engine::{decode, malformed};
+use super::keys::{self, Table};
+use super::{Ino, Map, MetaResult};
+use crate::rack::SegmentId;
+use crate::store::Span;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Extent {
+    /// Its offset in the file.
+    pub start: u64,
+    pub span: Span,
+}
+
+/// Names an extent by its inode and its end.
+pub(crate) type Reference = (Ino, u64);
+
+impl Extent {
+    pub fn end(self) -> u64 {
+        self.start + self.span.length
+    }
+
+    /// The part within `range`, if there is one.
+    pub fn within(self, range: &Range<u64>) -> Option<Self> {
+        let (start, end) = (self.start.max(range.start), self.end().min(range.end));
+        (start < end).then(|| Self { start, span: self.span.part(start - self.start, end - start) })
+    }
+}
+
+impl dyn Map + '_ {
+    /// The extents that touch `range`, whole and in order; `limit` of them at the most.
+    pub fn extents(&self, ino: Ino, range: Range<u64>, limit: usize) -> MetaResult<Vec<Extent>> {
+        let all = Table::Extents.key([ino.0]);
+        let (mut extents, mut position, mut batch) = (Vec::new(), range.start, 1_usize);
+        while position < range.end && extents.len() < limit {
+            let asked = batch.min(limit - extents.len());
+            let pairs = self.scan_under(&all, &Table::Extents.key([ino.0, position + 1]), asked)?;
+            for (key, value) in &pairs {
+                let extent = parse(key, value)?;
+                position = extent.end();
+                extents.extend((extent.start < range.end).then_some(extent));
+            }
+            if pairs.len() < asked {
+                break;
+            }
+            batch = batch.saturating_mul(8);
+        }
+        Ok(extents)
+    }
+
+    pub fn extent(&self, (ino, end): Reference) -> MetaResult<Option<Extent>> {
+        let key = Table::Extents.key([ino.0, end]);
+        self.get(&key)?.map(|value| parse(&key, &value)).transpose()
+    }
+
+    /// Puts an extent in place of what was there. Returns how many bytes it replaced.
+    pub fn write_extent(&mut self, ino: Ino, mut extent: Extent) -> MetaResult<u64> {
+        let replaced = self.punch(ino, extent.start..extent.end())?;
+        if extent.start > 0
+            && let Some(before) = self.extent((ino, extent.start))?
+            && (before.span.segment, before.span.end()) == (extent.span.segment, extent.span.offset)
+        {
+            self.remove_extent(ino, before)?;
+            extent = Extent {
+                span: Span { length: before.span.length + extent.span.length, ..before.span },
+                ..before
+            };
+        }
+        self.add_extent(ino, extent)?;
+        Ok(replaced)
+    }
+
+    /// Makes `range` a hole. Returns how many bytes it held.
+    pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> MetaResult<u64> {
+        let mut removed = 0;
+        for extent in self.extents(ino, range.clone(), usize::MAX)? {
+            self.remove_extent(ino, extent)?;
+            removed += extent.within(&range).map_or(0, |part| part.span.length);
+            for outside in [0..range.start, range.end..u64::MAX] {
+                extent.within(&outside).map_or(Ok(()), |kept| self.add_extent(ino, kept))?;
+            }
+        }
+        Ok(removed)
+    }
+
+    pub fn remove_extent(&mut self, ino: Ino, extent: Extent) -> MetaResult<()> {
+        let Span { segment, length, .. } = extent.span;
+        self.delete(&Table::Extents.key([ino.0, extent.end()]));
+        self.delete(&Table::References.key([segment.to_bits(), ino.0, extent.end()]));
+        self.change_live_bytes(segment, -(length as i64))
+    }
+
+    fn add_extent(&mut self, ino: Ino, extent: Extent) -> MetaResult<()> {
+        let Span { segment, length, .. } = extent.span;
+        self.save(&Table::Extents.key([ino.0, extent.end()]), &extent.span);
+        self.put(&Table::References.key([segment.to_bits(), ino.0, extent.end()]), &[]);
+        self.change_live_bytes(segment, length as i64)
+    }
+
+    /// Up to `limit` of the extents in a segment, after the one named `after`.
+    pub fn references(
+        &self,
+        segment: SegmentId,
+        after: Option<Reference>,
+        limit: usize,
+    ) -> MetaResult<Vec<Reference>> {
+        let all = Table::References.key([segment.to_bits()]);
+        let from = after
+            .map(|(ino, end)| Table::References.key([segment.to_bits(), ino.0, end]).after_all());
+        let pairs = self.scan_under(&all, from.as_ref().unwrap_or(&all), limit)?;
+        pairs
+            .iter()
+            .map(|(key, _)| keys::parse(key).map(|([_, ino, end], _)| (Ino(ino), end)))
+            .collect()
+    }
+
+    /// Up to `limit` of all files' extents, after the one named `after`.
+    pub fn all_extents(
+        &self,
+        after: Option<Reference>,
+        limit: usize,
+    ) -> MetaResult<Vec<(Ino, Extent)>> {
+        let all = Table::Extents.key([]);
+        let from = after.map(|(ino, end)| Table::Extents.key([ino.0, end]).after_all());
+        let pairs = self.scan_under(&all, from.as_ref().unwrap_or(&all), limit)?;
+        pairs
+            .iter()
+            .map(|(key, value)| Ok((Ino(keys::parse::<1>(key)?.0[0]), parse(key, value)?)))
+            .collect()
+    }
+}
+
+fn parse(key: &[u8], value: &[u8]) -> MetaResult<Extent> {
+    let (([_, end], _), span): (_, Span) = (keys::parse(key)?, decode(key, value)?);
+    let is_sound =
+        (1..=end).contains(&span.length) && span.offset.checked_add(span.length).is_some();
+    is_sound.then(|| Extent { start: end - span.length, span }).ok_or_else(|| malformed(key))
+}

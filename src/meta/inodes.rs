@@ -1,0 +1,170 @@
+//! Inodes, their numbers, and those that have no name left.
+
+use std::ops::Range;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use super::keys::{self, Table};
+use super::{Map, MetaResult};
+
+/// An inode's number. None is ever used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharacterDevice,
+    BlockDevice,
+}
+
+/// Nanoseconds since 1970, as whole seconds rounded down and the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Time(i64, u32);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Inode {
+    pub kind: Kind,
+    /// The permission bits, with setuid, setgid and sticky.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub size: u64,
+    /// The bytes that its extents cover.
+    pub stored_bytes: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub device: u32,
+    /// For a directory, the one that holds it.
+    pub parent: Option<Ino>,
+    /// For a directory, the position that its latest entry was given.
+    pub last_position: u64,
+    /// False spares most inodes a search for attributes.
+    pub may_have_xattrs: bool,
+}
+
+impl Time {
+    pub fn now() -> Self {
+        SystemTime::now().into()
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        let nanoseconds = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Self(
+            nanoseconds.div_euclid(1_000_000_000) as i64,
+            nanoseconds.rem_euclid(1_000_000_000) as u32,
+        )
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(Time(seconds, nanoseconds): Time) -> Self {
+        let whole = Duration::from_secs(seconds.unsigned_abs());
+        let whole =
+            if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        whole
+            .and_then(|time| time.checked_add(Duration::from_nanos(nanoseconds.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}
+
+impl Inode {
+    pub fn new(kind: Kind, mode: u16, uid: u32, gid: u32) -> Self {
+        let now = Time::now();
+        Self {
+            kind,
+            mode,
+            uid,
+            gid,
+            links: if kind == Kind::Directory { 2 } else { 1 },
+            size: 0,
+            stored_bytes: 0,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            device: 0,
+            parent: None,
+            last_position: 0,
+            may_have_xattrs: false,
+        }
+    }
+
+    pub fn mark_modified(&mut self) {
+        self.ctime = Time::now();
+        self.mtime = self.ctime;
+    }
+}
+
+impl dyn Map + '_ {
+    pub fn inode(&self, ino: Ino) -> MetaResult<Option<Inode>> {
+        self.load(&Table::Inodes.key([ino.0]))
+    }
+
+    pub fn put_inode(&mut self, ino: Ino, inode: &Inode) {
+        self.save(&Table::Inodes.key([ino.0]), inode);
+    }
+
+    /// Deletes an inode with everything that belongs to it, except its extents.
+    pub fn delete_inode(&mut self, ino: Ino, inode: &Inode) -> MetaResult<()> {
+        self.delete(&Table::Inodes.key([ino.0]));
+        if inode.kind == Kind::Symlink {
+            self.delete(&Table::Links.key([ino.0]));
+        }
+        if inode.may_have_xattrs {
+            let xattrs = Table::Xattrs.key([ino.0]);
+            self.delete_range(&xattrs..&xattrs.after_all())?;
+        }
+        Ok(())
+    }
+
+    pub fn link_target(&self, ino: Ino) -> MetaResult<Option<Vec<u8>>> {
+        self.get(&Table::Links.key([ino.0]))
+    }
+
+    pub fn put_link_target(&mut self, ino: Ino, target: &[u8]) {
+        self.put(&Table::Links.key([ino.0]), target);
+    }
+
+    /// An orphan is listed from the loss of its last name until its last extent is gone, so
+    /// that no crash in between leaks its space.
+    pub fn set_orphan(&mut self, ino: Ino, is_orphan: bool) {
+        let key = Table::Orphans.key([ino.0]);
+        if is_orphan { self.put(&key, &[]) } else { self.delete(&key) }
+    }
+
+    pub fn orphans(&self) -> MetaResult<Vec<Ino>> {
+        let all = Table::Orphans.key([]);
+        let pairs = self.scan_under(&all, &all, usize::MAX)?;
+        pairs.iter().map(|(key, _)| keys::parse(key).map(|([ino], _)| Ino(ino))).collect()
+    }
+
+    pub(super) fn reserve_inodes(&mut self, count: u64) -> MetaResult<Range<u64>> {
+        let key = Table::Counter.key([]);
+        let first = self.load(&key)?.unwrap_or(Ino::ROOT.0 + 1);
+        self.save(&key, &(first + count));
+        Ok(first..first + count)
+    }
+}
+
+#[test]
+fn times_before_1970_keep_their_nanoseconds() {
+    let time = UNIX_EPOCH - Duration::new(5, 1);
+    assert_eq!(Time::from(time), Time(-6, 999_999_999));
+    assert_eq!(SystemTime::from(Time::from(time)), time);
+}

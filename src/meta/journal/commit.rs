@@ -1,0 +1,328 @@
+//! Writing a commit to every copy of the journal.
+//!
+//! A copy that is current gets the commit appended. Any other, and one that is mostly dead
+//! records, is replaced: a snapshot is staged beside it, the commit is added to that, and the
+//! two change places. So one mechanism refills, catches up, mends and compacts.
+
+use bytes::Bytes;
+
+use super::election::{self, Votes};
+use super::frame::{Frame, Head, Payloads};
+use super::table::Keys;
+use super::{ByNode, Journal, copy};
+use crate::meta::{MetaError, MetaResult};
+use crate::pool::{Backoff, Member, Pool, Roster};
+use crate::rack::{Epoch, JournalWrite, NodeId, Promise};
+use crate::store::Flush;
+
+/// Below this, dead records are not worth even an idle pool's writing.
+const SMALLEST_GAIN_BYTES: u64 = 16 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Rewrite {
+    WhenMostlyDead,
+    WhenPartlyDead,
+}
+
+/// The state of the copies.
+#[derive(Default)]
+pub(super) struct Log {
+    /// The last commit that was sent, whether or not a quorum took it.
+    pub head: Head,
+    /// The copies that end with `head`.
+    pub copies: ByNode<Current>,
+    /// Whether a quorum has `head`.
+    is_durable: bool,
+    promise: Option<Promise>,
+    /// The generation at which each node made the promise. A later one may have lost it.
+    promised: ByNode<u64>,
+    /// Spaces out attempts to replace a copy.
+    backoff: ByNode<Backoff>,
+    is_superseded: bool,
+}
+
+pub(super) struct Current {
+    pub length: u64,
+    generation: u64,
+}
+
+/// A file that frames are being added to.
+struct Target<'a> {
+    member: &'a Member,
+    staged: bool,
+    length: u64,
+}
+
+impl Log {
+    pub fn loaded(head: Head, votes: &Votes<'_>) -> Self {
+        let current = votes.iter().filter(|(_, reach)| reach.head == head);
+        let copies = current.filter_map(|(member, reach)| {
+            Some((
+                member.id(),
+                Current { length: reach.clean_length?, generation: member.generation },
+            ))
+        });
+        Self { head, copies: copies.collect(), ..Self::default() }
+    }
+
+    pub fn begin_epoch(&mut self, pool: &Pool, (promise, nodes): (Promise, Vec<NodeId>)) {
+        let roster = pool.roster();
+        let promised =
+            nodes.into_iter().filter_map(|node| Some((node, roster.get(node)?.generation)));
+        (self.promise, self.promised, self.is_durable) = (Some(promise), promised.collect(), false);
+        pool.set_epoch(Some(promise.epoch));
+    }
+
+    pub fn length(&self) -> u64 {
+        self.copies.values().map(|copy| copy.length).max().unwrap_or(0)
+    }
+
+    /// Whether a commit has work to do even without changes.
+    pub fn has_upkeep(&self, roster: &Roster) -> bool {
+        let is_current = |member: &Member| {
+            self.copies.get(&member.id()).is_some_and(|copy| copy.generation == member.generation)
+        };
+        !self.is_durable
+            || self.is_outbid(roster)
+            || roster.members.iter().any(|member| self.may_replace(member) && !is_current(member))
+    }
+
+    /// Forgets the copies that are no longer as we left them. Without `all`, it looks only at
+    /// those whose nodes have changed.
+    pub fn review(&mut self, roster: &Roster, all: bool) {
+        let is_suspect = |member: &&Member| {
+            self.copies
+                .get(&member.id())
+                .is_some_and(|copy| all || copy.generation != member.generation)
+        };
+        for (member, reach) in election::on_each(roster.readable().filter(is_suspect), copy::reach)
+        {
+            let length = reach
+                .ok()
+                .filter(|reach| reach.head == self.head)
+                .and_then(|reach| reach.clean_length);
+            match self.copies.get_mut(&member.id()).filter(|copy| Some(copy.length) == length) {
+                Some(copy) => copy.generation = member.generation,
+                None => drop(self.copies.remove(&member.id())),
+            }
+        }
+    }
+
+    fn may_replace(&self, member: &Member) -> bool {
+        member.takes_changes()
+            && member.unsettled.is_none()
+            && self.backoff.get(&member.id()).is_none_or(Backoff::is_over)
+    }
+
+    fn is_outbid(&self, roster: &Roster) -> bool {
+        self.promise
+            .is_none_or(|promise| roster.readable().any(|member| member.promised > promise.epoch))
+    }
+
+    /// Makes sure of an epoch, and that every node that may have forgotten it hears of it again.
+    fn secure_epoch(&mut self, pool: &Pool) -> MetaResult<Epoch> {
+        let promise = match self.promise {
+            Some(promise) if !self.is_outbid(&pool.roster()) => promise,
+            _ => self.bid_again(pool)?,
+        };
+        let roster = pool.roster();
+        let is_unsure = |member: &&Member| {
+            self.may_replace(member) && self.promised.get(&member.id()) != Some(&member.generation)
+        };
+        let unsure: Vec<&Member> = roster.members.iter().filter(is_unsure).collect();
+        let promised = election::ask_promise(pool, unsure.iter().copied(), promise);
+        for member in unsure {
+            if promised.contains(&member.id()) {
+                self.promised.insert(member.id(), member.generation);
+            } else {
+                self.backoff.entry(member.id()).or_default().fail(pool.options.settle);
+                // If it has promised this epoch to a rival that lost, only a later one wins it back.
+                self.promise.take_if(|_| {
+                    member.promised == promise.epoch && !self.promised.contains_key(&member.id())
+                });
+            }
+        }
+        Ok(promise.epoch)
+    }
+
+    /// Takes an epoch after a start without a quorum, or after a rival asked for one and failed.
+    /// The check before spares a rival that succeeded; the one after is what makes this safe.
+    fn bid_again(&mut self, pool: &Pool) -> MetaResult<Promise> {
+        let bid = || {
+            if self.is_superseded {
+                return Err(MetaError::Superseded);
+            }
+            election::check_quorum(pool, &pool.roster(), Member::takes_changes)?;
+            election::check_newest(pool, self.head)?;
+            let won =
+                election::take_epoch(pool, pool.epoch().unwrap_or_default().max(self.head.epoch))?;
+            election::check_newest(pool, self.head).map(|()| won)
+        };
+        let won = bid().inspect_err(|error| {
+            if let MetaError::Superseded = error {
+                (self.is_superseded, self.promise) = (true, None);
+                pool.set_epoch(None);
+            }
+        })?;
+        let promise = won.0;
+        self.begin_epoch(pool, won);
+        Ok(promise)
+    }
+}
+
+impl Journal {
+    pub(super) fn write_commit(
+        &self,
+        log: &mut Log,
+        flush: Flush,
+        rewrite: Rewrite,
+    ) -> MetaResult<()> {
+        let pool = self.pool();
+        let epoch = log.secure_epoch(pool)?;
+        let roster = pool.roster();
+        log.review(&roster, false);
+        let can_take_it = |member: &Member| {
+            log.may_replace(member)
+                || (member.takes_changes() && log.copies.contains_key(&member.id()))
+        };
+        election::check_quorum(pool, &roster, can_take_it)?;
+
+        let mut targets = self.stage_snapshot(log, &roster, epoch, rewrite);
+        let (changes, transactions) = self.cut(flush)?;
+        if changes.is_empty() && targets.is_empty() && log.is_durable {
+            self.table.write().durable_transactions = transactions;
+            return Ok(());
+        }
+        for member in roster.members.iter().filter(|member| member.takes_changes()) {
+            if let Some(copy) = log.copies.get(&member.id())
+                && !targets.iter().any(|target| target.member.id() == member.id())
+            {
+                targets.push(Target { member, staged: false, length: copy.length });
+            }
+        }
+        log.head = Head { epoch, sequence: log.head.sequence + 1 };
+        let payloads = changes.finish();
+        for (part, payload) in payloads.iter().enumerate() {
+            let is_last = part + 1 == payloads.len();
+            let frame = Frame {
+                head: log.head,
+                part: part as u32,
+                is_last,
+                is_snapshot: false,
+                payload: payload.clone(),
+            };
+            self.send(log, &mut targets, epoch, &frame);
+        }
+        // Even if too few took it, those that did are current, and the rest get it in a snapshot.
+        let current = |target: &Target<'_>| Current {
+            length: target.length,
+            generation: target.member.generation,
+        };
+        log.copies = targets.iter().map(|target| (target.member.id(), current(target))).collect();
+        pool.usage.set_journal_bytes(log.length());
+        let quorum = election::check_quorum(pool, &pool.roster(), |member| {
+            log.copies.contains_key(&member.id())
+        });
+        log.is_durable = quorum.is_ok();
+        quorum.map(|()| self.table.write().durable_transactions = transactions)
+    }
+
+    /// Takes the changes so far, makes the data that they name durable, and adds the store's
+    /// checkpoint to them. Returns them, and how many transactions they cover.
+    fn cut(&self, flush: Flush) -> MetaResult<(Payloads, u64)> {
+        let mut changes = Payloads::default();
+        let (keys, transactions): (Keys, u64) = {
+            let mut table = self.table.write();
+            let keys = std::mem::take(&mut table.changed);
+            keys.iter().for_each(|key| changes.add((key, table.value(key))));
+            (keys, table.transactions)
+        };
+        let flushed = self.store.flush(flush, |checkpoint| {
+            // Later transactions never touch the keys of a checkpoint, so it can overtake them.
+            let (mut table, mut recorded) = (self.table.write(), Ok(()));
+            let keys = table.transact(|map| {
+                recorded = map.record(checkpoint);
+                recorded.is_ok()
+            });
+            keys.iter().for_each(|key| changes.add((key, table.value(key))));
+            recorded
+        });
+        if flushed.is_err() {
+            self.table.write().changed.extend(keys);
+        }
+        flushed.map(|()| (changes, transactions))
+    }
+
+    /// Stages a snapshot wherever a copy is to be replaced. Transactions go on meanwhile, and
+    /// whatever they change is put right by the commit that follows.
+    fn stage_snapshot<'a>(
+        &self,
+        log: &mut Log,
+        roster: &'a Roster,
+        epoch: Epoch,
+        rewrite: Rewrite,
+    ) -> Vec<Target<'a>> {
+        let live_bytes = self.table.read().live_bytes;
+        let longest = match rewrite {
+            Rewrite::WhenMostlyDead => 2 * live_bytes + self.pool().segment_bytes(),
+            Rewrite::WhenPartlyDead => live_bytes + live_bytes / 8 + SMALLEST_GAIN_BYTES,
+        };
+        let is_due = |member: &&Member| {
+            log.may_replace(member)
+                && log.copies.get(&member.id()).is_none_or(|copy| copy.length > longest)
+        };
+        let mut targets: Vec<_> = roster
+            .members
+            .iter()
+            .filter(is_due)
+            .map(|member| Target { member, staged: true, length: 0 })
+            .collect();
+        let (mut after, mut part, mut is_last) = (Vec::new(), 0, false);
+        while !is_last && !targets.is_empty() {
+            let payload;
+            (payload, is_last) = self.snapshot_part(&mut after);
+            let frame = Frame { head: log.head, part, is_last, is_snapshot: true, payload };
+            self.send(log, &mut targets, epoch, &frame);
+            part += 1;
+        }
+        targets
+    }
+
+    /// One payload of the records after the key `after`, which it moves on; and whether that was all.
+    fn snapshot_part(&self, after: &mut Vec<u8>) -> (Bytes, bool) {
+        let (table, mut records) = (self.table.read(), Payloads::default());
+        let filled_by = table.pairs_after(after).find(|&(key, value)| {
+            records.add((key, Some(value)));
+            records.is_full()
+        });
+        let is_last = filled_by.map(|(key, _)| key.to_vec()).map(|key| *after = key).is_none();
+        (records.finish().swap_remove(0), is_last)
+    }
+
+    /// Adds a frame to every target at once, and drops those that fail.
+    fn send(&self, log: &mut Log, targets: &mut Vec<Target<'_>>, epoch: Epoch, frame: &Frame) {
+        let (pool, bytes) = (self.pool(), frame.encode(self.pool().id));
+        let start = |Target { member, staged, length }: &Target<'_>| {
+            let write = JournalWrite {
+                staged: *staged,
+                offset: *length,
+                bytes: bytes.clone(),
+                finish: frame.ends_commit(),
+            };
+            member.rack.write_journal(member.at, epoch, write)
+        };
+        let mut answers =
+            targets.iter().map(start).collect::<Vec<_>>().into_iter().map(|call| call.wait());
+        targets.retain_mut(|target| {
+            target.length += bytes.len() as u64;
+            let Some(Err(error)) = answers.next() else { return true };
+            let node = target.member.id();
+            log::warn!("cannot write the journal on {node}: {error}");
+            pool.report_write(node, &error);
+            if target.staged {
+                log.backoff.entry(node).or_default().fail(pool.options.settle);
+            }
+            false
+        });
+    }
+}

@@ -1,0 +1,224 @@
+//! The default engine: the map in memory, and a journal of its changes on every node.
+//!
+//! Transactions change memory only. A commit writes out the keys that have changed since the
+//! last one, so a crash returns the map to some commit, and never to a state in between.
+
+mod commit;
+mod copy;
+mod election;
+mod frame;
+mod table;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+use commit::{Log, Rewrite};
+use copy::Reach;
+use table::Table;
+
+use super::{Engine, Map, MetaError, MetaResult};
+use crate::pool::{Backoff, Member, Pool};
+use crate::rack::NodeId;
+use crate::store::{Flush, Store, StoreError};
+
+/// A writer that leaves more keys than this uncommitted commits them itself.
+const MAX_CHANGED_KEYS: usize = 500_000;
+
+pub(crate) struct Journal {
+    store: Arc<Store>,
+    table: RwLock<Table>,
+    /// Held through each commit, so that those who wait for it share the next.
+    log: Mutex<Log>,
+    failure: Mutex<Failure>,
+}
+
+/// Why the last commit failed. Until one succeeds, no transaction is accepted.
+#[derive(Default)]
+struct Failure {
+    error: Option<MetaError>,
+    backoff: Backoff,
+}
+
+impl Journal {
+    pub fn create(store: Arc<Store>) -> MetaResult<Self> {
+        let mut log = Log::default();
+        log.begin_epoch(&store.pool, election::take_epoch(&store.pool, log.head.epoch)?);
+        let journal = Self::new(store, Table::default(), log);
+        journal.commit(Flush::Quick)?;
+        Ok(journal)
+    }
+
+    /// Loads the newest copy. Without a write quorum it can be read, and is written once there is one.
+    pub fn open(store: Arc<Store>) -> MetaResult<Self> {
+        let pool = &*store.pool;
+        let mut epoch = None;
+        if pool.options.write {
+            // A mount that will be refused changes nothing. One that goes on fences any other
+            // before it loads, so that it misses none of the other's commits.
+            let known =
+                election::votes(pool, &pool.roster())?.last().map(|(_, reach)| reach.head.epoch);
+            pool.refresh_now();
+            epoch = election::take_epoch(pool, known.unwrap_or_default()).ok();
+        }
+        let roster = pool.roster();
+        let (table, head, votes) = election::load_newest(pool, &roster)?;
+        let mut log = Log::loaded(head, &votes);
+        pool.usage.set_journal_bytes(log.length());
+        if let Some(epoch) = epoch {
+            log.begin_epoch(pool, epoch);
+        }
+        let journal = Self::new(Arc::clone(&store), table, log);
+        if pool.options.write
+            && let Err(error) = journal.commit(Flush::Quick)
+        {
+            log::warn!("the pool is read-only for now: {error}");
+        }
+        Ok(journal)
+    }
+
+    fn new(store: Arc<Store>, table: Table, log: Log) -> Self {
+        Self { store, table: RwLock::new(table), log: Mutex::new(log), failure: Mutex::default() }
+    }
+
+    fn pool(&self) -> &Pool {
+        &self.store.pool
+    }
+
+    fn commit_with(&self, flush: Flush, rewrite: Rewrite) -> MetaResult<()> {
+        if !self.pool().options.write {
+            return Ok(());
+        }
+        let wanted = self.changes();
+        let mut log = self.log.lock();
+        let is_routine = flush == Flush::Quick && rewrite == Rewrite::WhenMostlyDead;
+        if is_routine && self.table.read().durable_transactions >= wanted && !self.has_upkeep(&log)
+        {
+            return Ok(());
+        }
+        let result = self.write_commit(&mut log, flush, rewrite).or_else(|_| {
+            // Nodes that were only slow, or have just been wiped, may be usable again.
+            self.pool().refresh_now();
+            self.write_commit(&mut log, flush, rewrite)
+        });
+        let mut failure = self.failure.lock();
+        if result.is_err() {
+            failure.backoff.fail(self.pool().options.settle / 4);
+        }
+        failure.error = result.clone().err();
+        result
+    }
+
+    fn has_upkeep(&self, log: &Log) -> bool {
+        self.failure.lock().error.is_some() || log.has_upkeep(&self.pool().roster())
+    }
+
+    fn writability(&self) -> MetaResult<()> {
+        self.failure.lock().error.clone().map_or(Ok(()), Err)?;
+        election::check_quorum(self.pool(), &self.pool().roster(), Member::takes_changes)
+    }
+}
+
+impl Engine for Journal {
+    fn view(&self, work: &mut dyn FnMut(&dyn Map)) -> MetaResult<()> {
+        work(&*self.table.read());
+        Ok(())
+    }
+
+    fn transact(&self, work: &mut dyn FnMut(&mut dyn Map) -> bool) -> MetaResult<()> {
+        self.check_writable()?;
+        let mut table = self.table.write();
+        let keys = table.transact(work);
+        table.transactions += u64::from(!keys.is_empty());
+        table.changed.extend(keys);
+        if table.changed.len() > MAX_CHANGED_KEYS {
+            drop(table);
+            // The transaction stands either way, and the next one hears of a failure.
+            self.commit(Flush::Quick).ok();
+        }
+        Ok(())
+    }
+
+    fn commit(&self, flush: Flush) -> MetaResult<()> {
+        self.commit_with(flush, Rewrite::WhenMostlyDead)
+    }
+
+    fn check_writable(&self) -> MetaResult<()> {
+        if !self.pool().options.write {
+            return Err(StoreError::ReadOnly.into());
+        }
+        self.writability().or_else(|error| {
+            if !self.failure.lock().backoff.is_over() {
+                return Err(error);
+            }
+            // Writing resumes as soon as it can, without waiting for the next survey.
+            self.failure.lock().backoff.fail(self.pool().options.settle / 4);
+            self.pool().refresh_now();
+            self.commit(Flush::Quick)?;
+            self.writability()
+        })
+    }
+
+    fn needs_commit(&self) -> bool {
+        self.failure.lock().backoff.is_over()
+            && self.log.try_lock().is_some_and(|log| self.has_upkeep(&log))
+    }
+
+    fn is_durable(&self) -> bool {
+        let table = self.table.read();
+        table.durable_transactions >= table.transactions
+    }
+
+    fn changes(&self) -> u64 {
+        self.table.read().transactions
+    }
+
+    fn tidy(&self) -> MetaResult<()> {
+        self.commit_with(Flush::Stripe, Rewrite::WhenPartlyDead)
+    }
+
+    fn lacking_nodes(&self) -> Vec<NodeId> {
+        let roster = self.pool().roster();
+        let mut log = self.log.lock();
+        log.review(&roster, true);
+        let lacks =
+            |member: &&Member| !member.is_readable() || !log.copies.contains_key(&member.id());
+        roster.members.iter().filter(lacks).map(Member::id).collect()
+    }
+
+    fn verify(&self) -> Vec<NodeId> {
+        let roster = self.pool().roster();
+        let mut damaged = Vec::new();
+        for member in roster.readable() {
+            let is_sound =
+                |log: &Log| log.copies.get(&member.id()).map(|copy| (log.head, copy.length));
+            let check = |expected: Option<_>| {
+                expected.is_none_or(|(head, length)| {
+                    copy::scan(member, Some(length))
+                        == Ok(Reach { head, clean_length: Some(length) })
+                })
+            };
+            // Commits go on during the first reading. A rewrite would spoil it, so a second one,
+            // with commits held off, has the last word.
+            let expected = is_sound(&self.log.lock());
+            if !check(expected) {
+                let mut log = self.log.lock();
+                if !check(is_sound(&log)) {
+                    log::warn!("the journal on {} is damaged", member.id());
+                    log.copies.remove(&member.id());
+                    damaged.push(member.id());
+                }
+            }
+        }
+        damaged
+    }
+
+    fn cache_time(&self) -> Duration {
+        // Every change comes through this mount's kernel, so its cache is never stale.
+        Duration::from_hours(1)
+    }
+}
+
+type ByNode<T> = BTreeMap<NodeId, T>;

@@ -1,0 +1,107 @@
+//! The keys of the map: a table's letter, then numbers, then perhaps a name.
+//!
+//! A number is a byte that gives its length, then its big-endian bytes without leading zeros.
+//! That is short, and sorts as numbers do.
+
+use std::ops::Deref;
+
+use super::MetaResult;
+use super::engine::malformed;
+
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub(super) enum Table {
+    /// → the next unused inode number
+    Counter = b'c',
+    /// inode, end of the extent in the file → span
+    Extents = b'e',
+    /// inode → inode
+    Inodes = b'i',
+    /// name → what a background job wants to remember
+    Notes = b'k',
+    /// inode → a symbolic link's target
+    Links = b'l',
+    /// directory, name → entry
+    Names = b'n',
+    /// inode → nothing; it has no name left
+    Orphans = b'o',
+    /// directory, position → inode, kind, name
+    Positions = b'p',
+    /// segment, inode, end of the extent in the file → nothing
+    References = b'r',
+    /// segment → layout
+    Segments = b's',
+    /// segment, end of the tail in the segment → bytes
+    Tails = b't',
+    /// segment → the bytes of it that extents name
+    Live = b'u',
+    /// inode, name → value
+    Xattrs = b'x',
+}
+
+#[derive(Clone)]
+pub(super) struct Key(Vec<u8>);
+
+impl Table {
+    pub fn key<const N: usize>(self, numbers: [u64; N]) -> Key {
+        let mut key = Vec::with_capacity(1 + 9 * N);
+        key.push(self as u8);
+        for number in numbers {
+            let digits = &number.to_be_bytes()[number.leading_zeros() as usize / 8..];
+            key.push(digits.len() as u8);
+            key.extend(digits);
+        }
+        Key(key)
+    }
+}
+
+impl Key {
+    pub fn named(mut self, name: &[u8]) -> Self {
+        self.0.extend(name);
+        self
+    }
+
+    /// The first key after all that start with this one.
+    pub fn after_all(&self) -> Self {
+        let mut key = self.0.clone();
+        while key.pop_if(|byte| *byte == u8::MAX).is_some() {}
+        if let Some(last) = key.last_mut() {
+            *last += 1;
+        }
+        Self(key)
+    }
+}
+
+impl Deref for Key {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// Splits a key into its numbers and its name.
+pub(super) fn parse<const N: usize>(key: &[u8]) -> MetaResult<([u64; N], &[u8])> {
+    let split = || {
+        let (mut numbers, mut rest) = ([0; N], key.get(1..)?);
+        for number in &mut numbers {
+            let length = usize::from(*rest.split_off_first().filter(|&&length| length <= 8)?);
+            *number =
+                rest.split_off(..length)?.iter().fold(0, |high, &low| high << 8 | u64::from(low));
+        }
+        Some((numbers, rest))
+    };
+    split().ok_or_else(|| malformed(key))
+}
+
+#[test]
+fn keys_sort_as_their_numbers_do_and_parse_back() {
+    let numbers = [0, 1, 255, 256, 65535, 1 << 32, u64::MAX];
+    let keys = numbers.map(|number| Table::Names.key([number]));
+    for (index, key) in keys.iter().enumerate() {
+        let named = key.clone().named(b"\xff\xff");
+        assert_eq!(parse(&named).unwrap(), ([numbers[index]], &b"\xff\xff"[..]));
+        assert!(*named < *key.after_all());
+        assert!(keys.get(index + 1).is_none_or(|next| *key.after_all() <= **next));
+    }
+}

@@ -1,0 +1,135 @@
+//! Segments: their layouts, their tails, and how much of each is alive.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+
+use super::engine::{decode, malformed};
+use super::keys::{self, Table};
+use super::{Map, MetaError, MetaResult};
+use crate::rack::SegmentId;
+use crate::store::{Checkpoint, Layout};
+
+pub(crate) struct SegmentUse {
+    pub id: SegmentId,
+    pub layout: Layout,
+    pub live_bytes: u64,
+}
+
+impl dyn Map + '_ {
+    pub fn layout(&self, segment: SegmentId) -> MetaResult<Option<Layout>> {
+        let key = Table::Segments.key([segment.to_bits()]);
+        self.get(&key)?.map(|value| parse_layout(&key, &value)).transpose()
+    }
+
+    /// Up to `limit` segments after the one named `after`.
+    pub fn segments(&self, after: Option<SegmentId>, limit: usize) -> MetaResult<Vec<SegmentUse>> {
+        let scan = |table: Table| {
+            let from = after.map_or(table.key([]), |id| table.key([id.to_bits()]).after_all());
+            (table.key([]), from)
+        };
+        let (all, from) = scan(Table::Segments);
+        let mut segments = Vec::new();
+        for (key, value) in self.scan_under(&all, &from, limit)? {
+            segments.push(SegmentUse {
+                id: parse_id(&key)?,
+                layout: parse_layout(&key, &value)?,
+                live_bytes: 0,
+            });
+        }
+        let Some(last) = segments.last() else { return Ok(segments) };
+        let (from, to) = (scan(Table::Live).1, Table::Live.key([last.id.to_bits()]).after_all());
+        let counts = self.scan(&from..&to, usize::MAX)?;
+        let counts = counts.iter().map(|(key, value)| Ok((parse_id(key)?, decode(key, value)?)));
+        let counts: BTreeMap<SegmentId, u64> = counts.collect::<MetaResult<_>>()?;
+        segments
+            .iter_mut()
+            .for_each(|segment| segment.live_bytes = counts.get(&segment.id).copied().unwrap_or(0));
+        Ok(segments)
+    }
+
+    /// Keeps what the store reports. A tail lasts until a stripe holds its bytes.
+    pub(super) fn record(&mut self, checkpoint: &Checkpoint) -> MetaResult<()> {
+        if let Some((segment, offset, bytes)) = &checkpoint.tail {
+            self.put(&Table::Tails.key([segment.to_bits(), offset + bytes.len() as u64]), bytes);
+        }
+        for (segment, layout) in &checkpoint.layouts {
+            self.save(&Table::Segments.key([segment.to_bits()]), layout);
+            let covered = Table::Tails.key([segment.to_bits(), layout.data_bytes()]);
+            self.delete_range(&Table::Tails.key([segment.to_bits()])..&covered.after_all())?;
+        }
+        Ok(())
+    }
+
+    pub fn tail(&self, segment: SegmentId, offset: u64) -> MetaResult<Option<Bytes>> {
+        let from = Table::Tails.key([segment.to_bits(), offset]).after_all();
+        let Some((key, bytes)) =
+            self.scan_under(&Table::Tails.key([segment.to_bits()]), &from, 1)?.pop()
+        else {
+            return Ok(None);
+        };
+        let ([_, end], _) = keys::parse(&key)?;
+        let skip = (bytes.len() as u64).checked_sub(end - offset);
+        Ok(skip.map(|skip| Bytes::from(bytes).slice(skip as usize..)))
+    }
+
+    pub fn segments_with_tails(&self) -> MetaResult<BTreeSet<SegmentId>> {
+        let all = Table::Tails.key([]);
+        let (mut segments, mut from) = (BTreeSet::new(), all.clone());
+        while let Some((key, _)) = self.scan_under(&all, &from, 1)?.pop() {
+            let segment = parse_id(&key)?;
+            segments.insert(segment);
+            from = Table::Tails.key([segment.to_bits()]).after_all();
+        }
+        Ok(segments)
+    }
+
+    /// Closes a segment whose writer is gone.
+    pub fn close_segment(&mut self, segment: SegmentId) -> MetaResult<()> {
+        if let Some(layout) = self.layout(segment)? {
+            self.save(
+                &Table::Segments.key([segment.to_bits()]),
+                &Layout { closed: true, ..layout },
+            );
+        }
+        Ok(())
+    }
+
+    /// Forgets a segment if it is closed and no extent is in it, and then returns its layout.
+    pub fn drop_segment(&mut self, segment: SegmentId) -> MetaResult<Option<Layout>> {
+        let layout = self.layout(segment)?.filter(|layout| layout.closed);
+        if layout.is_none() || !self.references(segment, None, 1)?.is_empty() {
+            return Ok(None);
+        }
+        self.delete(&Table::Segments.key([segment.to_bits()]));
+        let tails = Table::Tails.key([segment.to_bits()]);
+        self.delete_range(&tails..&tails.after_all())?;
+        Ok(layout)
+    }
+
+    pub fn live_bytes(&self, segment: SegmentId) -> MetaResult<u64> {
+        Ok(self.load(&Table::Live.key([segment.to_bits()]))?.unwrap_or(0))
+    }
+
+    pub(super) fn change_live_bytes(&mut self, segment: SegmentId, change: i64) -> MetaResult<()> {
+        let key = Table::Live.key([segment.to_bits()]);
+        match self.live_bytes(segment)?.checked_add_signed(change) {
+            Some(0) => self.delete(&key),
+            Some(live) => self.save(&key, &live),
+            None => {
+                return Err(MetaError::Inconsistent(format!(
+                    "segment {segment} has fewer live bytes than its extents"
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn parse_id(key: &[u8]) -> MetaResult<SegmentId> {
+    keys::parse(key).map(|([bits], _)| SegmentId::from_bits(bits))
+}
+
+fn parse_layout(key: &[u8], value: &[u8]) -> MetaResult<Layout> {
+    Some(decode(key, value)?).filter(Layout::is_sound).ok_or_else(|| malformed(key))
+}

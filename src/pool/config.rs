@@ -1,0 +1,242 @@
+//! `rackfs.toml`, which people edit.
+
+use std::fs::File;
+use std::io::{ErrorKind, Read};
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::{Deserialize, Serialize};
+use toml_edit::DocumentMut;
+
+use super::Quorum;
+use crate::code::{Family, Shape};
+use crate::rack::{PoolId, Slot};
+
+pub(crate) const CONFIG_FILE: &str = "rackfs.toml";
+pub(super) const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Every label carries a copy.
+const MAX_CONFIG_BYTES: usize = 512 << 10;
+
+const PREAMBLE: &str = "\
+# A rackfs pool. Node paths are relative to this file's directory, and may be edited while the
+# pool is not mounted. The id, the code and the numbers of nodes cannot change.
+#
+# Optional settings, to put above the first [[rack]]:
+#   write_quorum = 9             nodes that must take a commit; the default suits the shape
+#   node_timeout_seconds = 10    how long a node may take before it counts as dead
+#   scrub_every_days = 30        0 turns the periodic scrub off
+#   upkeep_mib_per_second = 100  limits background heal, scrub and compaction; none by default
+
+";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {
+    #[serde(with = "id_as_text")]
+    pub id: PoolId,
+    pub code: Family,
+    pub parity: usize,
+    pub helper_racks: usize,
+    pub write_quorum: Option<usize>,
+    pub node_timeout_seconds: Option<NonZeroU16>,
+    pub scrub_every_days: Option<u16>,
+    pub upkeep_mib_per_second: Option<NonZeroU32>,
+    #[serde(rename = "rack")]
+    pub racks: Vec<RackConfig>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct RackConfig {
+    pub nodes: Vec<PathBuf>,
+}
+
+impl Config {
+    /// The config of a new pool. Without `racks`, the nodes lie inside the pool's directory.
+    pub fn new(shape: &Shape, racks: Option<Vec<RackConfig>>) -> Self {
+        let inside = |(rack, &size): (usize, &usize)| RackConfig {
+            nodes: (0..size).map(|node| format!("rack{rack}/node{node}").into()).collect(),
+        };
+        Self {
+            id: PoolId(fastrand::u64(..)),
+            code: shape.family(),
+            parity: shape.parity(),
+            helper_racks: shape.helper_racks(),
+            write_quorum: None,
+            node_timeout_seconds: None,
+            scrub_every_days: None,
+            upkeep_mib_per_second: None,
+            racks: racks
+                .unwrap_or_else(|| shape.rack_sizes().iter().enumerate().map(inside).collect()),
+        }
+    }
+
+    pub fn load(directory: &Path) -> anyhow::Result<Self> {
+        Self::parse(&read_text(directory)?)
+            .with_context(|| format!("{:?}", directory.join(CONFIG_FILE)))
+    }
+
+    pub fn parse(text: &str) -> anyhow::Result<Self> {
+        let line_at = |offset: usize| 1 + text.bytes().take(offset).filter(|&b| b == b'\n').count();
+        let line_of = |key: &str| {
+            let index = text.lines().position(|line| line.trim_start().starts_with(key));
+            format!("line {}", index.unwrap_or(0) + 1)
+        };
+        let config: Self = toml::from_str(text).map_err(|error| {
+            let line = line_at(error.span().map_or(0, |span| span.start));
+            anyhow!("line {line}: {}", error.message().trim().replace('\n', "; "))
+        })?;
+        let shape = config.shape().with_context(|| line_of("parity"))?;
+        Quorum::new(&shape, config.write_quorum).with_context(|| line_of("write_quorum"))?;
+        Ok(config)
+    }
+
+    pub fn shape(&self) -> anyhow::Result<Shape> {
+        let sizes: Vec<usize> = self.racks.iter().map(|rack| rack.nodes.len()).collect();
+        Ok(Shape::new(self.code, &sizes, Some(self.parity), Some(self.helper_racks))?)
+    }
+
+    pub fn path(&self, slot: Slot) -> &Path {
+        &self.racks[usize::from(slot.rack)].nodes[usize::from(slot.position)]
+    }
+
+    pub fn node_timeout(&self) -> Duration {
+        self.node_timeout_seconds
+            .map_or(DEFAULT_NODE_TIMEOUT, |seconds| Duration::from_secs(seconds.get().into()))
+    }
+
+    pub fn scrub_interval(&self) -> Option<Duration> {
+        let days = self.scrub_every_days.unwrap_or(30);
+        (days > 0).then(|| Duration::from_hours(24) * days.into())
+    }
+
+    /// The config without comments, as labels carry it.
+    pub fn to_text(&self) -> anyhow::Result<String> {
+        toml::to_string(self).context("the paths of nodes must be UTF-8")
+    }
+
+    pub fn save(&self, directory: &Path) -> anyhow::Result<()> {
+        write_text(directory, &format!("{PREAMBLE}{}", self.to_text()?))
+    }
+
+    /// Changes one node's path, here and in the file, whose comments and layout are kept.
+    pub fn move_slot(&mut self, directory: &Path, slot: Slot, path: &Path) -> anyhow::Result<()> {
+        let (rack, position) = (usize::from(slot.rack), usize::from(slot.position));
+        let mut document: DocumentMut = read_text(directory)?.parse()?;
+        let entry = document
+            .get_mut("rack")
+            .and_then(|racks| racks.get_mut(rack)?.get_mut("nodes")?.get_mut(position))
+            .with_context(|| format!("{CONFIG_FILE} no longer lists {}", slot.owner()))?;
+        *entry = toml_edit::value(path.to_str().context("the paths of nodes must be UTF-8")?);
+        write_text(directory, &document.to_string())?;
+        path.clone_into(&mut self.racks[rack].nodes[position]);
+        Ok(())
+    }
+}
+
+fn read_text(directory: &Path) -> anyhow::Result<String> {
+    let path = directory.join(CONFIG_FILE);
+    let mut bytes = Vec::new();
+    let limit = MAX_CONFIG_BYTES as u64 + 1;
+    match File::open(&path).and_then(|file| file.take(limit).read_to_end(&mut bytes)) {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            bail!(
+                "{directory:?} is not a pool: it has no {CONFIG_FILE}; `rackfs init` makes a pool, \
+             and `rackfs recover` rebuilds a lost config"
+            )
+        }
+        Err(error) => bail!("cannot read {path:?}: {error}"),
+        Ok(length) if length > MAX_CONFIG_BYTES => {
+            bail!("{path:?} is over 512 KiB, so it is no config")
+        }
+        Ok(_) => decode(&bytes)
+            .with_context(|| format!("{path:?} is neither UTF-8 nor UTF-16; save it as UTF-8")),
+    }
+}
+
+/// Editors on Windows write byte-order marks and UTF-16. A config starts with an ASCII
+/// character, whose zero byte shows UTF-16 even without a mark.
+fn decode(bytes: &[u8]) -> Option<String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, ..] => (UTF_16BE, 0),
+        [_, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])?;
+    Some(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn write_text(directory: &Path, text: &str) -> anyhow::Result<()> {
+    crate::durable::replace_file(&directory.join(CONFIG_FILE), text.as_bytes())
+        .with_context(|| format!("cannot write {CONFIG_FILE} in {directory:?}"))
+}
+
+mod id_as_text {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use crate::rack::PoolId;
+
+    pub fn serialize<S: Serializer>(id: &PoolId, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(id)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PoolId, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TEXT: &str = "id = \"00000000000000ab\"\ncode = \"low-access\"\nparity = 1\nhelper_racks = 2\n\
+        [[rack]]\nnodes = [\"диск 1\"]\n[[rack]]\nnodes = [\"../b\"] # spare\n[[rack]]\nnodes = [\"/c\"]\n";
+
+    #[test]
+    fn every_way_of_saving_gives_the_same_config() {
+        let utf16 =
+            |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+        let marked = format!("\u{feff}{}", TEXT.replace('\n', "\r\n"));
+        let forms: [Vec<u8>; 5] = [
+            marked.clone().into(),
+            utf16(&marked, u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(TEXT, u16::to_le_bytes),
+            TEXT.replace('\n', "\r").into(),
+        ];
+        for bytes in forms {
+            assert_eq!(decode(&bytes).unwrap(), TEXT);
+        }
+        assert_eq!(Config::parse(TEXT).unwrap().racks[0].nodes, [Path::new("диск 1")]);
+        assert_eq!(decode(b"nodes = [\"caf\xe9\"]"), None);
+    }
+
+    #[test]
+    fn mistakes_are_reported_with_their_line() {
+        for (mistake, named) in [
+            ("write_qorum = 2", "write_qorum"),
+            ("write_quorum = 1", "from 2 to 3"),
+            ("node_timeout_seconds = 0", "nonzero"),
+            ("scrub_every_days = \"often\"", "often"),
+        ] {
+            let text = TEXT.replacen("[[rack]]", &format!("{mistake}\n[[rack]]"), 1);
+            let message = format!("{:#}", Config::parse(&text).unwrap_err());
+            assert!(message.starts_with("line 5: ") && message.contains(named), "{message}");
+        }
+    }
+
+    #[test]
+    fn moving_a_node_keeps_comments() {
+        let directory = tempfile::tempdir().unwrap();
+        write_text(directory.path(), TEXT).unwrap();
+        let mut config = Config::load(directory.path()).unwrap();
+        let slot = Slot { rack: 1, position: 0 };
+        config.move_slot(directory.path(), slot, Path::new("/new")).unwrap();
+        assert_eq!(read_text(directory.path()).unwrap(), TEXT.replace("../b", "/new"));
+        assert_eq!(config, Config::load(directory.path()).unwrap());
+    }
+}

@@ -1,0 +1,170 @@
+//! Admitting nodes on an operator's word: all of a new pool's, or one replacement.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+
+use super::{CONFIG_FILE, Config, NodeState, Options, Pool, connect, local_disk};
+use crate::rack::{Label, NodeId, Rack, Racks, Slot};
+
+impl Pool {
+    /// Labels the nodes of a new pool, once all are known to be blank. The caller saves the
+    /// config last, so that only a finished pool has one.
+    pub fn create(directory: &Path, config: Config) -> anyhow::Result<Arc<Self>> {
+        ensure!(
+            !directory.join(CONFIG_FILE).exists(),
+            "{directory:?} is a pool already; mount it, or choose another directory"
+        );
+        ensure!(directory.is_dir() || !directory.exists(), "{directory:?} is not a directory");
+        check_distinct(directory, &config)?;
+        let racks = connect(directory, &config, Options::WRITABLE)?;
+        Self::create_on(directory, config, racks, Options::WRITABLE)
+    }
+
+    pub fn create_on(
+        directory: &Path,
+        config: Config,
+        racks: Racks,
+        options: Options,
+    ) -> anyhow::Result<Arc<Self>> {
+        let pool = Self::with_racks(directory, config, racks, options)?;
+        let roster = pool.roster();
+        let mut survey = pool.survey.lock();
+        for member in &roster.members {
+            ensure!(
+                member.state == NodeState::Wiped,
+                "{:?} cannot become {}: {}; a new node needs an empty or absent directory",
+                pool.location(member),
+                member.id(),
+                member.detail
+            );
+            let probe = member.rack.probe(member.at.slot.position, pool.id, false).wait()?;
+            ensure!(probe.writable, "{:?} is on a read-only filesystem", pool.location(member));
+            pool.note_disk(&mut survey, member.at.slot, &probe);
+        }
+        let template = pool.label_template(&mut survey)?;
+        fs::create_dir_all(directory).with_context(|| format!("cannot create {directory:?}"))?;
+        for member in &roster.members {
+            let label = Label { node: member.id(), ..template.clone() };
+            let labelled = member.rack.label(member.at.slot.position, label).wait();
+            labelled.with_context(|| format!("cannot label {:?}", pool.location(member)))?;
+        }
+        drop(survey);
+        pool.refresh_now();
+        Ok(pool)
+    }
+
+    /// Makes a blank directory the node `node`: the one at the absolute `path`, or else the one
+    /// in its slot.
+    pub fn replace(&self, node: NodeId, path: Option<&Path>) -> anyhow::Result<()> {
+        let mut survey = self.survey.lock();
+        self.probe_slots(&mut survey);
+        let roster = self.roster();
+        let member = roster
+            .get(node)
+            .with_context(|| format!("the pool has no {node}; `rackfs status` lists its nodes"))?;
+        ensure!(
+            survey.recognised >= self.quorum.read,
+            "only {} nodes are recognised and {} are needed; first bring back some of {}",
+            survey.recognised,
+            self.quorum.read,
+            roster.name_all_but(|member| member.is_readable())
+        );
+        let slot = member.at.slot;
+        let path = path.filter(|path| resolve(path) != resolve(&self.location(member)));
+        let rack = match path {
+            Some(path) => self.rack_with_path(&*member.rack, slot, path)?,
+            None => Arc::clone(&member.rack),
+        };
+        let location = path.map_or_else(|| self.location(member), Path::to_owned);
+        let probe = rack.probe(slot.position, self.id, false).wait();
+        let probe = probe.with_context(|| {
+            format!("{location:?} cannot be used; give the path of a working disk")
+        })?;
+        ensure!(
+            probe.found.is_blank() || probe.found.identity() == Some((self.id, node)),
+            "{location:?} is not empty, so it is left alone; empty it, or give another path"
+        );
+        // The label comes first, so that a disk that takes no writes changes nothing.
+        let label = Label { node, ..self.label_template(&mut survey)? };
+        rack.label(slot.position, label)
+            .wait()
+            .with_context(|| format!("cannot label {location:?}"))?;
+        if let Some(path) = path {
+            self.config.write().move_slot(
+                &self.directory,
+                slot,
+                &Self::stored_path(&self.directory, path),
+            )?;
+            let mut racks = roster.racks.to_vec();
+            racks[usize::from(slot.rack)] = Arc::clone(&rack);
+            Arc::make_mut(&mut self.roster.write()).racks = racks.into();
+        }
+        self.update_members(|member| {
+            if member.id() == node {
+                (member.rack, member.state) = (Arc::clone(&rack), NodeState::Wiped);
+            }
+        });
+        drop(survey);
+        self.refresh_now();
+        Ok(())
+    }
+
+    fn rack_with_path(
+        &self,
+        rack: &dyn Rack,
+        slot: Slot,
+        path: &Path,
+    ) -> anyhow::Result<Arc<dyn Rack>> {
+        let rack =
+            rack.with_disk(slot.position, local_disk(&self.directory, path, self.options))?;
+        let mut config = self.config();
+        config.racks[usize::from(slot.rack)].nodes[usize::from(slot.position)] = path.to_owned();
+        config.to_text()?;
+        check_distinct(&self.directory, &config)?;
+        Ok(rack)
+    }
+
+    /// How the config names the absolute `path`. Nodes inside the pool move with it.
+    pub fn stored_path(directory: &Path, path: &Path) -> PathBuf {
+        path.strip_prefix(directory).unwrap_or(path).to_owned()
+    }
+}
+
+/// Two nodes in one directory would be lost together, and one inside another wiped with it.
+fn check_distinct(directory: &Path, config: &Config) -> anyhow::Result<()> {
+    let mut seen = BTreeMap::new();
+    for path in config.racks.iter().flat_map(|rack| &rack.nodes).map(|path| directory.join(path)) {
+        let real = resolve(&path);
+        ensure!(
+            !resolve(directory).starts_with(&real),
+            "the node {path:?} would hold the pool's own directory; give it one of its own"
+        );
+        let overlaps = |other: &&PathBuf| real.starts_with(other) || other.starts_with(&real);
+        if let Some(other) = seen.keys().find(overlaps) {
+            let nodes: usize = config.racks.iter().map(|rack| rack.nodes.len()).sum();
+            bail!(
+                "{:?} and {path:?} are the same directory, or one holds the other; {nodes} nodes need {nodes} separate directories",
+                seen[other]
+            );
+        }
+        seen.insert(real, path);
+    }
+    Ok(())
+}
+
+/// Follows the links in as much of an absolute path as exists.
+fn resolve(path: &Path) -> PathBuf {
+    path.components().fold(PathBuf::new(), |mut resolved, component| {
+        if component == Component::ParentDir {
+            resolved.pop();
+            return resolved;
+        }
+        resolved.push(component);
+        let target = || Some(resolved.parent()?.join(fs::read_link(&resolved).ok()?));
+        resolved.canonicalize().ok().or_else(target).unwrap_or(resolved)
+    })
+}

@@ -1,0 +1,145 @@
+//! A pool's config, its members and their health.
+
+mod config;
+mod create;
+mod quorum;
+mod recover;
+mod roster;
+mod space;
+mod survey;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use config::{CONFIG_FILE, Config, RackConfig};
+pub(crate) use quorum::Quorum;
+pub(crate) use recover::recover_config;
+pub(crate) use roster::{Backoff, Member, NodeState, Roster};
+pub(crate) use space::Usage;
+use survey::Survey;
+
+use crate::code::Shape;
+use crate::rack::local::{Directory, Disk, LocalRack};
+use crate::rack::{Epoch, PoolId, Rack, Racks};
+
+/// What an opened pool may do to its nodes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Options {
+    /// Whether to write to them at all, which also keeps other processes off them.
+    pub write: bool,
+    /// Whether to label wiped nodes, so that they can be refilled.
+    pub refill: bool,
+    /// How long a node must be left alone before we take it that nobody is still deleting it.
+    pub settle: Duration,
+}
+
+impl Options {
+    pub const READ_ONLY: Self = Self { write: false, refill: false, ..Self::WRITABLE };
+    pub const WRITABLE: Self = Self { write: true, refill: true, settle: Duration::from_secs(1) };
+}
+
+pub(crate) struct Pool {
+    pub id: PoolId,
+    /// The shape of new segments.
+    pub shape: Shape,
+    pub quorum: Quorum,
+    pub options: Options,
+    pub usage: Usage,
+    epoch: Mutex<Option<Epoch>>,
+    directory: PathBuf,
+    config: RwLock<Config>,
+    roster: RwLock<Arc<Roster>>,
+    /// Held through each survey of the slots.
+    survey: Mutex<Survey>,
+}
+
+impl Pool {
+    /// Reads the config in the absolute path `directory`, and finds the nodes. Writes nothing.
+    pub fn open(directory: &Path, options: Options) -> anyhow::Result<Arc<Self>> {
+        let config = Config::load(directory)?;
+        let racks = connect(directory, &config, options)?;
+        Self::with_racks(directory, config, racks, options)
+    }
+
+    pub fn with_racks(
+        directory: &Path,
+        config: Config,
+        racks: Racks,
+        options: Options,
+    ) -> anyhow::Result<Arc<Self>> {
+        let shape = config.shape()?;
+        let pool = Self {
+            id: config.id,
+            quorum: Quorum::new(&shape, config.write_quorum)?,
+            roster: RwLock::new(Arc::new(Roster::unknown(config.id, &shape, racks))),
+            shape,
+            options,
+            usage: Usage::default(),
+            epoch: Mutex::default(),
+            directory: directory.to_owned(),
+            config: RwLock::new(config),
+            survey: Mutex::default(),
+        };
+        pool.look();
+        pool.check_shape()?;
+        Ok(Arc::new(pool))
+    }
+
+    /// The quorums follow from the shape, so an edited one could lose commits.
+    fn check_shape(&self) -> anyhow::Result<()> {
+        let Some(text) = self.survey.lock().labelled_config() else { return Ok(()) };
+        let labelled = Config::parse(&text).context("the nodes' labels")?.shape()?;
+        if labelled != self.shape {
+            let path = self.directory.join(CONFIG_FILE);
+            bail!(
+                "{path:?} describes {}, but the pool was made as {labelled}; \
+                 a shape cannot be changed, so undo the edit",
+                self.shape
+            );
+        }
+        Ok(())
+    }
+
+    /// The epoch under which this process may change the nodes, once the metadata has granted one.
+    pub fn epoch(&self) -> Option<Epoch> {
+        *self.epoch.lock()
+    }
+
+    pub fn set_epoch(&self, epoch: Option<Epoch>) {
+        *self.epoch.lock() = epoch;
+    }
+
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    pub fn config(&self) -> Config {
+        self.config.read().clone()
+    }
+
+    /// The members as they were last seen.
+    pub fn roster(&self) -> Arc<Roster> {
+        Arc::clone(&self.roster.read())
+    }
+
+    /// Where a member is, for people.
+    pub fn location(&self, member: &Member) -> PathBuf {
+        self.directory.join(self.config.read().path(member.at.slot))
+    }
+}
+
+fn connect(directory: &Path, config: &Config, options: Options) -> anyhow::Result<Racks> {
+    let rack = |(rack, index): (&RackConfig, u16)| -> anyhow::Result<Arc<dyn Rack>> {
+        let disks = rack.nodes.iter().map(|path| local_disk(directory, path, options)).collect();
+        Ok(Arc::new(LocalRack::new(index, disks, config.node_timeout())))
+    };
+    config.racks.iter().zip(0..).map(rack).collect()
+}
+
+fn local_disk(directory: &Path, path: &Path, options: Options) -> Arc<dyn Disk> {
+    Arc::new(Directory::new(directory.join(path), options.write))
+}

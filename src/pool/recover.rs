@@ -1,0 +1,67 @@
+//! Rebuilding a lost config from the nodes' labels.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+
+use super::config::DEFAULT_NODE_TIMEOUT;
+use super::{Config, Options, Pool, local_disk};
+use crate::rack::local::LocalRack;
+use crate::rack::{Found, Label, PoolId, Rack};
+
+/// The config of the pool in `directory`, from the nodes at the absolute `paths` or, with none,
+/// from those inside it. A node that is not where its label says is entered where it is.
+pub(crate) fn recover_config(directory: &Path, mut paths: Vec<PathBuf>) -> anyhow::Result<Config> {
+    if paths.is_empty() {
+        paths =
+            children(directory, "rack").iter().flat_map(|rack| children(rack, "node")).collect();
+    }
+    let disks = paths.iter().map(|path| local_disk(directory, path, Options::READ_ONLY)).collect();
+    let labels = labels(&LocalRack::new(0, disks, DEFAULT_NODE_TIMEOUT), paths.len());
+    let mut config = newest_config(labels.iter().flatten())?;
+    for (path, label) in paths.iter().zip(&labels) {
+        let is_listed = config
+            .racks
+            .iter()
+            .flat_map(|rack| &rack.nodes)
+            .any(|listed| directory.join(listed) == *path);
+        if let Some(Label { node, .. }) = label.as_ref().filter(|_| !is_listed)
+            && let Some(rack) = config.racks.get_mut(usize::from(node.rack))
+            && let Some(listed) = rack.nodes.get_mut(usize::from(node.position))
+        {
+            *listed = Pool::stored_path(directory, path);
+        }
+    }
+    Ok(config)
+}
+
+fn children(directory: &Path, prefix: &str) -> Vec<PathBuf> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries
+        .filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix))
+        .map(|entry| entry.path())
+        .collect()
+}
+
+/// The label in each of a rack's first `slots` slots.
+fn labels(rack: &dyn Rack, slots: usize) -> Vec<Option<Label>> {
+    let unknown_pool = PoolId(0);
+    let calls: Vec<_> =
+        (0..slots).map(|position| rack.probe(position as u16, unknown_pool, false)).collect();
+    let label = |found| if let Found::Node(label) = found { Some(*label) } else { None };
+    calls.into_iter().map(|call| label(call.wait().ok()?.found)).collect()
+}
+
+fn newest_config<'a>(
+    mut labels: impl Iterator<Item = &'a Label> + Clone,
+) -> anyhow::Result<Config> {
+    let newest = labels.clone().max_by_key(|label| label.revision);
+    let newest =
+        newest.context("found no node with a label; give the path of any node of the pool")?;
+    ensure!(
+        labels.all(|label| label.pool == newest.pool),
+        "the nodes belong to different pools; give those of one"
+    );
+    Config::parse(&newest.config).context("the nodes' labels")
+}

@@ -1,0 +1,153 @@
+//! The members of a pool at one moment.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::Shape;
+use crate::rack::{Address, Epoch, NodeId, PoolId, Rack, Racks, Space};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum NodeState {
+    Online,
+    ReadOnly,
+    /// Takes no shards, though its journal copy may still fit.
+    Full,
+    /// Its label is lost or damaged. Its files still say which node it is, so it can be read.
+    Unlabelled,
+    Wiped,
+    NotMounted,
+    Dead,
+    /// Its slot holds something that is not ours, and is never touched.
+    Foreign,
+    InUse,
+}
+
+#[derive(Clone)]
+pub(crate) struct Member {
+    pub at: Address,
+    pub rack: Arc<dyn Rack>,
+    pub state: NodeState,
+    /// Why it is not online.
+    pub detail: String,
+    /// Moves whenever the node's files may have changed behind our back.
+    pub generation: u64,
+    /// When it last changed, until it has been left alone for long enough.
+    pub unsettled: Option<Instant>,
+    pub promised: Epoch,
+    pub space: Space,
+    pub(super) losses: u64,
+    pub(super) backoff: Backoff,
+}
+
+/// Spaces out the attempts to write to a node that keeps failing.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Backoff {
+    failed: Option<Instant>,
+    wait: Duration,
+}
+
+#[derive(Clone)]
+pub(crate) struct Roster {
+    /// In the order of their ids.
+    pub members: Vec<Member>,
+    pub racks: Racks,
+    /// [`super::Usage`]'s count of written bytes when `space` was measured.
+    pub(super) written_before: u64,
+}
+
+impl NodeState {
+    pub fn is_readable(self) -> bool {
+        matches!(self, Self::Online | Self::ReadOnly | Self::Full | Self::Unlabelled)
+    }
+}
+
+impl fmt::Display for NodeState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+impl Member {
+    pub fn id(&self) -> NodeId {
+        self.at.node
+    }
+
+    pub fn is_readable(&self) -> bool {
+        self.state.is_readable()
+    }
+
+    pub fn takes_shards(&self) -> bool {
+        self.state == NodeState::Online
+    }
+
+    /// Whether it takes small writes and deletions.
+    pub fn takes_changes(&self) -> bool {
+        matches!(self.state, NodeState::Online | NodeState::Full)
+    }
+}
+
+impl Backoff {
+    const LONGEST_WAIT: Duration = Duration::from_secs(30);
+
+    /// Notes a failure. One that soon follows another doubles the wait.
+    pub fn fail(&mut self, first_wait: Duration) {
+        let recurs = self.failed.is_some_and(|failed| failed.elapsed() < 3 * self.wait);
+        self.wait = if recurs { Self::LONGEST_WAIT.min(2 * self.wait) } else { first_wait };
+        self.failed = Some(Instant::now());
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.failed.is_none_or(|failed| failed.elapsed() >= self.wait)
+    }
+}
+
+impl Roster {
+    /// A roster from before the first survey.
+    pub(super) fn unknown(pool: PoolId, shape: &Shape, racks: Racks) -> Self {
+        let sizes = shape.rack_sizes().iter().zip(0..);
+        let nodes = sizes.flat_map(|(&size, rack)| {
+            (0..size as u16).map(move |position| NodeId { rack, position })
+        });
+        let member = |node: NodeId| Member {
+            at: Address { pool, node, slot: node.home() },
+            rack: Arc::clone(&racks[usize::from(node.rack)]),
+            state: NodeState::Dead,
+            detail: String::new(),
+            generation: 0,
+            unsettled: None,
+            promised: Epoch::default(),
+            space: Space::default(),
+            losses: 0,
+            backoff: Backoff::default(),
+        };
+        Self { members: nodes.map(member).collect(), racks, written_before: 0 }
+    }
+
+    pub fn get(&self, node: NodeId) -> Option<&Member> {
+        self.members.binary_search_by_key(&node, Member::id).ok().map(|index| &self.members[index])
+    }
+
+    /// Where a node is, or would be if the pool had it.
+    pub fn address(&self, node: NodeId) -> Address {
+        let elsewhere = Address { node, ..self.members[0].at };
+        self.get(node).map_or(elsewhere, |member| member.at)
+    }
+
+    pub fn readable(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| member.is_readable())
+    }
+
+    /// Names the members that fail `test`, with their states, for an error message.
+    pub fn name_all_but(&self, test: impl Fn(&Member) -> bool) -> String {
+        let describe = |member: &Member| match member.state {
+            NodeState::Online => member.id().to_string(),
+            state => format!("{} ({state})", member.id()),
+        };
+        let others = self.members.iter().filter(|member| !test(member));
+        others.map(describe).collect::<Vec<_>>().join(", ")
+    }
+}

@@ -1,0 +1,214 @@
+//! A real directory as a [`Disk`].
+
+use std::fs::{self, DirBuilder, File, Metadata, OpenOptions, Permissions, TryLockError};
+use std::io::{self, ErrorKind, IoSlice};
+use std::ops::Range;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
+use nix::sys::statvfs::{FsFlags, statvfs};
+use nix::sys::uio::pwritev;
+use parking_lot::Mutex;
+
+use super::watch::Watch;
+use super::{Access, Disk, DiskFile, Volume};
+use crate::mounts;
+use crate::rack::{BLOCK_BYTES, Space, crc32c};
+
+/// Keeps the device numbers of different machines apart.
+static MACHINE: LazyLock<u32> =
+    LazyLock::new(|| crc32c(&fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default()));
+
+pub(crate) struct Directory {
+    path: PathBuf,
+    exclusive: bool,
+    /// The open directory whose `flock` keeps other processes out.
+    lock: Mutex<Option<File>>,
+    watch: Watch,
+}
+
+impl Directory {
+    /// With `exclusive`, a node that is claimed here can be claimed nowhere else.
+    pub fn new(path: PathBuf, exclusive: bool) -> Self {
+        Self { path, exclusive, lock: Mutex::default(), watch: Watch::default() }
+    }
+
+    fn lock(&self, directory: &Path) -> io::Result<()> {
+        let mut lock = self.lock.lock();
+        let identity = |metadata: Metadata| (metadata.dev(), metadata.ino());
+        let held = lock.as_ref().and_then(|file| file.metadata().ok()).map(identity);
+        if held == Some(identity(fs::metadata(directory)?)) {
+            return Ok(());
+        }
+        *lock = None;
+        let file = open_directory(directory)?;
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => return Err(ErrorKind::ResourceBusy.into()),
+            // On a filesystem without locks, epochs still fence the earlier mount.
+            Ok(()) | Err(TryLockError::Error(_)) => *lock = Some(file),
+        }
+        Ok(())
+    }
+}
+
+impl Disk for Directory {
+    fn volume(&self) -> io::Result<Volume> {
+        let mut ancestors = self.path.ancestors().enumerate();
+        let (absent, nearest) = ancestors
+            .find(|(_, path)| path.symlink_metadata().is_ok())
+            .ok_or(ErrorKind::NotFound)?;
+        // A link that leads nowhere fails here: its disk is gone, and nothing may be created.
+        let nearest = nearest.canonicalize()?;
+        let stats = statvfs(&nearest)?;
+        let kept_for_root = stats.blocks_free().saturating_sub(stats.blocks_available());
+        let space = Space {
+            filesystem: u64::from(*MACHINE) << 32 ^ fs::metadata(&nearest)?.dev(),
+            total_bytes: stats.blocks().saturating_sub(kept_for_root) * stats.fragment_size(),
+            free_bytes: stats.blocks_available() * stats.fragment_size(),
+        };
+        let mount_depth = mounts::depth(&nearest)?.map(|depth| (depth + absent) as u16);
+        Ok(Volume { space, read_only: stats.flags().contains(FsFlags::ST_RDONLY), mount_depth })
+    }
+
+    fn claim(&self, directory: Option<&str>) -> io::Result<()> {
+        let Some(directory) = directory.map(|name| self.path.join(name)) else {
+            *self.lock.lock() = None;
+            return Ok(());
+        };
+        if self.exclusive {
+            self.lock(&directory)?;
+        }
+        self.watch.follow([&self.path, &directory]);
+        Ok(())
+    }
+
+    fn losses(&self) -> u64 {
+        self.watch.losses()
+    }
+
+    fn list(&self, directory: &str) -> io::Result<Vec<String>> {
+        let entries = fs::read_dir(self.path.join(directory))?;
+        entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    }
+
+    fn create_directory(&self, directory: &str) -> io::Result<()> {
+        let path = self.path.join(directory);
+        let created = path.ancestors().take_while(|path| !path.exists()).count();
+        DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
+        // Best effort: some filesystems have no modes.
+        fs::set_permissions(&path, Permissions::from_mode(0o700)).ok();
+        path.ancestors().take(created + 1).try_for_each(|path| open_directory(path)?.sync_all())
+    }
+
+    fn sync_directory(&self, directory: &str) -> io::Result<()> {
+        open_directory(&self.path.join(directory))?.sync_all()
+    }
+
+    fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>> {
+        let path = self.path.join(name);
+        let open = || open_regular_file(&path, access);
+        let file = match open() {
+            // Something that is not a file stands where ours belongs, and holds none of our data.
+            Err(_)
+                if access == Access::Create
+                    && path.symlink_metadata().is_ok_and(|m| !m.is_file()) =>
+            {
+                self.remove(name).or_else(|_| fs::remove_dir(&path))?;
+                open()?
+            }
+            result => result?,
+        };
+        Ok(Box::new(file))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.watch.removing(from, || fs::rename(self.path.join(from), self.path.join(to)))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.watch.removing(name, || fs::remove_file(self.path.join(name)))
+    }
+}
+
+fn open_directory(path: &Path) -> io::Result<File> {
+    OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path)
+}
+
+fn open_regular_file(path: &Path, access: Access) -> io::Result<File> {
+    // A FIFO must not hang the open, nor a link lead out of the node.
+    let file = OpenOptions::new()
+        .read(true)
+        .write(access != Access::Read)
+        .create(access == Access::Create)
+        .mode(0o600)
+        .custom_flags(libc::O_NONBLOCK | libc::O_NOFOLLOW)
+        .open(path)?;
+    if !file.metadata()?.is_file() {
+        return Err(ErrorKind::NotFound.into());
+    }
+    if access == Access::Read {
+        // Readahead would fetch the very rows that a repair is designed to skip.
+        advise(&file, 0..0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
+    }
+    Ok(file)
+}
+
+impl DiskFile for File {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.set_len(length)
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write_at(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        if write_direct(self, offset, parts)? {
+            return Ok(());
+        }
+        for part in parts {
+            self.write_all_at(part, offset)?;
+            offset += part.len() as u64;
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn prefetch(&self, range: Range<u64>) {
+        advise(self, range, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+    }
+
+    fn evict(&self, range: Range<u64>) {
+        advise(self, range, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+    }
+}
+
+/// Writes aligned parts past the page cache, which saves a copy. Returns false if they must be
+/// written the ordinary way.
+fn write_direct(file: &File, offset: u64, parts: &[&[u8]]) -> io::Result<bool> {
+    let is_aligned = |part: &&[u8]| (part.as_ptr().addr() | part.len()).is_multiple_of(BLOCK_BYTES);
+    if !offset.is_multiple_of(BLOCK_BYTES as u64)
+        || !parts.iter().all(is_aligned)
+        || fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_err()
+    {
+        return Ok(false);
+    }
+    let slices: Vec<_> = parts.iter().map(|part| IoSlice::new(part)).collect();
+    let written = pwritev(file, &slices, offset as i64);
+    fcntl(file, FcntlArg::F_SETFL(OFlag::empty()))?;
+    Ok(written == Ok(parts.iter().map(|part| part.len()).sum()))
+}
+
+fn advise(file: &File, range: Range<u64>, advice: PosixFadviseAdvice) {
+    // Only advice: reads are right whether or not the kernel takes it.
+    posix_fadvise(file, range.start as i64, (range.end - range.start) as i64, advice).ok();
+}

@@ -1,0 +1,68 @@
+//! The few file operations that a node is made of. Tests put failing disks behind them.
+
+use std::io;
+use std::ops::Range;
+
+use crate::rack::Space;
+
+/// One slot's directory. Names are relative to it, and `""` is the directory itself.
+pub(crate) trait Disk: Send + Sync {
+    fn volume(&self) -> io::Result<Volume>;
+
+    /// Keeps other processes off the node in `directory`, and starts counting its losses.
+    /// `None` lets go, so that a failed disk can be unmounted.
+    fn claim(&self, directory: Option<&str>) -> io::Result<()>;
+
+    /// Moves whenever someone else removes something from the claimed node. Never blocks.
+    fn losses(&self) -> u64;
+
+    fn list(&self, directory: &str) -> io::Result<Vec<String>>;
+
+    /// Durably creates a directory, and any above it, closed to other users.
+    fn create_directory(&self, directory: &str) -> io::Result<()>;
+
+    /// Makes the creations and renames in a directory durable.
+    fn sync_directory(&self, directory: &str) -> io::Result<()>;
+
+    fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>>;
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    fn remove(&self, name: &str) -> io::Result<()>;
+}
+
+/// The filesystem that a slot lies on, whether or not its directory exists.
+pub(crate) struct Volume {
+    pub space: Space,
+    pub read_only: bool,
+    pub mount_depth: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    Read,
+    /// Write to a file that exists.
+    Update,
+    /// Write to a file, creating it if need be.
+    Create,
+}
+
+pub(crate) trait DiskFile {
+    fn length(&self) -> io::Result<u64>;
+
+    fn set_length(&self, length: u64) -> io::Result<()>;
+
+    /// Fills `buffer`, and reads nothing beyond it from the disk.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    /// Writes `parts` one after the other.
+    fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
+
+    fn sync(&self) -> io::Result<()>;
+
+    /// Starts reading a range into the cache.
+    fn prefetch(&self, range: Range<u64>);
+
+    /// Drops a range from the cache, so that the next read comes from the disk.
+    fn evict(&self, range: Range<u64>);
+}

@@ -1,0 +1,163 @@
+//! A rack whose nodes are directories on this machine.
+
+mod directory;
+mod disk;
+mod node;
+mod shards;
+mod watch;
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+pub(crate) use directory::Directory;
+pub(crate) use disk::{Access, Disk, DiskFile, Volume};
+use node::Node;
+
+use super::pending::overdue;
+use super::repair::{self, Outcome, RepairJob};
+use super::{
+    Address, Chunk, Contents, Epoch, JournalSlice, JournalWrite, Label, Pending, PoolId, Probe,
+    Promise, Rack, RackError, RackResult, Racks, SegmentId,
+};
+
+pub(crate) struct LocalRack {
+    /// Which of the pool's racks this is.
+    index: u16,
+    bays: Vec<Arc<Bay>>,
+    deadline: Duration,
+}
+
+/// A node with the calls that are running on it.
+struct Bay {
+    node: Node,
+    /// When each call started, with a number that keeps equal instants apart.
+    running: Mutex<(BTreeSet<(Instant, u64)>, u64)>,
+}
+
+impl Bay {
+    fn new(disk: Arc<dyn Disk>) -> Arc<Self> {
+        Arc::new(Self { node: Node::new(disk), running: Mutex::default() })
+    }
+}
+
+fn no_slot(position: u16) -> RackError {
+    RackError::Invalid(format!("the rack has no slot {position}"))
+}
+
+impl LocalRack {
+    pub fn new(index: u16, disks: Vec<Arc<dyn Disk>>, deadline: Duration) -> Self {
+        Self { index, bays: disks.into_iter().map(Bay::new).collect(), deadline }
+    }
+
+    /// Runs `work` on a node. While an earlier call is overdue, later ones fail at once: a hung
+    /// disk costs one wait, and cannot come back while a forgotten write may still land.
+    fn call<T: Send + 'static>(
+        &self,
+        position: u16,
+        work: impl FnOnce(&Node) -> RackResult<T> + Send + 'static,
+    ) -> Pending<T> {
+        let Some(bay) = self.bays.get(usize::from(position)).cloned() else {
+            return Pending::ready(Err(no_slot(position)));
+        };
+        let ticket = {
+            let (running, count) = &mut *bay.running.lock();
+            if running.first().is_some_and(|(started, _)| started.elapsed() >= self.deadline) {
+                return Pending::ready(Err(overdue(self.deadline)));
+            }
+            *count += 1;
+            let ticket = (Instant::now(), *count);
+            running.insert(ticket);
+            ticket
+        };
+        Pending::spawn(Some(self.deadline), move || {
+            let result = work(&bay.node);
+            bay.running.lock().0.remove(&ticket);
+            result
+        })
+    }
+
+    /// Runs `work` on a node unless it has promised an epoch after `epoch`.
+    fn change(
+        &self,
+        at: Address,
+        epoch: Epoch,
+        work: impl FnOnce(&Node) -> RackResult<()> + Send + 'static,
+    ) -> Pending<()> {
+        self.call(at.slot.position, move |node| node.unless_fenced(at, epoch, || work(node)))
+    }
+}
+
+impl Rack for LocalRack {
+    fn probe(&self, position: u16, pool: PoolId, test_write: bool) -> Pending<Probe> {
+        self.call(position, move |node| node.probe(pool, test_write))
+    }
+
+    fn losses(&self) -> Pending<Vec<u64>> {
+        Pending::ready(Ok(self.bays.iter().map(|bay| bay.node.disk.losses()).collect()))
+    }
+
+    fn label(&self, position: u16, label: Label) -> Pending<()> {
+        self.call(position, move |node| node.label(&label))
+    }
+
+    fn promise(&self, at: Address, promise: Promise) -> Pending<()> {
+        self.call(at.slot.position, move |node| node.promise(at, promise))
+    }
+
+    fn write(&self, at: Address, epoch: Epoch, chunk: Chunk, contents: Contents) -> Pending<()> {
+        self.change(at, epoch, move |node| node.write_chunk(at, chunk, &contents))
+    }
+
+    fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes> {
+        self.call(at.slot.position, move |node| node.read_chunk(at, chunk, &ranges))
+    }
+
+    fn verify(&self, at: Address, chunk: Chunk) -> Pending<()> {
+        self.call(at.slot.position, move |node| node.verify_chunk(at, chunk))
+    }
+
+    fn seal(&self, at: Address, epoch: Epoch, segment: SegmentId, length: u64) -> Pending<()> {
+        self.change(at, epoch, move |node| node.seal_shard(at, segment, length))
+    }
+
+    fn lengths(&self, at: Address, segments: Vec<SegmentId>) -> Pending<Vec<Option<u64>>> {
+        self.call(at.slot.position, move |node| Ok(node.shard_lengths(at, &segments)))
+    }
+
+    fn list(&self, at: Address) -> Pending<Vec<SegmentId>> {
+        self.call(at.slot.position, move |node| node.list_shards(at))
+    }
+
+    fn remove(&self, at: Address, epoch: Epoch, segments: Vec<SegmentId>) -> Pending<()> {
+        self.change(at, epoch, move |node| node.remove_shards(at, &segments))
+    }
+
+    fn read_journal(&self, at: Address, offset: u64, length: usize) -> Pending<JournalSlice> {
+        self.call(at.slot.position, move |node| node.read_journal(at, offset, length))
+    }
+
+    fn write_journal(&self, at: Address, epoch: Epoch, write: JournalWrite) -> Pending<()> {
+        self.change(at, epoch, move |node| node.write_journal(at, &write))
+    }
+
+    fn sums(&self, job: Arc<RepairJob>, helper: usize, racks: Racks) -> Pending<Outcome> {
+        let here = self.index;
+        Pending::spawn(None, move || Ok(repair::send_sums(&job, helper, here, &racks)))
+    }
+
+    fn repair(&self, job: Arc<RepairJob>, racks: Racks) -> Pending<Outcome> {
+        let here = self.index;
+        Pending::spawn(None, move || Ok(repair::host(&job, here, &racks)))
+    }
+
+    fn with_disk(&self, position: u16, disk: Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>> {
+        let mut bays = self.bays.clone();
+        *bays.get_mut(usize::from(position)).ok_or_else(|| no_slot(position))? = Bay::new(disk);
+        Ok(Arc::new(Self { bays, ..*self }))
+    }
+}

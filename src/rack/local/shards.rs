@@ -1,0 +1,131 @@
+//! A node's shard files. Payload leaves this file only after it has passed its checksums.
+
+use std::io::ErrorKind;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::node::{Node, directory, file_name};
+use super::{Access, DiskFile};
+use crate::rack::ids::parse_hex;
+use crate::rack::{Address, Chunk, Contents, PoolId, RackError, RackResult, SEAL, SegmentId};
+
+const SUFFIX: &str = ".shard";
+
+fn shard_name(at: Address, segment: SegmentId) -> String {
+    file_name(at, &format!("{segment}{SUFFIX}"))
+}
+
+impl Node {
+    pub fn write_chunk(&self, at: Address, chunk: Chunk, contents: &Contents) -> RackResult<()> {
+        let stripe = chunk.stripe;
+        stripe.validate()?;
+        let sizes = (contents.payload.len(), contents.trailer.len());
+        if sizes != (stripe.payload_bytes(), stripe.trailer_bytes()) {
+            return Err(RackError::Invalid("the contents do not fit the chunk".into()));
+        }
+        let file = self.disk.open(&shard_name(at, stripe.segment), Access::Create)?;
+        if file.length()? == 0 {
+            self.linked.lock().pop(&stripe.segment);
+        }
+        file.write_at(stripe.file_offset, &[&contents.payload, &contents.trailer])?;
+        file.sync()?;
+        if self.linked.lock().get(&stripe.segment).is_none() {
+            self.disk.sync_directory(&directory(at.pool, at.node))?;
+            self.linked.lock().put(stripe.segment, ());
+        }
+        Ok(())
+    }
+
+    pub fn read_chunk(
+        &self,
+        at: Address,
+        chunk: Chunk,
+        ranges: &[Range<usize>],
+    ) -> RackResult<Bytes> {
+        chunk.stripe.validate()?;
+        let sound = ranges.iter().all(|range| chunk.stripe.is_whole_blocks(range))
+            && ranges.is_sorted_by(|earlier, later| earlier.end <= later.start);
+        if !sound {
+            return Err(RackError::Invalid("the ranges are not whole blocks in order".into()));
+        }
+        let file = self.disk.open(&shard_name(at, chunk.stripe.segment), Access::Read)?;
+        read_checked(&*file, at.pool, chunk, ranges)
+    }
+
+    pub fn verify_chunk(&self, at: Address, chunk: Chunk) -> RackResult<()> {
+        let stripe = chunk.stripe;
+        stripe.validate()?;
+        let file = self.disk.open(&shard_name(at, stripe.segment), Access::Read)?;
+        file.evict(stripe.file_offset..stripe.file_end());
+        let everything = 0..stripe.payload_bytes();
+        let checked = read_checked(&*file, at.pool, chunk, &[everything]);
+        file.evict(stripe.file_offset..stripe.file_end());
+        checked.map(drop)
+    }
+
+    pub fn seal_shard(&self, at: Address, segment: SegmentId, length: u64) -> RackResult<()> {
+        let file = self.disk.open(&shard_name(at, segment), Access::Update)?;
+        if file.length()? < length {
+            return Err(RackError::Missing);
+        }
+        // Anything past `length` was written by a mount that crashed before it could commit.
+        file.set_length(length)?;
+        file.sync()?;
+        self.disk.sync_directory(&directory(at.pool, at.node))?;
+        // No sync follows: a lost seal only costs the next mount a check of this file.
+        Ok(file.write_at(length, &[SEAL])?)
+    }
+
+    pub fn shard_lengths(&self, at: Address, segments: &[SegmentId]) -> Vec<Option<u64>> {
+        let length = |segment| self.disk.open(&shard_name(at, segment), Access::Read)?.length();
+        segments.iter().map(|&segment| length(segment).ok()).collect()
+    }
+
+    pub fn list_shards(&self, at: Address) -> RackResult<Vec<SegmentId>> {
+        let names = self.disk.list(&directory(at.pool, at.node))?;
+        let ids = names.iter().filter_map(|name| parse_hex(name.strip_suffix(SUFFIX)?));
+        Ok(ids.map(SegmentId::from_bits).collect())
+    }
+
+    pub fn remove_shards(&self, at: Address, segments: &[SegmentId]) -> RackResult<()> {
+        for &segment in segments {
+            match self.disk.remove(&shard_name(at, segment)) {
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+fn read_checked(
+    file: &dyn DiskFile,
+    pool: PoolId,
+    chunk: Chunk,
+    ranges: &[Range<usize>],
+) -> RackResult<Bytes> {
+    let (Some(first), Some(last)) = (ranges.first(), ranges.last()) else {
+        return Ok(Bytes::new());
+    };
+    let stripe = chunk.stripe;
+    let in_file = |offset: usize| stripe.file_offset + offset as u64;
+    if ranges.len() > 1 {
+        ranges.iter().for_each(|range| file.prefetch(in_file(range.start)..in_file(range.end)));
+    }
+    let skipped = stripe.checksum_offset(first.start);
+    let mut checksums = vec![0; stripe.checksum_offset(last.end) - skipped];
+    file.read_at(in_file(stripe.payload_bytes() + skipped), &mut checksums)?;
+
+    let mut payload = vec![0; ranges.iter().map(Range::len).sum()];
+    let mut filled = 0;
+    for range in ranges {
+        let blocks = &mut payload[filled..filled + range.len()];
+        file.read_at(in_file(range.start), blocks)?;
+        let [from, to] =
+            [range.start, range.end].map(|edge| stripe.checksum_offset(edge) - skipped);
+        chunk.check(pool, range.start, blocks, &checksums[from..to])?;
+        filled += range.len();
+    }
+    Ok(payload.into())
+}

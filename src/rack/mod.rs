@@ -1,0 +1,105 @@
+//! What one rack can do. All node I/O crosses the [`Rack`] trait.
+//!
+//! Calls start at once and are collected later through [`Pending`], so one thread can keep every
+//! node busy, and no caller waits on a hung disk for longer than its deadline.
+
+mod buffer;
+mod chunk;
+mod error;
+mod ids;
+mod label;
+pub(crate) mod local;
+mod pending;
+pub(crate) mod repair;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub(crate) use buffer::aligned_buffer;
+pub(crate) use chunk::{BLOCK_BYTES, Chunk, Contents, SEAL, Stripe, crc32c};
+pub(crate) use error::{RackError, RackResult};
+pub(crate) use ids::{Address, Epoch, NodeId, PoolId, SegmentId, Slot};
+pub(crate) use label::{FORMAT_VERSION, Found, Label, Probe, Promise, Space};
+use local::Disk;
+pub(crate) use pending::{Pending, spawn};
+use repair::{Outcome, RepairJob};
+
+/// The most journal bytes that one call reads or writes.
+pub(crate) const MAX_JOURNAL_TRANSFER: usize = 4 << 20;
+
+/// Every rack of a pool, indexed by [`Slot::rack`].
+pub(crate) type Racks = Arc<[Arc<dyn Rack>]>;
+
+/// One rack's nodes. Calls that change a node carry the caller's epoch, and fail with
+/// [`RackError::Fenced`] once the node has promised a later one.
+pub(crate) trait Rack: Send + Sync {
+    /// Looks at what is in a slot. With `test_write`, a node of `pool` proves that it is writable.
+    fn probe(&self, position: u16, pool: PoolId, test_write: bool) -> Pending<Probe>;
+
+    /// For each slot, a count that moves whenever someone else removes files from it.
+    /// It touches no disk, so it is cheap enough to ask before every file is read.
+    fn losses(&self) -> Pending<Vec<u64>>;
+
+    /// Labels a blank slot, or relabels the same node. Anything else is left untouched.
+    fn label(&self, position: u16, label: Label) -> Pending<()>;
+
+    /// Durably refuses all earlier epochs, and this one to any other claimant.
+    fn promise(&self, at: Address, promise: Promise) -> Pending<()>;
+
+    /// Stores a chunk durably.
+    fn write(&self, at: Address, epoch: Epoch, chunk: Chunk, contents: Contents) -> Pending<()>;
+
+    /// Reads whole blocks of a chunk, checks them, and returns them joined.
+    fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes>;
+
+    /// Checks a whole chunk where it lies, from the disk rather than its cache.
+    fn verify(&self, at: Address, chunk: Chunk) -> Pending<()>;
+
+    /// Marks a shard as complete by ending it with [`SEAL`] after `length` bytes.
+    fn seal(&self, at: Address, epoch: Epoch, segment: SegmentId, length: u64) -> Pending<()>;
+
+    /// The length of each segment's shard file, or `None` where there is none.
+    fn lengths(&self, at: Address, segments: Vec<SegmentId>) -> Pending<Vec<Option<u64>>>;
+
+    /// Every segment of which the node holds a shard.
+    fn list(&self, at: Address) -> Pending<Vec<SegmentId>>;
+
+    /// Deletes the node's shards of these segments, if it has them.
+    fn remove(&self, at: Address, epoch: Epoch, segments: Vec<SegmentId>) -> Pending<()>;
+
+    /// Reads up to `length` bytes of the node's journal copy.
+    fn read_journal(&self, at: Address, offset: u64, length: usize) -> Pending<JournalSlice>;
+
+    /// Extends the node's journal copy, or its staged replacement.
+    fn write_journal(&self, at: Address, epoch: Epoch, write: JournalWrite) -> Pending<()>;
+
+    /// As a helper: reads the stripe's rack `helper` and returns only its sums.
+    fn sums(&self, job: Arc<RepairJob>, helper: usize, racks: Racks) -> Pending<Outcome>;
+
+    /// As the host: rebuilds the job's targets from this rack's shards and the helpers' sums.
+    fn repair(&self, job: Arc<RepairJob>, racks: Racks) -> Pending<Outcome>;
+
+    /// The same rack with another disk in one slot.
+    fn with_disk(&self, position: u16, disk: Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>>;
+}
+
+/// Part of a journal copy.
+pub(crate) struct JournalSlice {
+    /// Shorter than asked for only at the end of the copy.
+    pub bytes: Bytes,
+    pub file_length: u64,
+}
+
+/// Bytes for the end of a journal copy.
+#[derive(Clone)]
+pub(crate) struct JournalWrite {
+    /// Whether they go to a replacement, which starts afresh at offset 0.
+    pub staged: bool,
+    /// The file's length so far. Any other length fails the write: it is not the file we think.
+    pub offset: u64,
+    pub bytes: Bytes,
+    /// Whether to make the file durable and, if it is staged, the node's copy.
+    pub finish: bool,
+}

@@ -1,0 +1,235 @@
+//! Finding out which chunks really exist.
+//!
+//! A shard file is sealed only once all of it is durable, so a sealed file's length vouches for
+//! it. Any other file may have gaps or a torn end, and is read to find out.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::segment::UNCHECKED;
+use super::{Segment, Store};
+use crate::code::NodeSet;
+use crate::pool::{Member, Roster};
+use crate::rack::{NodeId, RackError, SEAL, SegmentId, Stripe};
+
+const BATCH_SEGMENTS: usize = 64;
+
+pub(crate) struct StripeHealth {
+    pub stripe: Stripe,
+    /// The bytes of the segment that can be neither read nor decoded.
+    pub lost: Vec<Range<u64>>,
+    /// The nodes whose chunk is missing, bad or out of reach.
+    pub lacking: Vec<NodeId>,
+    /// How much of that could be rebuilt and written back now.
+    pub mendable_bytes: u64,
+    /// How many shards it takes to decode.
+    pub needed: usize,
+    /// How many more shards it can lose; negative once it cannot be decoded.
+    pub margin: isize,
+}
+
+/// A shard file to look at, and the stripes that it should hold.
+struct Suspect<'a> {
+    segment: &'a Segment,
+    shard: usize,
+    stripes: Vec<Stripe>,
+}
+
+impl Store {
+    /// Looks at the shard files whose nodes have changed since the last look, or with `all` at
+    /// every one. The segments must be in the order of their ids.
+    pub fn check(&self, segments: &[Arc<Segment>], all: bool) {
+        for batch in segments.chunks(BATCH_SEGMENTS) {
+            let roster = self.pool.roster();
+            let stale = |segment: &Segment, roster: &Roster| -> NodeSet {
+                let state = segment.state.lock();
+                let is_stale = |(shard, member): &(usize, &Member)| {
+                    member.is_readable() && (all || state.checked[*shard] != member.generation)
+                };
+                segment.members(roster).filter(is_stale).map(|(shard, _)| shard).collect()
+            };
+            let batch: Vec<_> =
+                batch.iter().filter(|segment| !stale(segment, &roster).is_empty()).collect();
+            if batch.is_empty() {
+                continue;
+            }
+            let _alone: Vec<_> = batch.iter().map(|segment| segment.gate.write()).collect();
+            let roster = self.pool.roster();
+            let batch: Vec<_> =
+                batch.iter().map(|segment| (&***segment, stale(segment, &roster))).collect();
+            let calls: Vec<_> = (roster.members.iter())
+                .map(|member| (member, suspects_on(member.id(), &batch)))
+                .filter(|(_, suspects)| !suspects.is_empty())
+                .map(|(member, suspects)| {
+                    let ids = suspects.iter().map(|suspect| suspect.segment.id).collect();
+                    (member, suspects, member.rack.lengths(member.at, ids))
+                })
+                .collect();
+            for (member, suspects, call) in calls {
+                match call.wait() {
+                    Ok(lengths) => suspects
+                        .iter()
+                        .zip(lengths)
+                        .for_each(|(suspect, length)| self.judge(member, suspect, length)),
+                    Err(error) => self.pool.report_read(member.id(), &error),
+                }
+            }
+        }
+    }
+
+    fn judge(&self, member: &Member, suspect: &Suspect<'_>, length: Option<u64>) {
+        let Suspect { segment, shard, stripes } = suspect;
+        let full_length = stripes.last().map_or(0, Stripe::file_end);
+        let state = segment.state.lock();
+        let is_sealed = state.closed && length == Some(full_length + SEAL.len() as u64);
+        let has_changed = state.checked[*shard] != member.generation
+            || (state.sealed.contains(*shard) && !is_sealed);
+        drop(state);
+        for &stripe in stripes {
+            if length.is_none_or(|length| length < stripe.file_end()) {
+                self.note_unreadable(segment, stripe, *shard, &RackError::Missing);
+            } else if has_changed && (!is_sealed || segment.missing(stripe).contains(*shard)) {
+                let verdict = member.rack.verify(member.at, stripe.chunk(*shard)).wait();
+                if !self.note_verdict(segment, stripe, *shard, verdict) {
+                    return;
+                }
+            }
+        }
+        let mut state = segment.state.lock();
+        if is_sealed {
+            state.sealed.insert(*shard)
+        } else {
+            state.sealed.remove(*shard)
+        }
+        // A stripe that landed meanwhile has not been looked for.
+        if state.stripes.len() == stripes.len() {
+            state.checked[*shard] = member.generation;
+        } else if has_changed {
+            state.checked[*shard] = UNCHECKED;
+        }
+    }
+
+    /// Returns whether the node answered at all.
+    fn note_verdict(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        shard: usize,
+        verdict: Result<(), RackError>,
+    ) -> bool {
+        match &verdict {
+            Ok(()) => drop(segment.with(stripe, |known| known.set_present(NodeSet::single(shard)))),
+            Err(error) => self.note_unreadable(segment, stripe, shard, error),
+        }
+        !matches!(verdict, Err(RackError::NoAnswer(_)))
+    }
+
+    /// Reads every chunk of a stripe from its disk, and notes the bad ones.
+    /// Returns how many bytes it read, and how many are in chunks that are absent or bad.
+    pub fn verify(&self, segment: &Segment, stripe: Stripe) -> (u64, u64) {
+        let _alone = segment.gate.write();
+        let roster = self.pool.roster();
+        let members = segment.members(&roster).filter(|(_, member)| member.is_readable());
+        let calls: Vec<_> = members
+            .map(|(shard, member)| (shard, member.rack.verify(member.at, stripe.chunk(shard))))
+            .collect();
+        let mut read_bytes = 0;
+        for (shard, call) in calls {
+            let verdict = call.wait();
+            if matches!(verdict, Ok(()) | Err(RackError::Corrupt)) {
+                read_bytes += stripe.payload_bytes() as u64;
+            }
+            self.note_verdict(segment, stripe, shard, verdict);
+        }
+        (
+            read_bytes,
+            ((segment.missing(stripe) - segment.down(&roster)).len() * stripe.payload_bytes())
+                as u64,
+        )
+    }
+
+    /// Seals the shard files of a closed segment that are whole and not sealed yet.
+    pub fn seal(&self, segment: &Segment) {
+        let due = |roster: &Roster| -> Option<(NodeSet, u64)> {
+            let state = segment.state.lock();
+            let length = state.stripes.last().filter(|_| state.closed)?.stripe.file_end();
+            let is_known = |(shard, member): &(usize, &Member)| {
+                member.takes_changes() && state.checked[*shard] == member.generation
+            };
+            let known: NodeSet =
+                segment.members(roster).filter(is_known).map(|(shard, _)| shard).collect();
+            let shards = state
+                .stripes
+                .iter()
+                .fold(known - state.sealed, |shards, known| shards - known.missing);
+            (!shards.is_empty()).then_some((shards, length))
+        };
+        let Some(epoch) = self.pool.epoch().filter(|_| due(&self.pool.roster()).is_some()) else {
+            return;
+        };
+        let _alone = segment.gate.write();
+        // A file that was deleted, and begun again by a later write, has gaps.
+        self.pool.notice_losses();
+        let roster = self.pool.roster();
+        let Some((shards, length)) = due(&roster) else { return };
+        let members = segment.members(&roster).filter(|(shard, _)| shards.contains(*shard));
+        let calls: Vec<_> = members
+            .map(|(shard, member)| (shard, member.rack.seal(member.at, epoch, segment.id, length)))
+            .collect();
+        for (shard, call) in calls {
+            match call.wait() {
+                Ok(()) => segment.state.lock().sealed.insert(shard),
+                Err(RackError::Missing) => segment.state.lock().checked[shard] = UNCHECKED,
+                Err(error) => self.pool.report_write(segment.nodes[shard], &error),
+            }
+        }
+    }
+
+    /// Whether some stripe is known to have lost too many chunks for good. What can still be
+    /// read of it has no redundancy until it is moved.
+    pub fn is_beyond_repair(&self, id: SegmentId) -> bool {
+        let Some(segment) = self.segments.lock().get(&id).cloned() else { return false };
+        let state = segment.state.lock();
+        state.stripes.iter().any(|known| known.missing.len() > segment.shape().parity())
+    }
+
+    /// What is known of each stripe of a segment.
+    pub fn health(&self, segment: &Segment) -> Vec<StripeHealth> {
+        let roster = self.pool.roster();
+        let (down, writable) =
+            (segment.down(&roster), segment.shards(&roster, Member::takes_shards));
+        let state = segment.state.lock();
+        let stripes = state.stripes.iter().map(|known| {
+            let lacking = known.missing | down;
+            let margin = segment.shape().parity() as isize - lacking.len() as isize;
+            let size = known.stripe.payload_bytes() as u64;
+            let lost =
+                lacking.iter().filter(|&shard| margin < 0 && shard < segment.shape().data_nodes());
+            StripeHealth {
+                stripe: known.stripe,
+                lost: lost
+                    .map(|shard| known.start + shard as u64 * size)
+                    .map(|start| start..start + size)
+                    .collect(),
+                lacking: lacking.iter().map(|shard| segment.nodes[shard]).collect(),
+                mendable_bytes: if margin < 0 {
+                    0
+                } else {
+                    (known.missing & writable).len() as u64 * size
+                },
+                needed: segment.shape().data_nodes(),
+                margin,
+            }
+        });
+        stripes.collect()
+    }
+}
+
+fn suspects_on<'a>(node: NodeId, batch: &[(&'a Segment, NodeSet)]) -> Vec<Suspect<'a>> {
+    let suspect = |&(segment, stale): &(&'a Segment, NodeSet)| {
+        let shard = stale.iter().find(|&shard| segment.nodes[shard] == node)?;
+        let stripes = segment.state.lock().stripes.iter().map(|known| known.stripe).collect();
+        Some(Suspect { segment, shard, stripes })
+    };
+    batch.iter().filter_map(suspect).collect()
+}

@@ -1,0 +1,122 @@
+//! What the metadata keeps about a segment.
+//!
+//! A segment's bytes are the data shards of its stripes in order: all of shard 0 of stripe 0,
+//! then all of shard 1, and so on. An offset into them never changes its meaning.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::Shape;
+use crate::rack::{BLOCK_BYTES, NodeId, SegmentId, Stripe};
+
+/// A run of a segment's bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Span {
+    pub segment: SegmentId,
+    pub offset: u64,
+    pub length: u64,
+}
+
+/// How a segment's bytes stand for file bytes. Compression or encryption would be a new variant.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Transform {
+    #[default]
+    Plain,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Layout {
+    pub transform: Transform,
+    pub shape: Shape,
+    /// The node of each shard.
+    pub nodes: Vec<NodeId>,
+    pub stripes: Vec<StripeLayout>,
+    /// Whether it will get no more stripes, and no more extents that name it.
+    pub closed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct StripeLayout {
+    pub width: u32,
+    /// Each shard's [`crate::rack::Contents::digest`].
+    pub digests: Vec<u32>,
+}
+
+impl Span {
+    /// The part that starts `skip` bytes in and has at most `length` bytes.
+    pub fn part(self, skip: u64, length: u64) -> Self {
+        Self { offset: self.offset + skip, length: length.min(self.length - skip), ..self }
+    }
+
+    pub fn end(self) -> u64 {
+        self.offset + self.length
+    }
+}
+
+impl Layout {
+    /// Whether a layout that was read back can be used without further checks.
+    pub fn is_sound(&self) -> bool {
+        let nodes = self.shape.nodes();
+        self.nodes.len() == nodes
+            && self.nodes.iter().collect::<BTreeSet<_>>().len() == nodes
+            && self.stripes.iter().all(|stripe| stripe.digests.len() == nodes)
+            && self.geometry(SegmentId::from_bits(0)).all(|stripe| stripe.validate().is_ok())
+    }
+
+    /// Each stripe's place in the shard files.
+    pub(super) fn geometry(&self, segment: SegmentId) -> impl Iterator<Item = Stripe> {
+        self.stripes.iter().scan(None, move |last: &mut Option<Stripe>, stripe| {
+            *last = Some(next_stripe(segment, *last, self.shape.rows(), stripe.width as usize));
+            *last
+        })
+    }
+
+    /// How many bytes its stripes hold, dead or alive.
+    pub fn data_bytes(&self) -> u64 {
+        let columns: u64 = self.stripes.iter().map(|stripe| u64::from(stripe.width)).sum();
+        columns * (self.shape.rows() * self.shape.data_nodes()) as u64
+    }
+
+    /// The room that it takes on each node, a block for the seal included.
+    pub fn shard_bytes(&self) -> u64 {
+        let last = self.geometry(SegmentId::from_bits(0)).last();
+        last.map_or(0, |stripe| stripe.file_end() + BLOCK_BYTES as u64)
+    }
+}
+
+pub(super) fn next_stripe(
+    segment: SegmentId,
+    last: Option<Stripe>,
+    rows: usize,
+    width: usize,
+) -> Stripe {
+    let (index, file_offset) = last.map_or((0, 0), |last| (last.index + 1, last.file_end()));
+    Stripe { segment, index, file_offset, rows, width }
+}
+
+/// The node of each shard of a new segment. Racks of one size take turns in each role, as do
+/// the nodes of a rack, so that reads and parity spread evenly.
+pub(super) fn place(shape: &Shape, segment: SegmentId) -> Vec<NodeId> {
+    let turn = segment.epoch.0 as usize + segment.number as usize;
+    let sizes = shape.rack_sizes();
+    let mut nodes = Vec::new();
+    for (role, &size) in sizes.iter().enumerate() {
+        let alike: Vec<usize> = (0..sizes.len()).filter(|&rack| sizes[rack] == size).collect();
+        let rack = alike[(alike.partition_point(|&rack| rack < role) + turn) % alike.len()] as u16;
+        let positions = (0..size).map(|index| ((index + turn / alike.len()) % size) as u16);
+        nodes.extend(positions.map(|position| NodeId { rack, position }));
+    }
+    nodes
+}
+
+#[test]
+fn every_node_takes_every_role_and_racks_stay_together() {
+    let shape = Shape::new(crate::code::Family::LowAccess, &[3; 4], None, None).unwrap();
+    let placements: Vec<_> =
+        (0..12).map(|number| place(&shape, SegmentId::from_bits(number))).collect();
+    for shard in 0..12 {
+        assert_eq!(placements.iter().map(|nodes| nodes[shard]).collect::<BTreeSet<_>>().len(), 12);
+        assert!(placements.iter().all(|nodes| nodes[shard].rack == nodes[shard / 3 * 3].rack));
+    }
+}

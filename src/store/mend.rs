@@ -1,0 +1,268 @@
+//! Repairs: choosing what to rebuild, having its rack do it, and trying again around new faults.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::ledger::{Cause, Figures, Kind};
+use super::reader::Piece;
+use super::{Segment, Store, StoreError, StoreResult};
+use crate::code::NodeSet;
+use crate::pool::{Member, Roster};
+use crate::rack::repair::{self, Fault, Goal, Outcome, RepairJob};
+use crate::rack::{Address, RackError, SegmentId, Stripe};
+
+const TURNS: usize = 64;
+const CACHED_CHUNKS: NonZeroUsize = NonZeroUsize::new(16).unwrap();
+
+pub(super) struct Mender {
+    /// Makes those who need the same stripe take turns, so that it is repaired once.
+    turns: [Mutex<()>; TURNS],
+    /// Chunks that were decoded whole and could not be written back. Only missing chunks are
+    /// looked up here, so it hides no loss.
+    decoded: Mutex<LruCache<(SegmentId, u32, usize), Bytes>>,
+}
+
+impl Default for Mender {
+    fn default() -> Self {
+        Self {
+            turns: [const { Mutex::new(()) }; TURNS],
+            decoded: Mutex::new(LruCache::new(CACHED_CHUNKS)),
+        }
+    }
+}
+
+impl Mender {
+    fn turn(&self, stripe: Stripe) -> MutexGuard<'_, ()> {
+        self.turns[(stripe.segment.number as usize * 17 + stripe.index as usize) % TURNS].lock()
+    }
+}
+
+impl Store {
+    /// Rebuilds and writes back every missing chunk of a stripe whose node takes writes.
+    /// Returns how many bytes that was.
+    pub fn mend(&self, segment: &Segment, stripe: Stripe) -> StoreResult<u64> {
+        let wanted = |roster: &Roster| {
+            segment.missing(stripe) & segment.shards(roster, Member::takes_shards)
+        };
+        let Some(epoch) = self.pool.epoch().filter(|_| !wanted(&self.pool.roster()).is_empty())
+        else {
+            return Ok(0);
+        };
+        let mut mended_bytes = 0;
+        let (_turn, shared) = (self.mender.turn(stripe), segment.gate.read());
+        let (mut failed, mut tried) = (NodeSet::default(), NodeSet::default());
+        loop {
+            let roster = self.pool.roster();
+            let wanted = wanted(&roster) - tried;
+            if wanted.is_empty() {
+                break;
+            }
+            let unavailable = segment.missing(stripe) | segment.down(&roster) | failed;
+            let targets = segment
+                .code
+                .next_targets(wanted, unavailable)
+                .map_err(|_| lost(segment, stripe, unavailable))?;
+            let digests = segment
+                .with(stripe, |known| targets.iter().map(|shard| known.digests[shard]).collect());
+            let goal = Goal::WriteBack { epoch, digests: digests.unwrap_or_default() };
+            match self.repair(
+                segment,
+                job(segment, &roster, stripe, targets, unavailable, 0..stripe.width, goal),
+            ) {
+                Ok(_) => {
+                    segment.with(stripe, |known| known.set_present(targets));
+                    mended_bytes += (targets.len() * stripe.payload_bytes()) as u64;
+                    (failed, tried) = (failed - targets, tried | targets);
+                }
+                Err(Fault { shard: Some(shard), error }) if targets.contains(shard) => {
+                    self.pool.report_write(segment.nodes[shard], &error);
+                    tried.insert(shard);
+                }
+                Err(fault) => {
+                    failed.insert(self.blame_helper(segment, stripe, fault, unavailable)?)
+                }
+            }
+        }
+        drop(shared);
+        self.seal(segment);
+        Ok(mended_bytes)
+    }
+
+    /// Rebuilds a piece for its reader alone, without the shards in `missing`.
+    pub(super) fn decode(&self, piece: &Piece, missing: NodeSet) -> StoreResult<Vec<Bytes>> {
+        let (Piece { stripe, range, .. }, width) = (piece, piece.stripe.width);
+        let key = (stripe.segment, stripe.index, piece.shard);
+        let cached = || Some(vec![self.mender.decoded.lock().get(&key)?.slice(range.clone())]);
+        if let Some(parts) = cached() {
+            return Ok(parts);
+        }
+        if range.len() * 2 < width && stripe.whole_blocks(&(0..1)).len() < width {
+            // The codes work column by column, so a small read rebuilds only its own columns.
+            let decode_in_row = |row: usize| {
+                let wanted = range.start.max(row * width) - row * width
+                    ..range.end.min((row + 1) * width) - row * width;
+                let columns = stripe.whole_blocks(&wanted);
+                let start = row * columns.len() + wanted.start - columns.start;
+                self.decode_columns(piece, missing, columns, start..start + wanted.len())
+            };
+            return (range.start / width..=(range.end - 1) / width).map(decode_in_row).collect();
+        }
+        let _turn = self.mender.turn(*stripe);
+        if let Some(parts) = cached() {
+            return Ok(parts);
+        }
+        let chunk = self.decode_columns(piece, missing, 0..width, 0..stripe.payload_bytes())?;
+        self.mender.decoded.lock().put(key, chunk.clone());
+        Ok(vec![chunk.slice(range.clone())])
+    }
+
+    fn decode_columns(
+        &self,
+        piece: &Piece,
+        missing: NodeSet,
+        columns: Range<usize>,
+        wanted: Range<usize>,
+    ) -> StoreResult<Bytes> {
+        let (segment, stripe, target) =
+            (&*piece.segment, piece.stripe, NodeSet::single(piece.shard));
+        let mut unavailable = missing | target;
+        loop {
+            let roster = self.pool.roster();
+            unavailable |= segment.down(&roster);
+            if unavailable.len() > segment.shape().parity() {
+                return Err(lost(segment, stripe, unavailable));
+            }
+            let goal = Goal::Deliver(wanted.clone());
+            match self.repair(
+                segment,
+                job(segment, &roster, stripe, target, unavailable, columns.clone(), goal),
+            ) {
+                Ok(bytes) if bytes.len() == wanted.len() => return Ok(bytes),
+                Ok(_) => return Err(StoreError::Repair(segment.id, RackError::Missing)),
+                Err(fault) => {
+                    unavailable.insert(self.blame_helper(segment, stripe, fault, unavailable)?)
+                }
+            }
+        }
+    }
+
+    /// Notes a helper's fault and returns its shard. Any other fault would only recur.
+    fn blame_helper(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        fault: Fault,
+        unavailable: NodeSet,
+    ) -> StoreResult<usize> {
+        let shard = fault
+            .shard
+            .filter(|&shard| shard < segment.nodes.len() && !unavailable.contains(shard));
+        let shard = shard.ok_or_else(|| StoreError::Repair(segment.id, fault.error.clone()))?;
+        self.note_unreadable(segment, stripe, shard, &fault.error);
+        Ok(shard)
+    }
+
+    pub(super) fn note_unreadable(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        shard: usize,
+        error: &RackError,
+    ) {
+        self.pool.report_read(segment.nodes[shard], error);
+        if !matches!(error, RackError::NoAnswer(_)) {
+            segment.with(stripe, |known| {
+                known.missing.insert(shard);
+                if *error == RackError::Corrupt {
+                    known.corrupt.insert(shard);
+                }
+            });
+            self.faults.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Runs a job in its targets' rack, and logs what it moved.
+    fn repair(&self, segment: &Segment, job: RepairJob) -> Result<Bytes, Fault> {
+        let (job, roster, started) = (Arc::new(job), self.pool.roster(), Instant::now());
+        let plan = segment.code.plan(job.targets, job.unavailable)?;
+        let target = job.targets.iter().next().unwrap_or_default();
+        let host = job.addresses[target].slot.rack;
+        let writes_back = matches!(job.goal, Goal::WriteBack { .. });
+        let host_rack =
+            roster.readable().find(|member| member.at.slot.rack == host).map(|member| &member.rack);
+        let Outcome { traffic, result } = match host_rack
+            .map(|rack| rack.repair(Arc::clone(&job), roster.racks.clone()).wait())
+        {
+            Some(Ok(outcome)) => outcome,
+            Some(Err(error)) if writes_back => return Err(Fault { shard: Some(target), error }),
+            // With the host rack out of reach, the reader stands in for it.
+            _ => repair::host(&job, host, &roster.racks),
+        };
+
+        let repaired_bytes =
+            if result.is_ok() { (job.targets.len() * job.rebuilt_bytes()) as u64 } else { 0 };
+        let figures = Figures {
+            repaired_bytes,
+            written_back_bytes: if writes_back { repaired_bytes } else { 0 },
+            traffic,
+            bound_bytes: (repaired_bytes as f64 * plan.bound()).round() as u64,
+            reed_solomon_bytes: (repaired_bytes as f64 * plan.reed_solomon()).round() as u64,
+        };
+        let cause = match segment.with(job.stripe, |known| known.corrupt.contains(target)) {
+            _ if segment.down(&roster).contains(target) => Cause::NodeDown,
+            Some(true) => Cause::Corrupt,
+            _ => Cause::Missing,
+        };
+        let rack_of = |&role: &usize| segment.nodes[segment.shape().nodes_of(role).start].rack;
+        let mut helper_racks: Vec<u16> = plan.helper_racks().iter().map(rack_of).collect();
+        helper_racks.sort_unstable();
+        let nodes: Vec<String> =
+            job.targets.iter().map(|shard| segment.nodes[shard].to_string()).collect();
+        self.ledger.record(
+            Kind { node: nodes.join(","), cause, scheme: plan.scheme(), helper_racks },
+            figures,
+            started,
+        );
+        result
+    }
+}
+
+fn job(
+    segment: &Segment,
+    roster: &Roster,
+    stripe: Stripe,
+    targets: NodeSet,
+    unavailable: NodeSet,
+    columns: Range<usize>,
+    goal: Goal,
+) -> RepairJob {
+    let addresses: Vec<Address> = segment.nodes.iter().map(|&node| roster.address(node)).collect();
+    RepairJob {
+        shape: segment.shape().clone(),
+        stripe,
+        addresses,
+        targets,
+        unavailable,
+        columns,
+        goal,
+    }
+}
+
+fn lost(segment: &Segment, stripe: Stripe, unavailable: NodeSet) -> StoreError {
+    let mut nodes: Vec<_> =
+        unavailable.iter().map(|shard| segment.nodes[shard].to_string()).collect();
+    nodes.sort();
+    StoreError::Lost {
+        segment: segment.id,
+        stripe: stripe.index,
+        parity: segment.shape().parity(),
+        nodes: nodes.join(", "),
+    }
+}

@@ -1,0 +1,123 @@
+//! Segments: append-only runs of stripes, each stored as one shard file on every node.
+//!
+//! The store knows nothing of files. It hands out the [`Span`]s where bytes went, reports the
+//! [`Layout`]s for the metadata to keep, and is given them back through a [`Catalog`].
+
+mod inspect;
+mod layout;
+mod ledger;
+mod mend;
+mod reader;
+mod segment;
+mod stripe_writer;
+mod writer;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+pub(crate) use inspect::StripeHealth;
+pub(crate) use layout::{Layout, Span};
+pub(crate) use ledger::{Figures, Ledger};
+pub(crate) use segment::Segment;
+pub(crate) use writer::{Checkpoint, Flush};
+
+use crate::pool::Pool;
+use crate::rack::{RackError, SegmentId};
+
+pub(crate) type StoreResult<T> = Result<T, StoreError>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error(
+        "stripe {stripe} of segment {segment} has lost more than {parity} shards, those on {nodes}; \
+         bring any of these nodes back, or restore the file"
+    )]
+    Lost { segment: SegmentId, stripe: u32, parity: usize, nodes: String },
+    #[error("a write needs {needed} nodes, and these take none: {nodes}")]
+    NoQuorum { needed: usize, nodes: String },
+    #[error("the pool is full")]
+    Full,
+    #[error("the pool is not open for writing")]
+    ReadOnly,
+    #[error("segment {0} does not hold the bytes that the metadata places there")]
+    Gone(SegmentId),
+    #[error("cannot repair segment {0}: {1}")]
+    Repair(SegmentId, RackError),
+    #[error("{0}")]
+    Catalog(String),
+}
+
+/// What the metadata remembers of the store's [`Checkpoint`]s.
+pub(crate) trait Catalog {
+    fn layout(&self, segment: SegmentId) -> StoreResult<Option<Layout>>;
+
+    /// The bytes from `offset` on of the tail that holds it, if no stripe does yet.
+    fn tail(&self, segment: SegmentId, offset: u64) -> StoreResult<Option<Bytes>>;
+}
+
+pub(crate) struct Store {
+    pub pool: Arc<Pool>,
+    pub ledger: Ledger,
+    /// Moves whenever a chunk is found to be missing or bad.
+    pub faults: AtomicU64,
+    segments: Mutex<HashMap<SegmentId, Arc<Segment>>>,
+    writer: writer::Writer,
+    mender: mend::Mender,
+}
+
+impl Store {
+    pub fn new(pool: Arc<Pool>) -> Arc<Self> {
+        Arc::new(Self {
+            ledger: Ledger::new(pool.directory()),
+            pool,
+            faults: AtomicU64::new(0),
+            segments: Mutex::default(),
+            writer: writer::Writer::default(),
+            mender: mend::Mender::default(),
+        })
+    }
+
+    /// The store's view of a segment, brought up to `layout` if that is ahead of it.
+    pub fn adopt(&self, id: SegmentId, layout: &Layout) -> Arc<Segment> {
+        let new = || Arc::new(Segment::new(id, &layout.shape, layout.nodes.clone()));
+        let segment = Arc::clone(self.segments.lock().entry(id).or_insert_with(new));
+        segment.catch_up(layout);
+        segment
+    }
+
+    /// Stops all repairs of segments that the metadata has durably dropped, and deletes their
+    /// shards. A node that misses this keeps leftovers until [`Self::stored_segments`] shows them.
+    pub fn remove(&self, ids: &[SegmentId]) {
+        let known: Vec<_> = ids.iter().filter_map(|id| self.segments.lock().remove(id)).collect();
+        known.iter().for_each(|segment| segment.retire());
+        let Some(epoch) = self.pool.epoch() else { return };
+        let roster = self.pool.roster();
+        let members = roster.members.iter().filter(|member| member.takes_changes());
+        let calls: Vec<_> = members
+            .map(|member| (member.id(), member.rack.remove(member.at, epoch, ids.to_vec())))
+            .collect();
+        for (node, call) in calls {
+            if let Err(error) = call.wait() {
+                self.pool.report_write(node, &error);
+            }
+        }
+    }
+
+    /// Every finished segment of which some node holds a shard, or the store a view.
+    pub fn stored_segments(&self) -> Vec<SegmentId> {
+        let roster = self.pool.roster();
+        let members = roster.members.iter().filter(|member| member.takes_changes());
+        let calls: Vec<_> = members.map(|member| member.rack.list(member.at)).collect();
+        let mut ids: Vec<_> =
+            calls.into_iter().flat_map(|call| call.wait().unwrap_or_default()).collect();
+        ids.extend(self.segments.lock().keys());
+        ids.sort_unstable();
+        ids.dedup();
+        ids.retain(|&id| !self.is_writing(id));
+        ids
+    }
+}

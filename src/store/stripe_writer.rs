@@ -1,0 +1,115 @@
+//! Encodes one stripe and makes it durable on a quorum of nodes.
+
+use bytes::Bytes;
+
+use super::{Segment, Store, StoreError, StoreResult};
+use crate::code::NodeSet;
+use crate::pool::{Member, NodeState, Pool, Roster};
+use crate::rack::{Contents, RackError, Stripe, aligned_buffer};
+
+/// A stripe that is durable.
+pub(super) struct Written {
+    pub digests: Vec<u32>,
+    pub missing: NodeSet,
+    /// Each shard's node's generation before the write. A later one may have lost the chunk.
+    pub generations: Vec<u64>,
+}
+
+impl Store {
+    pub(super) fn write_stripe(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        data: &Bytes,
+    ) -> StoreResult<Written> {
+        let chunks = self.encode(segment, stripe, data)?;
+        self.pool.notice_losses();
+        self.write_chunks(segment, stripe, &chunks).or_else(|_| {
+            // Nodes that were only slow, or have just been wiped, may be usable again.
+            self.pool.refresh_now();
+            self.write_chunks(segment, stripe, &chunks)
+        })
+    }
+
+    fn encode(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        data: &Bytes,
+    ) -> StoreResult<Vec<Contents>> {
+        let size = stripe.payload_bytes();
+        let mut parity = aligned_buffer(size * segment.shape().parity());
+        parity.resize(size * segment.shape().parity(), 0);
+        let inputs: Vec<&[u8]> = data.chunks(size).collect();
+        let mut outputs: Vec<&mut [u8]> = parity.chunks_mut(size).collect();
+        let encoded = segment.code.encode(&inputs, &mut outputs);
+        encoded.map_err(|error| {
+            StoreError::Repair(segment.id, RackError::Invalid(error.to_string()))
+        })?;
+        let parity = parity.freeze();
+        let payloads = [data, &parity]
+            .into_iter()
+            .flat_map(|shards| shards.chunks(size).map(|shard| shards.slice_ref(shard)));
+        Ok(payloads
+            .enumerate()
+            .map(|(shard, payload)| stripe.chunk(shard).protect(self.pool.id, payload))
+            .collect())
+    }
+
+    /// Every attempt writes the chunks anew: a sync that failed is never repeated on its own.
+    fn write_chunks(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        chunks: &[Contents],
+    ) -> StoreResult<Written> {
+        let epoch = self.pool.epoch().ok_or(StoreError::ReadOnly)?;
+        let roster = self.pool.roster();
+        let mut generations = vec![0; chunks.len()];
+        let mut calls = Vec::new();
+        for (shard, member) in segment.members(&roster) {
+            generations[shard] = member.generation;
+            if member.takes_shards() {
+                calls.push((
+                    shard,
+                    member.rack.write(member.at, epoch, stripe.chunk(shard), chunks[shard].clone()),
+                ));
+            }
+        }
+        let mut stored = NodeSet::default();
+        for (shard, call) in calls {
+            match call.wait() {
+                Ok(()) => stored.insert(shard),
+                Err(error) => self.pool.report_write(segment.nodes[shard], &error),
+            }
+        }
+        if stored.len() < self.pool.quorum.write {
+            let took_it =
+                |member: &Member| stored.iter().any(|shard| segment.nodes[shard] == member.id());
+            return Err(StoreError::no_quorum(&self.pool, &self.pool.roster(), took_it));
+        }
+        let digests = chunks.iter().map(Contents::digest).collect();
+        Ok(Written { digests, missing: NodeSet::all(chunks.len()) - stored, generations })
+    }
+
+    /// Fails unless enough nodes take shards.
+    pub fn check_quorum(&self) -> StoreResult<()> {
+        let roster = self.pool.roster();
+        if roster.members.iter().filter(|member| member.takes_shards()).count()
+            < self.pool.quorum.write
+        {
+            return Err(StoreError::no_quorum(&self.pool, &roster, Member::takes_shards));
+        }
+        Ok(())
+    }
+}
+
+impl StoreError {
+    /// Why too few nodes pass `works`.
+    pub fn no_quorum(pool: &Pool, roster: &Roster, works: impl Fn(&Member) -> bool) -> Self {
+        if roster.members.iter().any(|member| !works(member) && member.state == NodeState::Full) {
+            return Self::Full;
+        }
+        Self::NoQuorum { needed: pool.quorum.write, nodes: roster.name_all_but(works) }
+    }
+}

@@ -1,0 +1,124 @@
+//! Background jobs. Each works from the pool's present state, so any can stop and start again.
+
+mod audit;
+mod commit;
+mod heal;
+mod pace;
+mod reclaim;
+mod scrub;
+mod status;
+
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use heal::heal;
+pub(crate) use pace::{Pace, Progress};
+pub(crate) use scrub::{ScrubReport, scrub};
+pub(crate) use status::{Health, NodeStatus, Status};
+
+use crate::fs::{Fs, FsResult};
+
+/// When missing shards are written back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum HealMode {
+    /// Repair what reads touch, and rebuild the rest unasked
+    #[default]
+    Background,
+    /// Repair the stripes that reads touch
+    Read,
+    /// Decode for the reader, and write nothing back
+    Off,
+}
+
+trait Job: Send {
+    fn name(&self) -> &'static str;
+
+    /// How long to rest between rounds.
+    fn interval(&self) -> Duration;
+
+    /// Does whatever is due.
+    fn round(&mut self, fs: &Fs, pace: &Pace) -> FsResult<()>;
+}
+
+/// The running jobs of a mount.
+pub(crate) struct Upkeep {
+    workers: Vec<(Arc<Pace>, JoinHandle<()>)>,
+}
+
+impl Upkeep {
+    pub fn start(fs: &Arc<Fs>, mode: HealMode) -> std::io::Result<Self> {
+        let mut jobs: Vec<Box<dyn Job>> = vec![Box::new(Monitor)];
+        if fs.pool.options.write {
+            jobs.push(Box::new(commit::Committer::default()));
+            jobs.push(Box::new(reclaim::Reclaimer::default()));
+        }
+        if fs.pool.options.write && mode != HealMode::Off {
+            jobs.push(Box::new(heal::Healer::new(mode == HealMode::Background)));
+            jobs.push(Box::new(scrub::Scrubber));
+        }
+        let start = |job: Box<dyn Job>| {
+            let pace = Arc::new(Pace::background(fs, job.name()));
+            let (fs, shared) = (Arc::clone(fs), Arc::clone(&pace));
+            Ok((
+                pace,
+                thread::Builder::new()
+                    .name(job.name().into())
+                    .spawn(move || work(job, &fs, &shared))?,
+            ))
+        };
+        Ok(Self { workers: jobs.into_iter().map(start).collect::<std::io::Result<_>>()? })
+    }
+
+    /// The jobs that are in the middle of something.
+    pub fn progress(&self) -> Vec<Progress> {
+        self.workers.iter().filter_map(|(pace, _)| pace.progress()).collect()
+    }
+
+    /// Stops every job at its next step, and waits until `deadline` for them to get there.
+    pub fn stop(&self, deadline: Instant) {
+        self.workers.iter().for_each(|(pace, _)| pace.stop());
+        while Instant::now() < deadline
+            && !self.workers.iter().all(|(_, thread)| thread.is_finished())
+        {
+            thread::sleep(Duration::from_millis(2));
+        }
+    }
+}
+
+fn work(mut job: Box<dyn Job>, fs: &Fs, pace: &Pace) {
+    let mut last_error = None;
+    loop {
+        let error = job.round(fs, pace).err().map(|error| error.to_string());
+        pace.finish();
+        if let Some(error) = error.as_ref().filter(|_| error != last_error) {
+            log::warn!("{} is held up: {error}", job.name());
+        }
+        last_error = error;
+        if !pace.rest(job.interval()) {
+            return;
+        }
+    }
+}
+
+/// Notices nodes going and returning.
+struct Monitor;
+
+impl Job for Monitor {
+    fn name(&self) -> &'static str {
+        "monitor"
+    }
+
+    fn interval(&self) -> Duration {
+        Duration::from_millis(300)
+    }
+
+    fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
+        fs.store.ledger.tick();
+        fs.pool.refresh();
+        Ok(())
+    }
+}

@@ -1,0 +1,201 @@
+//! How the pool is, worked out from the shards that really exist.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering::Relaxed;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::heal::survey;
+use super::scrub::{Note, Tally};
+use super::{HealMode, Progress, audit};
+use crate::fs::{Fs, FsResult, reclaimable_bytes};
+use crate::pool::{NodeState, Pool, Roster};
+use crate::rack::NodeId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Health {
+    Healthy,
+    /// Everything can be read, with less redundancy than the shape gives.
+    Degraded,
+    /// Some data, or the metadata, cannot be read.
+    Failed,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub state: Health,
+    pub pool_id: String,
+    pub shape: String,
+    pub mount_point: Option<String>,
+    pub heal: Option<HealMode>,
+    /// Why the pool cannot be read or written, if it cannot.
+    pub problem: Option<String>,
+    /// Shard payload that is absent, bad or out of reach.
+    pub missing_bytes: u64,
+    pub tolerates_nodes: usize,
+    pub tolerates_racks: usize,
+    pub nodes: Vec<NodeStatus>,
+    pub live_bytes: u64,
+    pub reclaimable_bytes: u64,
+    pub free_bytes: u64,
+    /// The size of one copy of the journal.
+    pub journal_bytes: u64,
+    /// Moved by compaction since the pool was mounted.
+    pub compacted_bytes: u64,
+    pub jobs: Vec<Progress>,
+    pub last_scrub: Option<LastScrub>,
+    pub damaged_files: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct NodeStatus {
+    pub name: String,
+    /// The rack where it now is.
+    pub rack: u16,
+    pub path: String,
+    pub state: NodeState,
+    pub detail: String,
+    pub missing_bytes: u64,
+    /// Whether it lacks a current copy of the journal.
+    pub lacks_journal: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct LastScrub {
+    pub time: String,
+    #[serde(flatten)]
+    pub tally: Tally,
+}
+
+impl NodeStatus {
+    pub fn is_whole(&self) -> bool {
+        self.state == NodeState::Online && self.missing_bytes == 0 && !self.lacks_journal
+    }
+}
+
+impl Status {
+    /// The status of a pool whose metadata cannot be read.
+    pub fn unreadable(pool: &Pool, problem: String) -> Self {
+        Self {
+            problem: Some(problem),
+            ..Self::of_nodes(pool, &pool.roster(), &BTreeMap::new(), &[])
+        }
+    }
+
+    /// With `check_all`, it looks at every shard file, not only at those of nodes that have changed.
+    pub fn of(fs: &Fs, check_all: bool) -> FsResult<Self> {
+        let (pool, roster, lacking_journal) = (&fs.pool, fs.pool.roster(), fs.meta.lacking_nodes());
+        // The metadata is held to the same standard as a stripe.
+        let mut weak_spots = BTreeSet::from([(lacking_journal.clone(), pool.shape.data_nodes())]);
+        let (mut missing, mut damaged) = (BTreeMap::new(), BTreeSet::new());
+        survey(fs, check_all, |_, segment| {
+            let mut lost = Vec::new();
+            for health in fs.store.health(segment) {
+                health.lacking.iter().for_each(|node| {
+                    *missing.entry(*node).or_default() += health.stripe.payload_bytes() as u64
+                });
+                weak_spots.insert((health.lacking, health.needed));
+                lost.extend(health.lost);
+            }
+            if !lost.is_empty() {
+                damaged.extend(audit::losers(fs, segment.id, &lost)?);
+            }
+            Ok(())
+        })?;
+
+        let mut status = Self::of_nodes(pool, &roster, &missing, &lacking_journal);
+        let tolerances =
+            || weak_spots.iter().map(|(lacking, needed)| tolerance(&roster, lacking, *needed));
+        status.tolerates_nodes = tolerances().map(|(nodes, _)| nodes).min().unwrap_or(0);
+        status.tolerates_racks = tolerances().map(|(_, racks)| racks).min().unwrap_or(0);
+        status.damaged_files = audit::paths(fs, &damaged)?;
+        if damaged.is_empty() {
+            status.state = if status.nodes.iter().all(NodeStatus::is_whole) {
+                Health::Healthy
+            } else {
+                Health::Degraded
+            };
+        }
+        if pool.options.write {
+            status.problem = fs.meta.check_writable().err().map(|error| error.to_string());
+        }
+        fs.for_each_segment_batch(|batch| {
+            status.live_bytes += batch.iter().map(|segment| segment.live_bytes).sum::<u64>();
+            status.reclaimable_bytes += batch.iter().map(reclaimable_bytes).sum::<u64>();
+            Ok(())
+        })?;
+        status.free_bytes = fs.room().free_bytes;
+        status.compacted_bytes = fs.counters.compacted_bytes.load(Relaxed);
+        status.last_scrub = Note::load(fs)?.and_then(|note| {
+            Some(LastScrub {
+                time: Timestamp::from_second(note.since).ok()?.to_string(),
+                tally: note.last?,
+            })
+        });
+        Ok(status)
+    }
+
+    fn of_nodes(
+        pool: &Pool,
+        roster: &Roster,
+        missing: &BTreeMap<NodeId, u64>,
+        lacking_journal: &[NodeId],
+    ) -> Self {
+        let nodes = roster.members.iter().map(|member| NodeStatus {
+            name: member.id().to_string(),
+            rack: member.at.slot.rack,
+            path: pool.location(member).to_string_lossy().into_owned(),
+            state: member.state,
+            detail: if member.state == NodeState::Online && member.at.slot.rack != member.id().rack
+            {
+                format!(
+                    "it is in rack{}; move it back, or losing that rack loses an extra node",
+                    member.at.slot.rack
+                )
+            } else {
+                member.detail.clone()
+            },
+            missing_bytes: missing.get(&member.id()).copied().unwrap_or(0),
+            lacks_journal: lacking_journal.contains(&member.id()),
+        });
+        Self {
+            state: Health::Failed,
+            pool_id: pool.id.to_string(),
+            shape: pool.shape.to_string(),
+            mount_point: None,
+            heal: None,
+            problem: None,
+            missing_bytes: missing.values().sum(),
+            tolerates_nodes: 0,
+            tolerates_racks: 0,
+            nodes: nodes.collect(),
+            live_bytes: 0,
+            reclaimable_bytes: 0,
+            free_bytes: 0,
+            journal_bytes: pool.usage.journal_bytes(),
+            compacted_bytes: 0,
+            jobs: Vec::new(),
+            last_scrub: None,
+            damaged_files: Vec::new(),
+        }
+    }
+}
+
+/// How many more nodes, and how many more racks, the unluckiest loss may take from something
+/// that all but `lacking` hold, and `needed` must.
+fn tolerance(roster: &Roster, lacking: &[NodeId], needed: usize) -> (usize, usize) {
+    let mut held = vec![0; roster.racks.len()];
+    roster
+        .members
+        .iter()
+        .filter(|member| !lacking.contains(&member.id()))
+        .for_each(|member| held[usize::from(member.at.slot.rack)] += 1);
+    held.retain(|&count| count > 0);
+    held.sort_unstable();
+    let spare = held.iter().sum::<usize>().saturating_sub(needed);
+    let racks =
+        (1..=held.len()).take_while(|&racks| held.iter().rev().take(racks).sum::<usize>() <= spare);
+    (spare, racks.count())
+}
