@@ -1,0 +1,25 @@
+//! What the tests share.
+
+mod data;
+mod pool;
+mod scratch;
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+pub use data::*;
+pub use pool::*;
+pub use scratch::*;
+
+/// Generous, because the machine may be busy. A test that passes never waits it out.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls until `holds` does.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        sleep((started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_secs(1)));
+    }
+}

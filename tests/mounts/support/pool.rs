@@ -1,0 +1,126 @@
+//! A pool in a scratch directory: `pool` is the pool, and `mnt` its mount point.
+
+use std::fs;
+use std::ops::Deref;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use nix::sys::signal::{Signal, kill};
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use super::{Scratch, eventually};
+
+pub struct Pool {
+    scratch: Scratch,
+}
+
+impl Pool {
+    /// The default pool, mounted with the given flags.
+    #[track_caller]
+    pub fn mounted(flags: &str) -> Self {
+        let pool = Self::init("");
+        pool.mount(flags);
+        pool
+    }
+
+    /// A pool of the shape that the flags give.
+    #[track_caller]
+    pub fn init(flags: &str) -> Self {
+        Self::init_in(Scratch::new(), flags)
+    }
+
+    /// Every pool is made here. Its nodes are the directories `pool/rack0/node0` and so on,
+    /// which the caller may have prepared.
+    #[track_caller]
+    pub fn init_in(scratch: Scratch, flags: &str) -> Self {
+        scratch.sh(&format!("mkdir -p mnt; rackfs init pool {flags}"));
+        Self { scratch }
+    }
+
+    #[track_caller]
+    pub fn mount(&self, flags: &str) {
+        self.sh(&format!("rackfs mount pool mnt {flags}"));
+        self.adopt(self.daemon());
+    }
+
+    #[track_caller]
+    pub fn unmount(&self) {
+        // A child of another test holds this test's descriptors from its fork until its exec.
+        eventually("the mount is not busy", || {
+            let outcome = self.run("rackfs unmount mnt");
+            assert!(outcome.code == Some(0) || outcome.stderr.contains("is busy"), "{outcome:?}");
+            outcome.code == Some(0)
+        });
+    }
+
+    /// The id of the process behind the control socket.
+    pub fn daemon(&self) -> u32 {
+        let mut entries = fs::read_dir(self.path("pool")).unwrap().flatten();
+        let socket = entries.find_map(|entry| UnixStream::connect(entry.path()).ok());
+        getsockopt(&socket.expect("no daemon"), sockopt::PeerCredentials).unwrap().pid() as u32
+    }
+
+    /// Signals the daemon, and waits for its end.
+    pub fn kill(&self, signal: Signal) {
+        let daemon = self.daemon();
+        kill(Pid::from_raw(daemon as i32), signal).unwrap();
+        wait_for_end(daemon);
+    }
+
+    /// A path inside the mount.
+    pub fn at(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.path("mnt").join(name)
+    }
+
+    /// The directory of a node, such as `rack1/node2`.
+    pub fn node(&self, name: &str) -> PathBuf {
+        self.path("pool").join(name)
+    }
+
+    /// Deletes a node, which a running daemon may be writing to.
+    pub fn wipe(&self, node: &str) {
+        eventually("the node is deleted", || fs::remove_dir_all(self.node(node)).is_ok());
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> Value {
+        self.json("rackfs status pool --json")
+    }
+
+    #[track_caller]
+    pub fn stats(&self) -> Value {
+        self.json("rackfs stats pool --json")
+    }
+}
+
+impl Deref for Pool {
+    type Target = Scratch;
+
+    fn deref(&self) -> &Scratch {
+        &self.scratch
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("The daemon's log:\n{}", self.run("tail -n 40 pool/rackfs.log").stdout);
+        }
+    }
+}
+
+/// Waits until a process is gone, or is a zombie with no other thread left.
+pub fn wait_for_end(process: u32) {
+    eventually("the process has ended", || {
+        let Ok(status) = fs::read_to_string(format!("/proc/{process}/status")) else { return true };
+        status.contains("State:\tZ") && status.contains("Threads:\t1\n")
+    });
+}
+
+/// A figure of `stats`, or of a line of the repair log, for each repaired byte.
+#[track_caller]
+pub fn per_repaired_byte(figures: &Value, name: &str) -> f64 {
+    figures[name].as_f64().unwrap() / figures["repaired_bytes"].as_f64().unwrap()
+}
