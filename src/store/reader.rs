@@ -11,6 +11,7 @@ use crate::rack::{Pending, RackError, Stripe};
 
 /// How many disk reads one caller keeps in flight.
 const MAX_IN_FLIGHT: usize = 32;
+const SMALL_READ_BYTES: usize = 32 << 10;
 
 /// A range of one chunk's payload.
 pub(super) struct Piece {
@@ -109,7 +110,9 @@ impl Store {
         let whole = |bytes: Bytes| {
             if bytes.len() == blocks.len() { Ok(bytes) } else { Err(RackError::Missing) }
         };
-        match call.wait().and_then(whole) {
+        let answer =
+            if blocks.len() <= SMALL_READ_BYTES { call.wait_alertly() } else { call.wait() };
+        match answer.and_then(whole) {
             Ok(bytes) => {
                 Some(bytes.slice(piece.range.start - blocks.start..piece.range.end - blocks.start))
             }

@@ -110,9 +110,8 @@ fn read_checked(
     };
     let stripe = chunk.stripe;
     let in_file = |offset: usize| stripe.file_offset + offset as u64;
-    if ranges.len() > 1 {
-        ranges.iter().for_each(|range| file.prefetch(in_file(range.start)..in_file(range.end)));
-    }
+    // The disk then works on the checksums and all the ranges at once.
+    ranges.iter().for_each(|range| file.prefetch(in_file(range.start)..in_file(range.end)));
     let skipped = stripe.checksum_offset(first.start);
     let mut checksums = vec![0; stripe.checksum_offset(last.end) - skipped];
     file.read_at(in_file(stripe.payload_bytes() + skipped), &mut checksums)?;
