@@ -1,6 +1,9 @@
 //! Rack-aware erasure codes, and a filesystem built on them.
 
 // Each module imports only from those below it.
+#[cfg(test)]
+mod testing;
+
 #[doc(hidden)]
 pub mod cli;
 

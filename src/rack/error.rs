@@ -33,13 +33,15 @@ pub(crate) enum RackError {
 impl From<io::Error> for RackError {
     fn from(error: io::Error) -> Self {
         use io::ErrorKind::{
-            NotFound, QuotaExceeded, ReadOnlyFilesystem, ResourceBusy, StorageFull, UnexpectedEof,
+            NotFound, QuotaExceeded, ReadOnlyFilesystem, ResourceBusy, StorageFull, TimedOut,
+            UnexpectedEof,
         };
         match error.kind() {
             NotFound | UnexpectedEof => Self::Missing,
             StorageFull | QuotaExceeded => Self::Full,
             ReadOnlyFilesystem => Self::ReadOnly,
             ResourceBusy => Self::InUse,
+            TimedOut => Self::NoAnswer(error.to_string()),
             _ => Self::Io(error.to_string()),
         }
     }

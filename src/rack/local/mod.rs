@@ -50,6 +50,8 @@ fn no_slot(position: u16) -> RackError {
 }
 
 impl LocalRack {
+    /// With a `deadline` of [`Duration::MAX`] there is no wait to cut short, so calls to the disks
+    /// run on the caller's thread.
     pub fn new(index: u16, disks: Vec<Arc<dyn Disk>>, deadline: Duration) -> Self {
         Self { index, bays: disks.into_iter().map(Bay::new).collect(), deadline }
     }
@@ -64,6 +66,9 @@ impl LocalRack {
         let Some(bay) = self.bays.get(usize::from(position)).cloned() else {
             return Pending::ready(Err(no_slot(position)));
         };
+        if self.deadline == Duration::MAX {
+            return Pending::ready(work(&bay.node));
+        }
         let ticket = {
             let (running, count) = &mut *bay.running.lock();
             if running.first().is_some_and(|(started, _)| started.elapsed() >= self.deadline) {

@@ -1,0 +1,54 @@
+//! Puts the same random operations to a filesystem and to the model.
+
+use fastrand::Rng;
+
+use super::model::Model;
+use super::operation::{Answer, Operation};
+use crate::fs::{Compaction, Fs, FsError, FsResult, Urgency};
+use crate::meta::Ino;
+
+pub struct Workload {
+    pub model: Model,
+    rng: Rng,
+}
+
+impl Workload {
+    pub fn new(seed: u64) -> Self {
+        Self { model: Model::new(), rng: Rng::with_seed(seed) }
+    }
+
+    /// Runs one operation, and panics unless the answers agree. One that the pool fails is
+    /// returned, and must have changed nothing.
+    pub fn step(&mut self, fs: &Fs) -> Result<(), (Operation, FsError)> {
+        let operation = Operation::random(&mut self.rng, &self.model);
+        let answer = match operation.run(fs) {
+            Err(error @ (FsError::Meta(_) | FsError::NoSpace)) => return Err((operation, error)),
+            answer => answer.map_err(|error| error.to_string()),
+        };
+        let new = if let Ok(Answer::Inode(ino)) = answer { ino } else { Ino(0) };
+        let is_reused = !operation.is_query() && self.model.nodes.contains_key(&new);
+        assert!(!is_reused, "{new:?} was given out twice");
+        let expected = self.model.apply(&operation, new).map_err(|error| error.to_string());
+        assert_eq!(answer, expected, "{operation:?}, answered and expected");
+        Ok(())
+    }
+
+    /// Reads everything, and panics unless it is as the model says.
+    pub fn compare(&self, fs: &Fs) -> FsResult<()> {
+        Model::observe(fs, &self.model.holds).map(|seen| self.model.assert_equals(&seen))
+    }
+}
+
+/// Reclaims all that is worth it, and moves the segments that `also` picks whether or not it is.
+pub fn compact(fs: &Fs, mut also: impl FnMut() -> bool) -> FsResult<()> {
+    let mut chosen: Vec<_> = fs.survey_waste(Urgency::Full)?.iter().map(|&(id, _)| id).collect();
+    fs.for_each_segment_batch(|batch| {
+        chosen.extend(batch.iter().filter(|one| one.layout.closed && also()).map(|one| one.id));
+        Ok(())
+    })?;
+    for id in chosen {
+        let mut compaction = Compaction::new(id);
+        while compaction.step(fs)?.is_some() {}
+    }
+    fs.drop_dead_segments()
+}
