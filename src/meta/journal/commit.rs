@@ -17,8 +17,10 @@ use crate::store::Flush;
 
 /// Below this, dead records are not worth even an idle pool's writing.
 const SMALLEST_GAIN_BYTES: u64 = 16 << 10;
+/// Commits wait for snapshots, so those of a large map are spread over several.
+const REWRITE_BYTES_PER_COMMIT: u64 = 256 << 20;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Rewrite {
     WhenMostlyDead,
     WhenPartlyDead,
@@ -38,6 +40,7 @@ pub(super) struct Log {
     promised: ByNode<u64>,
     /// Spaces out attempts to replace a copy.
     backoff: ByNode<Backoff>,
+    unfinished_rewrite: Option<Rewrite>,
     is_superseded: bool,
 }
 
@@ -83,6 +86,7 @@ impl Log {
             self.copies.get(&member.id()).is_some_and(|copy| copy.generation == member.generation)
         };
         !self.is_durable
+            || self.unfinished_rewrite.is_some()
             || self.is_outbid(roster)
             || roster.members.iter().any(|member| self.may_replace(member) && !is_current(member))
     }
@@ -106,6 +110,30 @@ impl Log {
                 None => drop(self.copies.remove(&member.id())),
             }
         }
+    }
+
+    /// The nodes without a current copy, and as many of those with a long one as one commit can
+    /// afford. The next commits do the rest.
+    fn due_for_replacement<'a>(
+        &mut self,
+        pool: &Pool,
+        roster: &'a Roster,
+        live_bytes: u64,
+        rewrite: Rewrite,
+    ) -> Vec<&'a Member> {
+        let rewrite = rewrite.max(self.unfinished_rewrite.unwrap_or(rewrite));
+        let longest = match rewrite {
+            Rewrite::WhenMostlyDead => 2 * live_bytes + pool.segment_bytes(),
+            Rewrite::WhenPartlyDead => live_bytes + live_bytes / 8 + SMALLEST_GAIN_BYTES,
+        };
+        let length = |member: &Member| self.copies.get(&member.id()).map(|copy| copy.length);
+        let candidates = || roster.members.iter().filter(|member| self.may_replace(member));
+        let mut long = candidates().filter(|member| length(member) > Some(longest));
+        let affordable = (REWRITE_BYTES_PER_COMMIT / live_bytes.max(1)).max(1) as usize;
+        let lacking = candidates().filter(|member| length(member).is_none());
+        let due = lacking.chain(long.by_ref().take(affordable)).collect();
+        self.unfinished_rewrite = long.next().map(|_| rewrite);
+        due
     }
 
     fn may_replace(&self, member: &Member) -> bool {
@@ -263,20 +291,9 @@ impl Journal {
         rewrite: Rewrite,
     ) -> Vec<Target<'a>> {
         let live_bytes = self.table.read().live_bytes;
-        let longest = match rewrite {
-            Rewrite::WhenMostlyDead => 2 * live_bytes + self.pool().segment_bytes(),
-            Rewrite::WhenPartlyDead => live_bytes + live_bytes / 8 + SMALLEST_GAIN_BYTES,
-        };
-        let is_due = |member: &&Member| {
-            log.may_replace(member)
-                && log.copies.get(&member.id()).is_none_or(|copy| copy.length > longest)
-        };
-        let mut targets: Vec<_> = roster
-            .members
-            .iter()
-            .filter(is_due)
-            .map(|member| Target { member, staged: true, length: 0 })
-            .collect();
+        let due = log.due_for_replacement(self.pool(), roster, live_bytes, rewrite);
+        let mut targets: Vec<_> =
+            due.into_iter().map(|member| Target { member, staged: true, length: 0 }).collect();
         let (mut after, mut part, mut is_last) = (Vec::new(), 0, false);
         while !is_last && !targets.is_empty() {
             let payload;
