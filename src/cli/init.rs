@@ -3,14 +3,15 @@
 use std::path::{Path, PathBuf, absolute};
 use std::process::ExitCode;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use nix::unistd::{getegid, geteuid};
 
 use super::output::{count, print};
 use super::shape::ShapeArgs;
 use crate::daemon::mount_point;
 use crate::fs::{Caller, Fs};
-use crate::pool::{Config, Pool, RackConfig};
+use crate::pool::{Config, DEFAULT_NODE_TIMEOUT, Pool, RackConfig, Servers};
+use crate::rack::remote::HostPort;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -18,23 +19,27 @@ pub(crate) struct Args {
     pool: PathBuf,
     #[command(flatten)]
     shape: ShapeArgs,
-    /// One rack's nodes, each an empty or absent directory; repeat it for every rack
-    #[arg(long = "rack", value_name = "PATH,PATH,…")]
+    /// One rack: its nodes, each an empty or absent directory, or its server; repeat it for every rack
+    #[arg(long = "rack", value_name = "PATH,PATH,…|HOST:PORT", help_heading = "Racks")]
     rack_list: Vec<String>,
+    /// The directory that `rackfs keys` wrote, if the racks are servers
+    #[arg(long, value_name = "DIR", requires = "rack_list", help_heading = "Racks")]
+    keys: Option<PathBuf>,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let directory = mount_point::pool_directory(&args.pool)?;
-    let racks = args
-        .rack_list
-        .iter()
-        .map(|rack| parse_rack(&directory, rack))
-        .collect::<anyhow::Result<Vec<_>>>()?;
+    let keys = args.keys.map(absolute).transpose()?;
+    let racks = match &keys {
+        Some(keys) => ask_servers(&args.rack_list, keys),
+        None => args.rack_list.iter().map(|rack| parse_rack(&directory, rack)).collect(),
+    }?;
     let racks = (!racks.is_empty()).then_some(racks);
     let sizes: Option<Vec<usize>> =
         racks.as_ref().map(|racks| racks.iter().map(|rack| rack.nodes.len()).collect());
     let shape = args.shape.shape(sizes.as_deref())?;
-    let config = Config::new(&shape, racks);
+    let keys = keys.map(|keys| Pool::stored_path(&directory, &keys));
+    let config = Config { keys, ..Config::new(&shape, racks) };
 
     let pool = Pool::create(&directory, config.clone())?;
     Fs::create(pool, Caller { uid: geteuid().as_raw(), gid: getegid().as_raw() })?;
@@ -48,7 +53,18 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+fn ask_servers(racks: &[String], keys: &Path) -> anyhow::Result<Vec<RackConfig>> {
+    let addresses: Result<_, _> = racks.iter().map(|rack| rack.parse()).collect();
+    let addresses =
+        addresses.map_err(|error| anyhow!("{error}; with --keys, every rack is a server"))?;
+    Servers::new(addresses, keys, DEFAULT_NODE_TIMEOUT)?.for_new_pool()
+}
+
 fn parse_rack(pool: &Path, paths: &str) -> anyhow::Result<RackConfig> {
+    ensure!(
+        paths.parse::<HostPort>().is_err(),
+        "--rack {paths} is a server, which needs --keys DIR; for a directory, write ./{paths}"
+    );
     let node = |path: &str| {
         ensure!(
             !path.is_empty(),
@@ -59,5 +75,8 @@ fn parse_rack(pool: &Path, paths: &str) -> anyhow::Result<RackConfig> {
             &absolute(path).with_context(|| format!("{path:?} is not a path"))?,
         ))
     };
-    Ok(RackConfig { nodes: paths.split(',').map(node).collect::<anyhow::Result<_>>()? })
+    Ok(RackConfig {
+        address: None,
+        nodes: paths.split(',').map(node).collect::<anyhow::Result<_>>()?,
+    })
 }

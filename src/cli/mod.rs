@@ -2,6 +2,7 @@
 
 mod heal;
 mod init;
+mod keys;
 mod mount;
 mod output;
 mod plan;
@@ -9,6 +10,7 @@ mod progress;
 mod recover;
 mod replace;
 mod scrub;
+mod serve;
 mod shape;
 mod stats;
 mod status;
@@ -51,6 +53,10 @@ enum Command {
     Recover(recover::Args),
     /// Show what a shape costs, survives and saves
     Plan(plan::Args),
+    /// Make the TLS keys that a pool's machines share
+    Keys(keys::Args),
+    /// Offer one rack's nodes over the network; stays in the foreground
+    Serve(serve::Args),
 }
 
 /// The pool that a command is about.
@@ -81,6 +87,8 @@ pub fn main() -> ExitCode {
         Command::Replace(args) => replace::run(args),
         Command::Recover(args) => recover::run(args),
         Command::Plan(args) => plan::run(args),
+        Command::Keys(args) => keys::run(args),
+        Command::Serve(args) => serve::run(args),
     };
     result.unwrap_or_else(|error| {
         eprintln!("rackfs: {error:#}");

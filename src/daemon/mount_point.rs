@@ -78,7 +78,7 @@ pub(super) fn prepare(
     }
     let mut entries = fs::read_dir(&point)
         .map_err(|error| anyhow!("cannot mount on {point:?}: {error}; give an empty directory"))?;
-    let nodes = || config.racks.iter().flat_map(|rack| &rack.nodes).map(|node| pool.join(node));
+    let nodes = || config.local_paths(pool).into_iter();
     ensure!(
         !pool.starts_with(&point)
             && !nodes().any(|node| node.starts_with(&point) || point.starts_with(&node)),

@@ -6,17 +6,18 @@ use std::num::{NonZeroU16, NonZeroU32};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::{Deserialize, Serialize};
 use toml_edit::DocumentMut;
 
 use super::Quorum;
 use crate::code::{Family, Shape};
+use crate::rack::remote::HostPort;
 use crate::rack::{PoolId, Slot};
 
 pub(crate) const CONFIG_FILE: &str = "rackfs.toml";
-pub(super) const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Every label carries a copy.
 const MAX_CONFIG_BYTES: usize = 512 << 10;
 
@@ -44,6 +45,8 @@ pub(crate) struct Config {
     pub node_timeout_seconds: Option<NonZeroU16>,
     pub scrub_every_days: Option<u16>,
     pub upkeep_mib_per_second: Option<NonZeroU32>,
+    /// The directory with this machine's PEM files, if the racks are servers.
+    pub keys: Option<PathBuf>,
     #[serde(rename = "rack")]
     pub racks: Vec<RackConfig>,
 }
@@ -51,6 +54,8 @@ pub(crate) struct Config {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct RackConfig {
+    /// The rack's server, if it has one. `nodes` then only says what the server calls them.
+    pub address: Option<HostPort>,
     pub nodes: Vec<PathBuf>,
 }
 
@@ -58,6 +63,7 @@ impl Config {
     /// The config of a new pool. Without `racks`, the nodes lie inside the pool's directory.
     pub fn new(shape: &Shape, racks: Option<Vec<RackConfig>>) -> Self {
         let inside = |(rack, &size): (usize, &usize)| RackConfig {
+            address: None,
             nodes: (0..size).map(|node| format!("rack{rack}/node{node}").into()).collect(),
         };
         Self {
@@ -69,6 +75,7 @@ impl Config {
             node_timeout_seconds: None,
             scrub_every_days: None,
             upkeep_mib_per_second: None,
+            keys: None,
             racks: racks
                 .unwrap_or_else(|| shape.rack_sizes().iter().enumerate().map(inside).collect()),
         }
@@ -91,7 +98,23 @@ impl Config {
         })?;
         let shape = config.shape().with_context(|| line_of("parity"))?;
         Quorum::new(&shape, config.write_quorum).with_context(|| line_of("write_quorum"))?;
+        ensure!(
+            config.addresses().is_some() || config.racks.iter().all(|rack| rack.address.is_none()),
+            "{}: racks fetch sums from each other, so give every rack an address, or none",
+            line_of("address")
+        );
         Ok(config)
+    }
+
+    /// Each rack's server, unless the racks are directories on this machine.
+    pub fn addresses(&self) -> Option<Vec<HostPort>> {
+        self.racks.iter().map(|rack| rack.address.clone()).collect()
+    }
+
+    /// The nodes on this machine, for a pool in `directory`.
+    pub fn local_paths(&self, directory: &Path) -> Vec<PathBuf> {
+        let racks = self.racks.iter().filter(|rack| rack.address.is_none());
+        racks.flat_map(|rack| &rack.nodes).map(|node| directory.join(node)).collect()
     }
 
     pub fn shape(&self) -> anyhow::Result<Shape> {
@@ -113,13 +136,17 @@ impl Config {
         (days > 0).then(|| Duration::from_hours(24) * days.into())
     }
 
-    /// The config without comments, as labels carry it.
+    /// The config as labels carry it: without comments, or what differs from machine to machine.
     pub fn to_text(&self) -> anyhow::Result<String> {
-        toml::to_string(self).context("the paths of nodes must be UTF-8")
+        Self { keys: None, ..self.clone() }.to_toml()
+    }
+
+    fn to_toml(&self) -> anyhow::Result<String> {
+        toml::to_string(self).context("the paths of nodes and keys must be UTF-8")
     }
 
     pub fn save(&self, directory: &Path) -> anyhow::Result<()> {
-        write_text(directory, &format!("{PREAMBLE}{}", self.to_text()?))
+        write_text(directory, &format!("{PREAMBLE}{}", self.to_toml()?))
     }
 
     /// Changes one node's path, here and in the file, whose comments and layout are kept.

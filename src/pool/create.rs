@@ -134,18 +134,25 @@ impl Pool {
     }
 }
 
-/// Two nodes in one directory would be lost together, and one inside another wiped with it.
 fn check_distinct(directory: &Path, config: &Config) -> anyhow::Result<()> {
-    let mut seen = BTreeMap::new();
-    for path in config.racks.iter().flat_map(|rack| &rack.nodes).map(|path| directory.join(path)) {
-        let real = resolve(&path);
+    let paths = config.local_paths(directory);
+    for path in &paths {
         ensure!(
-            !resolve(directory).starts_with(&real),
+            !resolve(directory).starts_with(resolve(path)),
             "the node {path:?} would hold the pool's own directory; give it one of its own"
         );
+    }
+    check_separate(&paths)
+}
+
+/// Two nodes in one directory would be lost together, and one inside another wiped with it.
+pub(crate) fn check_separate(paths: &[PathBuf]) -> anyhow::Result<()> {
+    let mut seen = BTreeMap::new();
+    for path in paths {
+        let real = resolve(path);
         let overlaps = |other: &&PathBuf| real.starts_with(other) || other.starts_with(&real);
         if let Some(other) = seen.keys().find(overlaps) {
-            let nodes: usize = config.racks.iter().map(|rack| rack.nodes.len()).sum();
+            let nodes = paths.len();
             bail!(
                 "{:?} and {path:?} are the same directory, or one holds the other; {nodes} nodes need {nodes} separate directories",
                 seen[other]

@@ -5,6 +5,7 @@ mod create;
 mod quorum;
 mod recover;
 mod roster;
+mod servers;
 mod space;
 mod survey;
 
@@ -15,10 +16,12 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use parking_lot::{Mutex, RwLock};
 
-pub(crate) use config::{CONFIG_FILE, Config, RackConfig};
+pub(crate) use config::{CONFIG_FILE, Config, DEFAULT_NODE_TIMEOUT, RackConfig};
+pub(crate) use create::check_separate;
 pub(crate) use quorum::Quorum;
-pub(crate) use recover::recover_config;
+pub(crate) use recover::{recover_config, recover_served_config};
 pub(crate) use roster::{Backoff, Member, NodeState, Roster};
+pub(crate) use servers::Servers;
 pub(crate) use space::Usage;
 use survey::Survey;
 
@@ -128,11 +131,21 @@ impl Pool {
 
     /// Where a member is, for people.
     pub fn location(&self, member: &Member) -> PathBuf {
-        self.directory.join(self.config.read().path(member.at.slot))
+        let (config, slot) = (self.config.read(), member.at.slot);
+        match &config.racks[usize::from(slot.rack)].address {
+            Some(address) => format!("{address}:{}", config.path(slot).display()).into(),
+            None => self.directory.join(config.path(slot)),
+        }
     }
 }
 
 fn connect(directory: &Path, config: &Config, options: Options) -> anyhow::Result<Racks> {
+    if let Some(addresses) = config.addresses() {
+        let keys = config.keys.as_ref().with_context(|| {
+            format!("the racks are servers, so {CONFIG_FILE} needs keys = \"DIR\" above them")
+        })?;
+        return Ok(Servers::new(addresses, &directory.join(keys), config.node_timeout())?.racks());
+    }
     let rack = |(rack, index): (&RackConfig, u16)| -> anyhow::Result<Arc<dyn Rack>> {
         let disks = rack.nodes.iter().map(|path| local_disk(directory, path, options)).collect();
         Ok(Arc::new(LocalRack::new(index, disks, config.node_timeout())))

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 
 use super::config::DEFAULT_NODE_TIMEOUT;
-use super::{Config, Options, Pool, local_disk};
+use super::{Config, Options, Pool, Servers, local_disk};
 use crate::rack::local::LocalRack;
 use crate::rack::{Found, Label, PoolId, Rack};
 
@@ -36,6 +36,32 @@ pub(crate) fn recover_config(directory: &Path, mut paths: Vec<PathBuf>) -> anyho
     Ok(config)
 }
 
+/// The config of the pool that any of its `servers` hold. One that is not at the address that the
+/// labels give is entered where it is.
+pub(crate) fn recover_served_config(servers: &Servers) -> anyhow::Result<Config> {
+    let answers = servers.labels();
+    if let Some(Err(error)) = answers.first().filter(|_| answers.iter().all(Result::is_err)) {
+        return Err(error.clone().into());
+    }
+    let labels: Vec<Vec<Label>> = answers.into_iter().map(Result::unwrap_or_default).collect();
+    let mut config = newest_config(labels.iter().flatten())?;
+    ensure!(
+        config.addresses().is_some(),
+        "these nodes were last used as directories; recover the pool from their paths, \
+         then give each rack in its config an address"
+    );
+    for (address, labels) in servers.addresses.iter().zip(&labels) {
+        // A disk may have been moved from another rack, so most of a server's labels decide.
+        let votes = |rack: &u16| labels.iter().filter(|label| label.node.rack == *rack).count();
+        if let Some(rack) = labels.iter().map(|label| label.node.rack).max_by_key(votes)
+            && let Some(rack) = config.racks.get_mut(usize::from(rack))
+        {
+            rack.address = Some(address.clone());
+        }
+    }
+    Ok(config)
+}
+
 fn children(directory: &Path, prefix: &str) -> Vec<PathBuf> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     entries
@@ -45,7 +71,7 @@ fn children(directory: &Path, prefix: &str) -> Vec<PathBuf> {
 }
 
 /// The label in each of a rack's first `slots` slots.
-fn labels(rack: &dyn Rack, slots: usize) -> Vec<Option<Label>> {
+pub(super) fn labels(rack: &dyn Rack, slots: usize) -> Vec<Option<Label>> {
     let unknown_pool = PoolId(0);
     let calls: Vec<_> =
         (0..slots).map(|position| rack.probe(position as u16, unknown_pool, false)).collect();
@@ -57,8 +83,7 @@ fn newest_config<'a>(
     mut labels: impl Iterator<Item = &'a Label> + Clone,
 ) -> anyhow::Result<Config> {
     let newest = labels.clone().max_by_key(|label| label.revision);
-    let newest =
-        newest.context("found no node with a label; give the path of any node of the pool")?;
+    let newest = newest.context("found no node with a label; give any node or rack of the pool")?;
     ensure!(
         labels.all(|label| label.pool == newest.pool),
         "the nodes belong to different pools; give those of one"

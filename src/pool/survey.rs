@@ -137,10 +137,14 @@ impl Pool {
     /// Each member's count of losses; `None` where its rack is down or does not answer.
     fn count_losses(&self) -> Vec<Option<u64>> {
         let roster = self.roster();
-        let is_up = |rack| roster.readable().any(|member| usize::from(member.at.slot.rack) == rack);
-        let racks = roster.racks.iter().enumerate();
+        self.count_losses_in(|rack| roster.readable().any(|member| member.at.slot.rack == rack))
+    }
+
+    fn count_losses_in(&self, is_asked: impl Fn(u16) -> bool) -> Vec<Option<u64>> {
+        let roster = self.roster();
+        let racks = roster.racks.iter().zip(0..);
         let calls: Vec<_> =
-            racks.map(|(index, rack)| is_up(index).then(|| rack.losses())).collect();
+            racks.map(|(rack, index)| is_asked(index).then(|| rack.losses())).collect();
         let counts: Vec<_> = calls.into_iter().map(|call| call?.wait().ok()).collect();
         let count =
             |slot: Slot| counts[usize::from(slot.rack)].as_ref()?.get(usize::from(slot.position));
@@ -158,7 +162,7 @@ impl Pool {
                 && member.unsettled.is_none()
         };
         // Losses are counted first, so that one during the probes shows at the next look.
-        let losses = self.count_losses();
+        let losses = self.count_losses_in(|_| true);
         let calls: Vec<_> = (before.members.iter().zip(losses))
             .map(|(member, losses)| {
                 let (slot, tested) = (member.at.slot, wants_test(member));
@@ -261,7 +265,9 @@ impl Pool {
                 sighting.slot.rack
             );
         }
-        let has_lost_files = sighting.losses.is_some_and(|losses| losses != member.losses);
+        // A server's count does not start at zero: the first look only learns where it stands.
+        let has_lost_files =
+            member.generation > 0 && sighting.losses.is_some_and(|losses| losses != member.losses);
         let is_newly_bare =
             state != member.state && matches!(state, NodeState::Wiped | NodeState::Unlabelled);
         let has_returned = state.is_readable() && !member.is_readable();

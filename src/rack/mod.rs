@@ -10,6 +10,7 @@ mod ids;
 mod label;
 pub(crate) mod local;
 mod pending;
+pub(crate) mod remote;
 pub(crate) mod repair;
 
 use std::ops::Range;

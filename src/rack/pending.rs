@@ -10,7 +10,7 @@ use tokio::runtime::{Builder, Runtime};
 use super::{RackError, RackResult};
 
 /// Threads come and go with demand, so calls stuck on a hung disk never hold up the others.
-static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
         .worker_threads(2)
         .max_blocking_threads(4096)

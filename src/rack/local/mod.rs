@@ -56,6 +56,11 @@ impl LocalRack {
         Self { index, bays: disks.into_iter().map(Bay::new).collect(), deadline }
     }
 
+    /// The same nodes, for a caller with its own number for the rack and its own deadline.
+    pub fn seen_as(&self, index: u16, deadline: Duration) -> Self {
+        Self { index, bays: self.bays.clone(), deadline }
+    }
+
     /// Runs `work` on a node. While an earlier call is overdue, later ones fail at once: a hung
     /// disk costs one wait, and cannot come back while a forgotten write may still land.
     fn call<T: Send + 'static>(

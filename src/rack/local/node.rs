@@ -36,6 +36,8 @@ pub(super) struct Node {
     pub disk: Arc<dyn Disk>,
     /// Changes hold this shared and a promise holds it alone, so none lands after the fence.
     fence: RwLock<()>,
+    /// The node that was in the slot when its own pool last looked.
+    claimed: Mutex<Option<(PoolId, NodeId)>>,
     /// The stored promise, and whose it is.
     promised: Mutex<Option<(NodeId, Promise)>>,
     /// Shard files whose directory entries are known to be durable.
@@ -59,7 +61,8 @@ pub(super) fn file_name(at: Address, name: &str) -> String {
 impl Node {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
         let linked = Mutex::new(LruCache::new(REMEMBERED_SHARDS));
-        Self { disk, fence: RwLock::default(), promised: Mutex::default(), linked }
+        let (claimed, promised) = Default::default();
+        Self { disk, fence: RwLock::default(), claimed, promised, linked }
     }
 
     pub fn probe(&self, pool: PoolId, test_write: bool) -> RackResult<Probe> {
@@ -70,7 +73,9 @@ impl Node {
         let identity = found.as_ref().ok().and_then(Found::identity);
         let own = identity.filter(|(owner, _)| *owner == pool).map(|(_, node)| node);
         let own_directory = own.map(|node| directory(pool, node));
-        match self.disk.claim(own_directory.as_deref()) {
+        // Whoever asks a server about another pool must not make it let go of its node.
+        let held = identity.filter(|_| own.is_some() || identity == *self.claimed.lock());
+        match self.claim(held) {
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
             _ => {}
         }
@@ -87,6 +92,11 @@ impl Node {
             space: volume.space,
             mount_depth: volume.mount_depth,
         })
+    }
+
+    fn claim(&self, identity: Option<(PoolId, NodeId)>) -> io::Result<()> {
+        *self.claimed.lock() = identity;
+        self.disk.claim(identity.map(|(pool, node)| directory(pool, node)).as_deref())
     }
 
     fn identify(&self) -> io::Result<Found> {
@@ -127,9 +137,8 @@ impl Node {
             return Err(RackError::Invalid("the directory holds something else".into()));
         }
         // The directory comes first: a crash then leaves remains that are known to be ours.
-        let directory = directory(label.pool, label.node);
-        self.disk.create_directory(&directory)?;
-        self.disk.claim(Some(&directory))?;
+        self.disk.create_directory(&directory(label.pool, label.node))?;
+        self.claim(Some((label.pool, label.node)))?;
         Ok(self.replace_small("", LABEL, &wrap(label))?)
     }
 

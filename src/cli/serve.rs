@@ -1,0 +1,50 @@
+//! `rackfs serve`
+
+use std::net::TcpListener;
+use std::path::{PathBuf, absolute};
+use std::process::{ExitCode, exit};
+use std::thread;
+
+use anyhow::Context;
+use env_logger::{Builder, Env};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::output::{count, print};
+use crate::daemon;
+use crate::pool::{self, Config};
+use crate::rack::remote::{self, HostPort, Keys, Service};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Where to listen; port 0 takes any free one
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7420")]
+    listen: HostPort,
+    /// The directory with the pool's ca.pem, cert.pem and key.pem
+    #[arg(long, value_name = "DIR")]
+    keys: PathBuf,
+    /// The rack's nodes, a directory each
+    #[arg(value_name = "PATH", required = true)]
+    nodes: Vec<PathBuf>,
+}
+
+pub(crate) fn run(Args { listen, keys, nodes }: Args) -> anyhow::Result<ExitCode> {
+    // Not the daemon's log, which aborts on a panic: one bad call must not end the others.
+    Builder::from_env(Env::new().filter_or("RACKFS_LOG", "rackfs=info"))
+        .format_target(false)
+        .init();
+    daemon::tune_process();
+    let keys = Keys::load(&keys)?;
+    let paths = nodes.iter().map(absolute).collect::<Result<Vec<_>, _>>()?;
+    pool::check_separate(&paths)?;
+    let listener = TcpListener::bind((listen.host.as_str(), listen.port))
+        .with_context(|| format!("cannot listen on {listen}"))?;
+    let service = Service::new(paths, keys, |config| Config::parse(config).ok()?.addresses())?;
+
+    // Nothing is acknowledged before it is durable, so there is nothing to finish.
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    thread::spawn(move || signals.forever().next().map(|_| exit(0)));
+    print(&format!("Serving {} on {}", count(nodes.len(), "node"), listener.local_addr()?))?;
+    remote::serve(listener, service)?;
+    Ok(ExitCode::SUCCESS)
+}

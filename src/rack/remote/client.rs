@@ -1,0 +1,198 @@
+//! The caller's side: each method of the trait becomes a request.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::link::Link;
+use super::proto::reply::Answer;
+use super::proto::request::Operation;
+use super::proto::{self, Empty};
+use super::{HostPort, Keys, wire};
+use crate::rack::local::Disk;
+use crate::rack::pending::RUNTIME;
+use crate::rack::repair::{Outcome, RepairJob};
+use crate::rack::{
+    Address, Chunk, Contents, Epoch, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER,
+    Pending, PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, SegmentId, label,
+};
+
+static JOURNAL_WRITES: AtomicU64 = AtomicU64::new(0);
+
+pub(crate) struct RemoteRack {
+    link: Arc<Link>,
+}
+
+/// What a server says about itself.
+pub(crate) struct Description {
+    /// Tells one server under two names from two servers.
+    pub instance: u64,
+    /// Its slots, as they are called on its machine.
+    pub paths: Vec<String>,
+}
+
+/// Takes the one kind of answer that a request can have, and converts it.
+macro_rules! expect {
+    ($answer:pat => $value:expr) => {
+        |answer| match answer {
+            $answer => $value,
+            _ => Err(RackError::Invalid("the server answered another question".into())),
+        }
+    };
+}
+
+impl RemoteRack {
+    /// The pool's rack number `index`. Nothing is dialled until the first call.
+    pub fn new(
+        index: u16,
+        address: &HostPort,
+        keys: &Keys,
+        node_timeout: Duration,
+    ) -> anyhow::Result<Self> {
+        Ok(Self { link: Link::new(address, keys, index, node_timeout)? })
+    }
+
+    pub fn describe(&self) -> Pending<Description> {
+        self.call(
+            Operation::Describe(Empty {}),
+            expect!(Answer::Description(proto::Description { instance, paths }) => {
+                Ok(Description { instance, paths })
+            }),
+        )
+    }
+
+    fn call<T: Send + 'static>(
+        &self,
+        operation: Operation,
+        convert: fn(Answer) -> RackResult<T>,
+    ) -> Pending<T> {
+        // The link keeps the deadlines.
+        let (sender, pending) = Pending::channel(None);
+        self.start(operation, Box::new(move |answer| drop(sender.send(answer.and_then(convert)))));
+        pending
+    }
+
+    fn start(&self, operation: Operation, finish: Box<dyn FnOnce(RackResult<Answer>) + Send>) {
+        let link = Arc::clone(&self.link);
+        RUNTIME.spawn(async move { finish(link.call(operation).await) });
+    }
+
+    fn perform(&self, operation: Operation) -> Pending<()> {
+        self.call(operation, expect!(Answer::Done(_) => Ok(())))
+    }
+
+    fn take_part(&self, operation: Operation) -> Pending<Outcome> {
+        self.call(operation, expect!(Answer::Outcome(outcome) => outcome.try_into()))
+    }
+}
+
+impl Rack for RemoteRack {
+    fn probe(&self, position: u16, pool: PoolId, test_write: bool) -> Pending<Probe> {
+        let probe = proto::Probe { position: position.into(), pool: pool.0, test_write };
+        self.call(Operation::Probe(probe), expect!(Answer::Sighting(seen) => seen.try_into()))
+    }
+
+    fn losses(&self) -> Pending<Vec<u64>> {
+        self.call(Operation::Losses(Empty {}), expect!(Answer::Numbers(all) => Ok(all.numbers)))
+    }
+
+    fn label(&self, position: u16, label: Label) -> Pending<()> {
+        let label = label::wrap(&label).into();
+        self.perform(Operation::Label(proto::Label { position: position.into(), label }))
+    }
+
+    fn promise(&self, at: Address, Promise { epoch, claimant }: Promise) -> Pending<()> {
+        let at = Some(at.into());
+        self.perform(Operation::Promise(proto::Promise { at, epoch: epoch.0, claimant }))
+    }
+
+    fn write(&self, at: Address, epoch: Epoch, chunk: Chunk, contents: Contents) -> Pending<()> {
+        self.perform(Operation::Write(proto::Write {
+            at: Some(at.into()),
+            epoch: epoch.0,
+            chunk: Some(chunk.into()),
+            payload: contents.payload,
+            trailer: contents.trailer,
+        }))
+    }
+
+    fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes> {
+        let ranges = ranges.into_iter().map(Into::into).collect();
+        let read = proto::Read { at: Some(at.into()), chunk: Some(chunk.into()), ranges };
+        self.call(Operation::Read(read), expect!(Answer::Blocks(blocks) => Ok(blocks)))
+    }
+
+    fn verify(&self, at: Address, chunk: Chunk) -> Pending<()> {
+        let (at, chunk) = (Some(at.into()), Some(chunk.into()));
+        self.perform(Operation::Verify(proto::Verify { at, chunk }))
+    }
+
+    fn seal(&self, at: Address, epoch: Epoch, segment: SegmentId, length: u64) -> Pending<()> {
+        let (at, segment) = (Some(at.into()), segment.to_bits());
+        self.perform(Operation::Seal(proto::Seal { at, epoch: epoch.0, segment, length }))
+    }
+
+    fn lengths(&self, at: Address, segments: Vec<SegmentId>) -> Pending<Vec<Option<u64>>> {
+        let (at, segments) = (Some(at.into()), wire::segment_bits(segments));
+        self.call(
+            Operation::Lengths(proto::Segments { at, segments }),
+            expect!(Answer::Lengths(all) => Ok(all.lengths.iter().map(|one| one.bytes).collect())),
+        )
+    }
+
+    fn list(&self, at: Address) -> Pending<Vec<SegmentId>> {
+        self.call(
+            Operation::List(at.into()),
+            expect!(Answer::Numbers(all) => Ok(wire::segment_ids(all.numbers))),
+        )
+    }
+
+    fn remove(&self, at: Address, epoch: Epoch, segments: Vec<SegmentId>) -> Pending<()> {
+        let (at, segments) = (Some(at.into()), wire::segment_bits(segments));
+        self.perform(Operation::Remove(proto::Remove { at, epoch: epoch.0, segments }))
+    }
+
+    fn read_journal(&self, at: Address, offset: u64, length: usize) -> Pending<JournalSlice> {
+        let length = length.min(MAX_JOURNAL_TRANSFER) as u32;
+        self.call(
+            Operation::ReadJournal(proto::ReadJournal { at: Some(at.into()), offset, length }),
+            expect!(Answer::Journal(proto::JournalSlice { bytes, file_length }) => {
+                Ok(JournalSlice { bytes, file_length })
+            }),
+        )
+    }
+
+    fn write_journal(&self, at: Address, epoch: Epoch, write: JournalWrite) -> Pending<()> {
+        let JournalWrite { staged, offset, bytes, finish } = write;
+        self.perform(Operation::WriteJournal(proto::WriteJournal {
+            at: Some(at.into()),
+            epoch: epoch.0,
+            serial: JOURNAL_WRITES.fetch_add(1, Relaxed),
+            staged,
+            offset,
+            bytes,
+            finish,
+        }))
+    }
+
+    fn sums(&self, job: Arc<RepairJob>, helper: usize, _: Racks) -> Pending<Outcome> {
+        let job = Some(job.as_ref().into());
+        self.take_part(Operation::Sums(proto::Sums { job, helper: helper as u32 }))
+    }
+
+    fn repair(&self, job: Arc<RepairJob>, _: Racks) -> Pending<Outcome> {
+        self.take_part(Operation::Repair(job.as_ref().into()))
+    }
+
+    fn with_disk(&self, _: u16, _: Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>> {
+        Err(RackError::Io(format!(
+            "the server at {} chooses its own paths; restart it with the new PATH in place of the \
+             old, then run `rackfs replace` without one",
+            self.link.address
+        )))
+    }
+}

@@ -1,0 +1,139 @@
+//! The connection to one server, which notices silence and comes back by itself.
+//!
+//! Pings tell a server that is out of reach from one that is only busy, and do so within one node
+//! timeout however long a call may take. From then on calls fail at once, so that a lost rack is
+//! waited for only once, while a task of its own keeps dialling.
+
+use std::error::Error;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Status};
+
+use super::proto::rack_client::RackClient;
+use super::proto::reply::Answer;
+use super::proto::request::Operation;
+use super::proto::{Empty, Request};
+use super::wire::required;
+use super::{
+    CONNECTION_WINDOW_BYTES, FRAME_BYTES, HostPort, Keys, MAX_STRIPE_BYTES, PROTOCOL_VERSION,
+    STREAM_WINDOW_BYTES,
+};
+use crate::rack::pending::RUNTIME;
+use crate::rack::{RackError, RackResult};
+
+/// A failure this quick, such as a refused connection, is cheap enough for every call to find.
+const PROMPT_FAILURE: Duration = Duration::from_millis(250);
+const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
+
+pub(super) struct Link {
+    pub address: HostPort,
+    rack: u16,
+    node_timeout: Duration,
+    endpoint: Endpoint,
+    /// The channel, or why the server counts as lost.
+    state: watch::Sender<RackResult<Channel>>,
+}
+
+impl Link {
+    /// Dials nothing until the first call.
+    pub fn new(
+        address: &HostPort,
+        keys: &Keys,
+        rack: u16,
+        node_timeout: Duration,
+    ) -> anyhow::Result<Arc<Self>> {
+        let endpoint = Endpoint::from_shared(format!("https://{address}"))
+            .and_then(|to| to.tls_config(keys.for_client(&address.host).timeout(node_timeout / 2)))
+            .with_context(|| format!("cannot dial {address}"))?
+            .connect_timeout(node_timeout / 2)
+            .http2_keep_alive_interval(node_timeout / 8)
+            .keep_alive_timeout(node_timeout * 3 / 4)
+            .max_frame_size(FRAME_BYTES)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
+        let _runtime = RUNTIME.enter();
+        let state = watch::Sender::new(Ok(endpoint.connect_lazy()));
+        Ok(Arc::new(Self { address: address.clone(), rack, node_timeout, endpoint, state }))
+    }
+
+    pub async fn call(self: &Arc<Self>, operation: Operation) -> RackResult<Answer> {
+        let (started, mut state) = (Instant::now(), self.state.subscribe());
+        let channel = state.borrow_and_update().clone()?;
+        let answer = tokio::select! {
+            answer = self.exchange(channel, operation) => answer,
+            _ = state.changed() => Err(self.no_answer("the connection was lost")),
+        };
+        match answer {
+            Ok(Answer::Error(error)) => Err(error.into()),
+            Err(error @ RackError::NoAnswer(_)) if started.elapsed() > PROMPT_FAILURE => {
+                self.give_up(&error);
+                Err(error)
+            }
+            answer => answer,
+        }
+    }
+
+    async fn exchange(&self, channel: Channel, operation: Operation) -> RackResult<Answer> {
+        // Each deadline outlasts those of the calls that the server makes for it, so that a hung
+        // disk or a lost helper is blamed rather than the rack that was waiting for it.
+        let deadline = match operation {
+            Operation::Repair(_) => self.node_timeout * 5,
+            Operation::Sums(_) => self.node_timeout * 3,
+            _ => self.node_timeout * 2,
+        };
+        let request = Request {
+            version: PROTOCOL_VERSION,
+            rack: self.rack.into(),
+            node_timeout_ms: self.node_timeout.as_millis() as u32,
+            operation: Some(operation),
+        };
+        let mut client = RackClient::new(channel).max_decoding_message_size(MAX_STRIPE_BYTES);
+        match timeout(deadline, client.call(request)).await {
+            Ok(Ok(reply)) => required(reply.into_inner().answer),
+            Ok(Err(status)) => Err(self.explain(&status)),
+            Err(_) => Err(self.no_answer(&format!("no answer within {deadline:?}"))),
+        }
+    }
+
+    /// Ends the calls in flight, and fails later ones until the server answers again.
+    fn give_up(self: &Arc<Self>, error: &RackError) {
+        let lose = |state: &mut RackResult<Channel>| {
+            state.is_ok() && std::mem::replace(state, Err(error.clone())).is_ok()
+        };
+        if self.state.send_if_modified(lose) {
+            RUNTIME.spawn(redial(Arc::downgrade(self)));
+        }
+    }
+
+    fn explain(&self, status: &Status) -> RackError {
+        let causes = std::iter::successors(status.source(), |&cause| cause.source());
+        let cause = causes.last().map_or_else(|| status.message().into(), ToString::to_string);
+        match status.code() {
+            Code::InvalidArgument | Code::OutOfRange => RackError::Invalid(cause),
+            _ if cause.contains("certificate") || cause.contains("fatal alert") => {
+                self.no_answer(&format!("{cause}; give both machines the same pool's keys"))
+            }
+            _ => self.no_answer(&cause),
+        }
+    }
+
+    fn no_answer(&self, cause: &str) -> RackError {
+        RackError::NoAnswer(format!("cannot reach {}: {cause}", self.address))
+    }
+}
+
+async fn redial(link: Weak<Link>) {
+    while let Some(link) = link.upgrade() {
+        let channel = link.endpoint.connect_lazy();
+        if link.exchange(channel.clone(), Operation::Describe(Empty {})).await.is_ok() {
+            return drop(link.state.send_replace(Ok(channel)));
+        }
+        drop(link);
+        sleep(REDIAL_INTERVAL).await;
+    }
+}

@@ -1,0 +1,211 @@
+//! The server's side: each request becomes a call on its own nodes.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::bail;
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::proto::reply::Answer;
+use super::proto::request::Operation;
+use super::proto::{self, Empty, Request};
+use super::wire::{parse, parse_label, required, segment_bits, segment_ids, small};
+use super::{HostPort, Keys, RemoteRack};
+use crate::rack::local::{Directory, Disk, LocalRack};
+use crate::rack::repair::{self, RepairJob};
+use crate::rack::{
+    Address, Contents, Epoch, Found, JournalSlice, JournalWrite, Pending, PoolId, Probe, Promise,
+    Rack, RackError, RackResult, Racks, SegmentId, aligned_buffer,
+};
+
+/// For the look at its nodes with which a server starts. Later, callers say how long to wait.
+const START_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Finds the address of each rack in the config that a label carries.
+type ReadAddresses = fn(&str) -> Option<Vec<HostPort>>;
+
+/// One rack's nodes. Nothing here outlives the process, or needs to.
+pub(crate) struct Service {
+    pub(super) keys: Keys,
+    nodes: LocalRack,
+    paths: Vec<PathBuf>,
+    instance: u64,
+    read_addresses: ReadAddresses,
+    /// Kept from one repair to the next for the connections' sake, until a label changes.
+    peers: Mutex<Option<(View, Racks)>>,
+    /// For each slot, the last journal write: whose it was, and its serial number.
+    journal_writes: Vec<Mutex<Option<(Writer, u64)>>>,
+}
+
+type Writer = (PoolId, Epoch);
+
+/// How a caller sees this server.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct View {
+    pool: PoolId,
+    rack: u16,
+    node_timeout: Duration,
+}
+
+impl Service {
+    /// Takes the nodes at these absolute paths for this process alone.
+    pub fn new(
+        paths: Vec<PathBuf>,
+        keys: Keys,
+        read_addresses: ReadAddresses,
+    ) -> anyhow::Result<Self> {
+        let disk = |path: &PathBuf| Arc::new(Directory::new(path.clone(), true)) as Arc<dyn Disk>;
+        let nodes = LocalRack::new(0, paths.iter().map(disk).collect(), START_TIMEOUT);
+        for (path, position) in paths.iter().zip(0..) {
+            // Probing a node in the name of its own pool is what claims it.
+            let probe = |pool| nodes.probe(position, pool, false).wait();
+            let claim = |seen: Probe| match seen.found.identity() {
+                Some((pool, _)) => probe(pool).map(drop),
+                None => Ok(()),
+            };
+            match probe(PoolId(0)).and_then(claim) {
+                Err(RackError::InUse) => {
+                    bail!("another rackfs process is using {path:?}; stop it first")
+                }
+                Err(error) => log::warn!("{path:?} cannot be used for now: {error}"),
+                Ok(()) => {}
+            }
+        }
+        let journal_writes = paths.iter().map(|_| Mutex::default()).collect();
+        let (instance, peers) = (fastrand::u64(..), Mutex::default());
+        Ok(Self { keys, nodes, paths, instance, read_addresses, peers, journal_writes })
+    }
+
+    pub(super) fn answer(&self, request: Request) -> RackResult<Answer> {
+        let node_timeout = Duration::from_millis(request.node_timeout_ms.max(1000).into());
+        let rack = small(request.rack)?;
+        let nodes = self.nodes.seen_as(rack, node_timeout);
+        let view = |job: &RepairJob| -> RackResult<_> {
+            Ok(View { pool: required(job.addresses.first())?.pool, rack, node_timeout })
+        };
+        let numbers = |numbers| Answer::Numbers(proto::Numbers { numbers });
+        Ok(match required(request.operation)? {
+            Operation::Describe(_) => Answer::Description(proto::Description {
+                instance: self.instance,
+                paths: self.paths.iter().map(|path| path.to_string_lossy().into()).collect(),
+            }),
+            Operation::Probe(proto::Probe { position, pool, test_write }) => Answer::Sighting(
+                nodes.probe(small(position)?, PoolId(pool), test_write).wait()?.into(),
+            ),
+            Operation::Losses(_) => {
+                // Nobody was counting while the server was down, so a restart moves every count.
+                let counts = nodes.losses().wait()?.into_iter();
+                numbers(counts.map(|count| count.wrapping_add(self.instance)).collect())
+            }
+            Operation::Label(proto::Label { position, label }) => {
+                let labelled = done(nodes.label(small(position)?, parse_label(&label)?));
+                *self.peers.lock() = None;
+                labelled?
+            }
+            Operation::Promise(proto::Promise { at, epoch, claimant }) => {
+                done(nodes.promise(parse(at)?, Promise { epoch: Epoch(epoch), claimant }))?
+            }
+            Operation::Write(proto::Write { at, epoch, chunk, payload, trailer }) => {
+                let contents = align(payload, trailer);
+                done(nodes.write(parse(at)?, Epoch(epoch), parse(chunk)?, contents))?
+            }
+            Operation::Read(proto::Read { at, chunk, ranges }) => {
+                let ranges = ranges.into_iter().map(Into::into).collect();
+                Answer::Blocks(nodes.read(parse(at)?, parse(chunk)?, ranges).wait()?)
+            }
+            Operation::Verify(proto::Verify { at, chunk }) => {
+                done(nodes.verify(parse(at)?, parse(chunk)?))?
+            }
+            Operation::Seal(proto::Seal { at, epoch, segment, length }) => {
+                let segment = SegmentId::from_bits(segment);
+                done(nodes.seal(parse(at)?, Epoch(epoch), segment, length))?
+            }
+            Operation::Lengths(proto::Segments { at, segments }) => {
+                let lengths = nodes.lengths(parse(at)?, segment_ids(segments)).wait()?;
+                let lengths = lengths.into_iter().map(|bytes| proto::lengths::Length { bytes });
+                Answer::Lengths(proto::Lengths { lengths: lengths.collect() })
+            }
+            Operation::List(at) => numbers(segment_bits(nodes.list(at.try_into()?).wait()?)),
+            Operation::Remove(proto::Remove { at, epoch, segments }) => {
+                done(nodes.remove(parse(at)?, Epoch(epoch), segment_ids(segments)))?
+            }
+            Operation::ReadJournal(proto::ReadJournal { at, offset, length }) => {
+                let JournalSlice { bytes, file_length } =
+                    nodes.read_journal(parse(at)?, offset, length as usize).wait()?;
+                Answer::Journal(proto::JournalSlice { bytes, file_length })
+            }
+            Operation::WriteJournal(write) => self.write_journal(&nodes, write)?,
+            Operation::Sums(proto::Sums { job, helper }) => {
+                let job: Arc<RepairJob> = Arc::new(parse(job)?);
+                // A helper reads its own nodes, so it can do without peers if its labels are lost.
+                let alone = |_| vec![Arc::new(nodes) as Arc<dyn Rack>; job.shape.racks()].into();
+                let racks = self.racks(view(&job)?).unwrap_or_else(alone);
+                Answer::Outcome(repair::send_sums(&job, helper as usize, rack, &racks).into())
+            }
+            Operation::Repair(job) => {
+                let job = Arc::new(job.try_into()?);
+                Answer::Outcome(repair::host(&job, rack, &self.racks(view(&job)?)?).into())
+            }
+        })
+    }
+
+    /// Every other change gives the same result whenever it lands. A journal write that its mount
+    /// has given up on could spoil those that followed it, so they are kept in order.
+    fn write_journal(&self, nodes: &LocalRack, write: proto::WriteJournal) -> RackResult<Answer> {
+        let proto::WriteJournal { at, epoch, serial, staged, offset, bytes, finish } = write;
+        let (at, epoch): (Address, _) = (parse(at)?, Epoch(epoch));
+        let mut last = required(self.journal_writes.get(usize::from(at.slot.position)))?.lock();
+        if last.is_some_and(|(writer, latest)| writer == (at.pool, epoch) && serial <= latest) {
+            return Err(RackError::Invalid("a later journal write has overtaken it".into()));
+        }
+        let write = JournalWrite { staged, offset, bytes, finish };
+        let written = done(nodes.write_journal(at, epoch, write));
+        if !matches!(written, Err(RackError::Fenced(_))) {
+            *last = Some(((at.pool, epoch), serial));
+        }
+        written
+    }
+
+    /// The pool's racks: this one, and the servers that the newest label on its nodes names.
+    fn racks(&self, view: View) -> RackResult<Racks> {
+        let mut peers = self.peers.lock();
+        if let Some((_, racks)) = peers.as_ref().filter(|(known, _)| *known == view) {
+            return Ok(racks.clone());
+        }
+        let own: Arc<dyn Rack> = Arc::new(self.nodes.seen_as(view.rack, view.node_timeout));
+        let probes: Vec<_> =
+            (0..self.paths.len() as u16).map(|slot| own.probe(slot, view.pool, false)).collect();
+        let labels = probes.into_iter().filter_map(|probe| match probe.wait().ok()?.found {
+            Found::Node(label) if label.pool == view.pool => Some(label),
+            _ => None,
+        });
+        let addresses = labels
+            .max_by_key(|label| label.revision)
+            .and_then(|label| (self.read_addresses)(&label.config))
+            .ok_or_else(|| RackError::Io("no label in the rack names the pool's servers".into()))?;
+        let rack = |(address, index): (&HostPort, u16)| -> anyhow::Result<Arc<dyn Rack>> {
+            if index == view.rack {
+                return Ok(Arc::clone(&own));
+            }
+            Ok(Arc::new(RemoteRack::new(index, address, &self.keys, view.node_timeout)?))
+        };
+        let racks: anyhow::Result<Racks> = addresses.iter().zip(0..).map(rack).collect();
+        let racks = racks.map_err(|error| RackError::Io(format!("{error:#}")))?;
+        *peers = Some((view, racks.clone()));
+        Ok(racks)
+    }
+}
+
+fn done(call: Pending<()>) -> RackResult<Answer> {
+    call.wait().map(|()| Answer::Done(Empty {}))
+}
+
+/// Copies a chunk to where a disk can take it directly, which costs less than the page cache.
+fn align(payload: Bytes, trailer: Bytes) -> Contents {
+    let mut buffer = aligned_buffer(payload.len() + trailer.len());
+    buffer.extend_from_slice(&payload);
+    buffer.extend_from_slice(&trailer);
+    Contents { payload: buffer.split_to(payload.len()).freeze(), trailer: buffer.freeze() }
+}

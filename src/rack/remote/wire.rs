@@ -1,0 +1,304 @@
+//! Conversions to and from the messages. Whatever comes from the network is checked on its way in.
+
+use std::ops::Range;
+
+use super::proto::{self, Empty, error::Kind, job, outcome, sighting};
+use super::{MAX_REQUEST_BYTES, MAX_STRIPE_BYTES};
+use crate::code::{NodeSet, Shape};
+use crate::rack::repair::{Fault, Goal, Outcome, RepairJob, Traffic};
+use crate::rack::{
+    Address, Chunk, Epoch, Found, Label, NodeId, PoolId, Probe, RackError, RackResult, SegmentId,
+    Space, Stripe, label,
+};
+
+fn invalid(reason: impl ToString) -> RackError {
+    RackError::Invalid(reason.to_string())
+}
+
+pub(super) fn required<T>(field: Option<T>) -> RackResult<T> {
+    field.ok_or_else(|| invalid("a field is missing"))
+}
+
+/// Converts a field that must be there.
+pub(super) fn parse<T, U: TryFrom<T, Error = RackError>>(field: Option<T>) -> RackResult<U> {
+    required(field)?.try_into()
+}
+
+pub(super) fn small(number: u32) -> RackResult<u16> {
+    number.try_into().map_err(|_| invalid(format!("{number} is out of range")))
+}
+
+pub(super) fn parse_label(bytes: &[u8]) -> RackResult<Label> {
+    label::unwrap(bytes).map_err(|_| invalid("the label cannot be read"))
+}
+
+pub(super) fn segment_bits(segments: Vec<SegmentId>) -> Vec<u64> {
+    segments.into_iter().map(SegmentId::to_bits).collect()
+}
+
+pub(super) fn segment_ids(bits: Vec<u64>) -> Vec<SegmentId> {
+    bits.into_iter().map(SegmentId::from_bits).collect()
+}
+
+impl From<NodeId> for proto::Node {
+    fn from(node: NodeId) -> Self {
+        Self { rack: node.rack.into(), position: node.position.into() }
+    }
+}
+
+impl TryFrom<proto::Node> for NodeId {
+    type Error = RackError;
+
+    fn try_from(node: proto::Node) -> RackResult<Self> {
+        Ok(Self { rack: small(node.rack)?, position: small(node.position)? })
+    }
+}
+
+impl From<Address> for proto::Address {
+    fn from(at: Address) -> Self {
+        Self { pool: at.pool.0, node: Some(at.node.into()), slot: Some(at.slot.owner().into()) }
+    }
+}
+
+impl TryFrom<proto::Address> for Address {
+    type Error = RackError;
+
+    fn try_from(at: proto::Address) -> RackResult<Self> {
+        let slot = NodeId::home(parse(at.slot)?);
+        Ok(Self { pool: PoolId(at.pool), node: parse(at.node)?, slot })
+    }
+}
+
+impl From<Stripe> for proto::Stripe {
+    fn from(Stripe { segment, index, file_offset, rows, width }: Stripe) -> Self {
+        let (rows, width) = (rows as u32, width as u32);
+        Self { segment: segment.to_bits(), index, file_offset, rows, width }
+    }
+}
+
+impl TryFrom<proto::Stripe> for Stripe {
+    type Error = RackError;
+
+    fn try_from(stripe: proto::Stripe) -> RackResult<Self> {
+        let proto::Stripe { segment, index, file_offset, rows, width } = stripe;
+        let (rows, width) = (rows as usize, width as usize);
+        if rows.saturating_mul(width) > MAX_REQUEST_BYTES {
+            return Err(invalid(format!("a chunk of {rows} × {width} bytes is too large")));
+        }
+        Ok(Self { segment: SegmentId::from_bits(segment), index, file_offset, rows, width })
+    }
+}
+
+impl From<Chunk> for proto::Chunk {
+    fn from(chunk: Chunk) -> Self {
+        Self { stripe: Some(chunk.stripe.into()), shard: chunk.shard.into() }
+    }
+}
+
+impl TryFrom<proto::Chunk> for Chunk {
+    type Error = RackError;
+
+    fn try_from(chunk: proto::Chunk) -> RackResult<Self> {
+        Ok(Self { stripe: parse(chunk.stripe)?, shard: small(chunk.shard)? })
+    }
+}
+
+impl From<Range<usize>> for proto::Range {
+    fn from(range: Range<usize>) -> Self {
+        Self { start: range.start as u32, end: range.end as u32 }
+    }
+}
+
+impl From<proto::Range> for Range<usize> {
+    fn from(range: proto::Range) -> Self {
+        range.start as usize..range.end as usize
+    }
+}
+
+impl From<&RepairJob> for proto::Job {
+    fn from(job: &RepairJob) -> Self {
+        let shards = |set: NodeSet| set.iter().map(|shard| shard as u32).collect();
+        Self {
+            shape: Some(job::Shape {
+                family: job.shape.family().name().into(),
+                rack_sizes: job.shape.rack_sizes().iter().map(|&size| size as u32).collect(),
+                parity: job.shape.parity() as u32,
+                helper_racks: job.shape.helper_racks() as u32,
+            }),
+            stripe: Some(job.stripe.into()),
+            addresses: job.addresses.iter().map(|&at| at.into()).collect(),
+            targets: shards(job.targets),
+            unavailable: shards(job.unavailable),
+            columns: Some(job.columns.clone().into()),
+            goal: Some(match job.goal.clone() {
+                Goal::WriteBack { epoch, digests } => {
+                    job::Goal::WriteBack(job::WriteBack { epoch: epoch.0, digests })
+                }
+                Goal::Deliver(range) => job::Goal::Deliver(range.into()),
+            }),
+        }
+    }
+}
+
+fn parse_shape(shape: job::Shape) -> RackResult<Shape> {
+    let sizes = shape.rack_sizes.iter().take(NodeSet::CAPACITY + 1);
+    let sizes: Vec<usize> = sizes.map(|&size| size as usize).collect();
+    let family = shape.family.parse().map_err(|_| invalid("the code is unknown"))?;
+    Shape::new(family, &sizes, Some(shape.parity as usize), Some(shape.helper_racks as usize))
+        .map_err(invalid)
+}
+
+impl TryFrom<proto::Job> for RepairJob {
+    type Error = RackError;
+
+    fn try_from(job: proto::Job) -> RackResult<Self> {
+        let (shape, stripe): (_, Stripe) = (parse_shape(required(job.shape)?)?, parse(job.stripe)?);
+        if stripe.payload_bytes() * shape.nodes() > MAX_STRIPE_BYTES {
+            return Err(invalid("the stripe is too large"));
+        }
+        let shards = |shards: Vec<u32>| -> RackResult<NodeSet> {
+            let known = |shard| Some(shard as usize).filter(|&shard| shard < shape.nodes());
+            let set: Option<NodeSet> = shards.into_iter().map(known).collect();
+            set.ok_or_else(|| invalid("the stripe has no such shard"))
+        };
+        Ok(Self {
+            addresses: job
+                .addresses
+                .into_iter()
+                .map(Address::try_from)
+                .collect::<Result<_, _>>()?,
+            targets: shards(job.targets)?,
+            unavailable: shards(job.unavailable)?,
+            columns: required(job.columns)?.into(),
+            goal: match required(job.goal)? {
+                job::Goal::WriteBack(job::WriteBack { epoch, digests }) => {
+                    Goal::WriteBack { epoch: Epoch(epoch), digests }
+                }
+                job::Goal::Deliver(range) => Goal::Deliver(range.into()),
+            },
+            shape,
+            stripe,
+        })
+    }
+}
+
+impl From<Outcome> for proto::Outcome {
+    fn from(Outcome { traffic, result }: Outcome) -> Self {
+        Self {
+            inter_rack_bytes: traffic.inter_rack_bytes as u32,
+            intra_rack_bytes: traffic.intra_rack_bytes as u32,
+            disk_read_bytes: traffic.disk_read_bytes as u32,
+            checksum_bytes: traffic.checksum_bytes as u32,
+            result: Some(match result {
+                Ok(bytes) => outcome::Result::Bytes(bytes),
+                Err(Fault { shard, error }) => outcome::Result::Fault(outcome::Fault {
+                    shard: shard.map(|shard| shard as u32),
+                    error: Some(error.into()),
+                }),
+            }),
+        }
+    }
+}
+
+impl TryFrom<proto::Outcome> for Outcome {
+    type Error = RackError;
+
+    fn try_from(outcome: proto::Outcome) -> RackResult<Self> {
+        let traffic = Traffic {
+            inter_rack_bytes: outcome.inter_rack_bytes.into(),
+            intra_rack_bytes: outcome.intra_rack_bytes.into(),
+            disk_read_bytes: outcome.disk_read_bytes.into(),
+            checksum_bytes: outcome.checksum_bytes.into(),
+        };
+        let result = match required(outcome.result)? {
+            outcome::Result::Bytes(bytes) => Ok(bytes),
+            outcome::Result::Fault(fault) => Err(Fault {
+                shard: fault.shard.map(|shard| shard as usize),
+                error: required(fault.error)?.into(),
+            }),
+        };
+        Ok(Self { traffic, result })
+    }
+}
+
+impl From<Probe> for proto::Sighting {
+    fn from(probe: Probe) -> Self {
+        Self {
+            found: Some(match probe.found {
+                Found::Nothing => sighting::Found::Nothing(Empty {}),
+                Found::EmptyDirectory => sighting::Found::EmptyDirectory(Empty {}),
+                Found::Node(label) => sighting::Found::Label(label::wrap(&label).into()),
+                Found::Remains { pool, node } => sighting::Found::Remains(sighting::Remains {
+                    pool: pool.0,
+                    node: Some(node.into()),
+                }),
+                Found::NewerFormat(version) => sighting::Found::NewerFormat(version.into()),
+                Found::Unknown(name) => sighting::Found::Unknown(name),
+            }),
+            promised: probe.promised.0,
+            writable: probe.writable,
+            filesystem: probe.space.filesystem,
+            total_bytes: probe.space.total_bytes,
+            free_bytes: probe.space.free_bytes,
+            mount_depth: probe.mount_depth.map(Into::into),
+        }
+    }
+}
+
+impl TryFrom<proto::Sighting> for Probe {
+    type Error = RackError;
+
+    fn try_from(seen: proto::Sighting) -> RackResult<Self> {
+        let proto::Sighting { filesystem, total_bytes, free_bytes, .. } = seen;
+        Ok(Self {
+            found: match required(seen.found)? {
+                sighting::Found::Nothing(_) => Found::Nothing,
+                sighting::Found::EmptyDirectory(_) => Found::EmptyDirectory,
+                sighting::Found::Label(bytes) => Found::Node(parse_label(&bytes)?.into()),
+                sighting::Found::Remains(sighting::Remains { pool, node }) => {
+                    Found::Remains { pool: PoolId(pool), node: parse(node)? }
+                }
+                sighting::Found::NewerFormat(version) => Found::NewerFormat(small(version)?),
+                sighting::Found::Unknown(name) => Found::Unknown(name),
+            },
+            promised: Epoch(seen.promised),
+            writable: seen.writable,
+            space: Space { filesystem, total_bytes, free_bytes },
+            mount_depth: seen.mount_depth.map(small).transpose()?,
+        })
+    }
+}
+
+impl From<RackError> for proto::Error {
+    fn from(error: RackError) -> Self {
+        let kind = match error {
+            RackError::Missing => Kind::Missing(Empty {}),
+            RackError::Corrupt => Kind::Corrupt(Empty {}),
+            RackError::Full => Kind::Full(Empty {}),
+            RackError::ReadOnly => Kind::ReadOnly(Empty {}),
+            RackError::InUse => Kind::InUse(Empty {}),
+            RackError::Fenced(epoch) => Kind::Fenced(epoch.0),
+            RackError::NoAnswer(text) => Kind::NoAnswer(text),
+            RackError::Io(text) => Kind::Io(text),
+            RackError::Invalid(text) => Kind::Invalid(text),
+        };
+        Self { kind: Some(kind) }
+    }
+}
+
+impl From<proto::Error> for RackError {
+    fn from(error: proto::Error) -> Self {
+        match error.kind {
+            Some(Kind::Missing(_)) => Self::Missing,
+            Some(Kind::Corrupt(_)) => Self::Corrupt,
+            Some(Kind::Full(_)) => Self::Full,
+            Some(Kind::ReadOnly(_)) => Self::ReadOnly,
+            Some(Kind::InUse(_)) => Self::InUse,
+            Some(Kind::Fenced(epoch)) => Self::Fenced(Epoch(epoch)),
+            Some(Kind::NoAnswer(text)) => Self::NoAnswer(text),
+            Some(Kind::Io(text)) => Self::Io(text),
+            Some(Kind::Invalid(text)) => Self::Invalid(text),
+            None => Self::Io("an unknown error".into()),
+        }
+    }
+}
