@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::engine::{decode, malformed};
 use super::keys::{self, Table};
+use super::segments::MAX_SEGMENT_BYTES;
 use super::{Ino, Map, MetaResult};
 use crate::rack::SegmentId;
 use crate::store::Span;
@@ -43,6 +44,9 @@ impl dyn Map + '_ {
             let pairs = self.scan_under(&all, &Table::Extents.key([ino.0, position + 1]), asked)?;
             for (key, value) in &pairs {
                 let extent = parse(key, value)?;
+                if extent.end() <= position || (position > range.start && extent.start < position) {
+                    return Err(malformed(key));
+                }
                 position = extent.end();
                 extents.extend((extent.start < range.end).then_some(extent));
             }
@@ -138,7 +142,8 @@ impl dyn Map + '_ {
 
 fn parse(key: &[u8], value: &[u8]) -> MetaResult<Extent> {
     let (([_, end], _), span): (_, Span) = (keys::parse(key)?, decode(key, value)?);
-    let is_sound =
-        (1..=end).contains(&span.length) && span.offset.checked_add(span.length).is_some();
+    let is_sound = (1..=end).contains(&span.length)
+        && end <= i64::MAX as u64
+        && span.offset.saturating_add(span.length) <= MAX_SEGMENT_BYTES;
     is_sound.then(|| Extent { start: end - span.length, span }).ok_or_else(|| malformed(key))
 }

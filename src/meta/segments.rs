@@ -10,6 +10,9 @@ use super::{Map, MetaError, MetaResult};
 use crate::rack::SegmentId;
 use crate::store::{Checkpoint, Layout};
 
+/// Far more than any segment holds, and so little that sums of it cannot overflow.
+pub(super) const MAX_SEGMENT_BYTES: u64 = 1 << 40;
+
 pub(crate) struct SegmentUse {
     pub id: SegmentId,
     pub layout: Layout,
@@ -40,7 +43,8 @@ impl dyn Map + '_ {
         let Some(last) = segments.last() else { return Ok(segments) };
         let (from, to) = (scan(Table::Live).1, Table::Live.key([last.id.to_bits()]).after_all());
         let counts = self.scan(&from..&to, usize::MAX)?;
-        let counts = counts.iter().map(|(key, value)| Ok((parse_id(key)?, decode(key, value)?)));
+        let counts =
+            counts.iter().map(|(key, value)| Ok((parse_id(key)?, parse_live(key, value)?)));
         let counts: BTreeMap<SegmentId, u64> = counts.collect::<MetaResult<_>>()?;
         segments
             .iter_mut()
@@ -108,7 +112,8 @@ impl dyn Map + '_ {
     }
 
     pub fn live_bytes(&self, segment: SegmentId) -> MetaResult<u64> {
-        Ok(self.load(&Table::Live.key([segment.to_bits()]))?.unwrap_or(0))
+        let key = Table::Live.key([segment.to_bits()]);
+        self.get(&key)?.map_or(Ok(0), |value| parse_live(&key, &value))
     }
 
     pub(super) fn change_live_bytes(&mut self, segment: SegmentId, change: i64) -> MetaResult<()> {
@@ -128,6 +133,12 @@ impl dyn Map + '_ {
 
 fn parse_id(key: &[u8]) -> MetaResult<SegmentId> {
     keys::parse(key).map(|([bits], _)| SegmentId::from_bits(bits))
+}
+
+fn parse_live(key: &[u8], value: &[u8]) -> MetaResult<u64> {
+    Some(decode(key, value)?)
+        .filter(|&bytes| bytes <= MAX_SEGMENT_BYTES)
+        .ok_or_else(|| malformed(key))
 }
 
 fn parse_layout(key: &[u8], value: &[u8]) -> MetaResult<Layout> {

@@ -260,6 +260,7 @@ impl Campaign {
             self.faults.defuse();
         }
         self.faults.clear();
+        Job::Monitor.run(&self.fs).unwrap();
         // Only a scrub can find what a disk has hidden.
         if self.faults.weather == Weather::HiddenDamage {
             Job::Scrub.run(&self.fs).unwrap();

@@ -2,13 +2,16 @@
 
 mod campaign;
 mod contents;
+mod damaged_input;
 mod disk;
 mod faults;
 mod file;
 mod model;
 mod operation;
 mod random_operations;
+mod repair;
 mod rig;
+mod scenarios;
 mod workload;
 
 use std::ops::Range;
@@ -18,6 +21,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 fn for_each_seed(quick: Range<u64>, test: impl Fn(u64)) {
     const MAX_FAILURES: usize = 5;
     env_logger::builder().is_test(true).try_init().ok();
+    crate::daemon::tune_process();
     let seeds = std::env::var("RACKFS_SEEDS").map_or(quick, |text| {
         parse_seeds(&text).expect("RACKFS_SEEDS is one seed, such as 7, or a range, such as 0..100")
     });

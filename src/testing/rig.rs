@@ -7,11 +7,14 @@ use fastrand::Rng;
 use tempfile::TempDir;
 
 use super::disk::{Lifeline, SimulatedDisk};
+use super::random_bytes;
 use crate::code::{Family, Shape};
-use crate::fs::{Caller, Fs};
+use crate::fs::{Caller, Fs, NewInode};
+use crate::meta::{Ino, Kind};
 use crate::pool::{Config, Options, Pool};
 use crate::rack::local::LocalRack;
 use crate::rack::{Rack, Racks};
+use crate::store::Flush;
 
 pub const ROOT_USER: Caller = Caller { uid: 0, gid: 0 };
 /// Gives the smallest segments, so that a little data fills several.
@@ -32,6 +35,14 @@ pub struct Rig {
 
 pub fn default_shape() -> Shape {
     Shape::new(Family::LowAccess, &[3; 4], None, None).unwrap()
+}
+
+/// Writes a file of random bytes, and ends its segment.
+pub fn add_file(fs: &Fs, name: &str, rng: &mut Rng, length: usize) {
+    let new = NewInode::new(Kind::File, 0o644, ROOT_USER);
+    let (ino, _) = fs.make(Ino::ROOT, Some(name.as_bytes()), new).unwrap();
+    fs.write(ino, 0, &random_bytes(rng, length), false).unwrap();
+    fs.meta.commit(Flush::Segment).unwrap();
 }
 
 impl Rig {

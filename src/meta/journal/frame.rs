@@ -116,8 +116,13 @@ impl Frame {
         if version > VERSION {
             return Err(Unreadable::NewerFormat(version));
         }
+        let head = Head { epoch: Epoch(fields.get_u32_le()), sequence: fields.get_u64_le() };
+        // No pool lives to make so many commits, and counting on from there could overflow.
+        if head.sequence > u64::MAX / 2 {
+            return Err(Unreadable::Damaged);
+        }
         Ok(Self {
-            head: Head { epoch: Epoch(fields.get_u32_le()), sequence: fields.get_u64_le() },
+            head,
             part: fields.get_u32_le(),
             is_last: flags & LAST != 0,
             is_snapshot: flags & SNAPSHOT != 0,

@@ -50,7 +50,7 @@ fn no_slot(position: u16) -> RackError {
 }
 
 impl LocalRack {
-    /// With a `deadline` of [`Duration::MAX`] there is no wait to cut short, so calls to the disks
+    /// With a `deadline` of [`Duration::MAX`] there is no wait to cut short, so calls
     /// run on the caller's thread.
     pub fn new(index: u16, disks: Vec<Arc<dyn Disk>>, deadline: Duration) -> Self {
         Self { index, bays: disks.into_iter().map(Bay::new).collect(), deadline }
@@ -89,6 +89,14 @@ impl LocalRack {
             bay.running.lock().0.remove(&ticket);
             result
         })
+    }
+
+    /// Runs this rack's part in a repair, whose calls each have their own deadline.
+    fn take_part(&self, part: impl FnOnce() -> Outcome + Send + 'static) -> Pending<Outcome> {
+        match self.deadline {
+            Duration::MAX => Pending::ready(Ok(part())),
+            _ => Pending::spawn(None, || Ok(part())),
+        }
     }
 
     /// Runs `work` on a node unless it has promised an epoch after `epoch`.
@@ -157,12 +165,12 @@ impl Rack for LocalRack {
 
     fn sums(&self, job: Arc<RepairJob>, helper: usize, racks: Racks) -> Pending<Outcome> {
         let here = self.index;
-        Pending::spawn(None, move || Ok(repair::send_sums(&job, helper, here, &racks)))
+        self.take_part(move || repair::send_sums(&job, helper, here, &racks))
     }
 
     fn repair(&self, job: Arc<RepairJob>, racks: Racks) -> Pending<Outcome> {
         let here = self.index;
-        Pending::spawn(None, move || Ok(repair::host(&job, here, &racks)))
+        self.take_part(move || repair::host(&job, here, &racks))
     }
 
     fn with_disk(&self, position: u16, disk: Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>> {

@@ -29,10 +29,14 @@ impl Node {
             self.linked.lock().pop(&stripe.segment);
         }
         file.write_at(stripe.file_offset, &[&contents.payload, &contents.trailer])?;
+        self.sync_shard(at, stripe.segment, &*file)
+    }
+
+    fn sync_shard(&self, at: Address, segment: SegmentId, file: &dyn DiskFile) -> RackResult<()> {
         file.sync()?;
-        if self.linked.lock().get(&stripe.segment).is_none() {
+        if self.linked.lock().get(&segment).is_none() {
             self.disk.sync_directory(&directory(at.pool, at.node))?;
-            self.linked.lock().put(stripe.segment, ());
+            self.linked.lock().put(segment, ());
         }
         Ok(())
     }
@@ -57,6 +61,11 @@ impl Node {
         let stripe = chunk.stripe;
         stripe.validate()?;
         let file = self.disk.open(&shard_name(at, stripe.segment), Access::Read)?;
+        // A write that was cut off before its sync reads back well, until the power goes.
+        match self.sync_shard(at, stripe.segment, &*file) {
+            Ok(()) | Err(RackError::ReadOnly) => {}
+            failed => return failed,
+        }
         file.evict(stripe.file_offset..stripe.file_end());
         let everything = 0..stripe.payload_bytes();
         let checked = read_checked(&*file, at.pool, chunk, &[everything]);

@@ -1,0 +1,152 @@
+//! Particular stories on simulated disks, among them each fault that the seeded tests have found.
+
+use fastrand::Rng;
+
+use super::disk::Condition;
+use super::for_each_seed;
+use super::model::Model;
+use super::operation::Operation;
+use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape};
+use super::workload::{Workload, compact};
+use crate::fs::{Fs, NewInode};
+use crate::meta::{Ino, Kind};
+use crate::store::Flush;
+use crate::upkeep::{Health, Pace, Status, heal};
+
+fn new_pool() -> (Rig, Fs) {
+    let mut rig = Rig::new(0, default_shape(), SMALL_DISK_BYTES);
+    let fs = rig.create();
+    (rig, fs)
+}
+
+fn heal_fully(fs: &Fs) {
+    heal(fs, &Pace::full_speed("heal")).unwrap();
+    assert_eq!(Status::of(fs, false).unwrap().state, Health::Healthy);
+}
+
+#[test]
+fn a_million_creations_and_deletions_leave_the_journal_small() {
+    const BATCH: usize = 1000;
+    let (mut rig, fs) = new_pool();
+    let count_records =
+        |fs: &Fs| fs.meta.read(|map| map.scan(&[][..]..&[u8::MAX][..], usize::MAX)).unwrap().len();
+    for batch in 0..1_000_000 / BATCH {
+        for cycle in 0..BATCH {
+            let name = format!("{batch}.{cycle}").into_bytes();
+            let new = NewInode::new(Kind::File, 0o644, ROOT_USER);
+            let (ino, _) = fs.make(Ino::ROOT, Some(&name), new).unwrap();
+            if cycle == 0 {
+                fs.write(ino, 0, &[1; 5000], false).unwrap();
+                fs.sync().unwrap();
+            }
+            fs.remove(Ino::ROOT, &name, false).unwrap();
+        }
+        if batch % 20 == 0 {
+            fs.meta.commit(Flush::Stripe).unwrap();
+            compact(&fs, || false).unwrap();
+            // Memory holds the records, and a mount reads the journal: neither may keep history.
+            assert!(count_records(&fs) < 30, "{} records", count_records(&fs));
+        }
+        let stored: usize = rig.disks[0].lock().image().values().flatten().map(Vec::len).sum();
+        assert!(stored < 512 << 10, "a node holds {stored} bytes after batch {batch}");
+    }
+    let fs = rig.remount(fs);
+    compact(&fs, || false).unwrap();
+    assert!(count_records(&fs) < 5, "{} records", count_records(&fs));
+    assert!(fs.pool.usage.journal_bytes() < 32 << 10);
+}
+
+#[test]
+fn heal_takes_the_most_endangered_stripes_first_and_resumes() {
+    let (rig, fs) = new_pool();
+    let mut rng = Rng::with_seed(0);
+    for file in 0..24 {
+        rig.disks[..=file % 3].iter().for_each(|disk| disk.lock().condition = Condition::Dead);
+        add_file(&fs, &file.to_string(), &mut rng, 1000);
+        rig.disks.iter().for_each(|disk| disk.lock().condition = Condition::Sound);
+        fs.pool.refresh_now();
+    }
+    let margins = || -> Vec<isize> {
+        let segments = fs.meta.read(|map| map.segments(None, 100)).unwrap();
+        let segments = segments.iter().map(|known| fs.store.adopt(known.id, &known.layout));
+        segments.map(|segment| fs.store.health(&segment)[0].margin).collect()
+    };
+    assert_eq!(margins(), [3, 2, 1].repeat(8));
+
+    // A heal that has been told to stop ends after its first few stripes.
+    let (stopped, mut passes) = (Pace::full_speed("heal"), 0);
+    stopped.stop();
+    while margins() != [4; 24] {
+        let before = margins();
+        heal(&fs, &stopped).unwrap();
+        let (healed, left): (Vec<_>, Vec<_>) =
+            before.into_iter().zip(margins()).partition(|(before, after)| before != after);
+        let safest_healed = healed.iter().map(|(before, _)| before).max().expect("no progress");
+        assert!(left.iter().all(|(margin, _)| margin >= safest_healed), "{healed:?}, not {left:?}");
+        passes += 1;
+    }
+    assert!(passes >= 3, "{passes} passes are too few to show an order");
+}
+
+#[test]
+fn a_superseded_mount_acknowledges_nothing_and_harms_nothing() {
+    for_each_seed(0..20, |seed| {
+        let ((mut rig, old), mut workload) = (new_pool(), Workload::new(seed));
+        let mut rng = Rng::with_seed(!seed);
+        (0..50).for_each(|_| workload.step(&old).unwrap());
+        old.sync().unwrap();
+        let old_model = workload.model.clone();
+        workload.model = old_model.without_holds();
+
+        // Up to three nodes never hear of the new mount, and another forgets that it has.
+        let (first, deaf) = (rng.usize(..8), rng.usize(..=3));
+        let set = |rig: &Rig, condition| {
+            rig.disks[first..first + deaf].iter().for_each(|disk| disk.lock().condition = condition)
+        };
+        set(&rig, Condition::Dead);
+        let new = rig.open().unwrap();
+        set(&rig, Condition::Sound);
+        rig.disks[first + deaf].lock().wipe();
+
+        for _ in 0..10 {
+            let has_changed = old.set_attributes(Ino::ROOT, Default::default()).is_ok();
+            (0..10).for_each(|_| drop(Operation::random(&mut rng, &old_model).run(&old)));
+            assert!(!has_changed || old.sync().is_err(), "the old mount acknowledged a change");
+            assert!(old.meta.commit(Flush::Segment).is_err());
+            compact(&old, || true).ok();
+            heal(&old, &Pace::full_speed("heal")).ok();
+
+            new.pool.refresh_now();
+            (0..10).for_each(|_| workload.step(&new).unwrap());
+            new.meta.commit(Flush::Stripe).unwrap();
+        }
+        let refusal = old.meta.check_writable().unwrap_err().to_string();
+        assert!(refusal.contains("another mount has taken over"), "{refusal}");
+        heal_fully(&new);
+        let seen = Model::observe(&rig.remount(new), &[]).unwrap();
+        workload.model.without_holds().assert_equals(&seen);
+    });
+}
+
+#[test]
+fn a_chunk_whose_sync_never_happened_is_not_taken_for_durable() {
+    // The disk hangs in each of the calls that store a chunk. The segment stays open, so no seal
+    // makes up for the sync.
+    for changes in 0..4 {
+        for seed in 0..4 {
+            let mut rig = Rig::new(seed, default_shape(), SMALL_DISK_BYTES);
+            let fs = rig.create();
+            let new = NewInode::new(Kind::File, 0o644, ROOT_USER);
+            let (ino, _) = fs.make(Ino::ROOT, Some(b"file"), new).unwrap();
+            fs.write(ino, 0, &[7; 100_000], false).unwrap();
+            rig.disks[0].lock().condition = Condition::Stalling(changes);
+            fs.meta.commit(Flush::Stripe).unwrap();
+            rig.disks[0].lock().condition = Condition::Sound;
+            heal_fully(&fs);
+
+            rig.cut_power();
+            rig.disks[8..].iter().for_each(|disk| disk.lock().wipe());
+            assert!(rig.open().unwrap().read(ino, 0, 100_000).unwrap() == [7; 100_000][..]);
+        }
+    }
+}
