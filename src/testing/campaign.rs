@@ -18,6 +18,7 @@ use super::rig::{Rig, SMALL_DISK_BYTES, default_shape};
 use super::workload::{Workload, compact};
 use crate::code::{Family, Shape};
 use crate::fs::{Fs, FsResult};
+use crate::pool::Quorum;
 use crate::store::Flush;
 use crate::upkeep::{Health, Pace, Status, heal, scrub};
 
@@ -44,6 +45,8 @@ struct Campaign {
     /// Until it has, a mount has nothing of its own for a sync to acknowledge.
     has_changed: bool,
     background: Option<JoinHandle<()>>,
+    /// How many own the store while none of its threads is at work.
+    store_owners: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -99,8 +102,12 @@ impl Campaign {
         let mut rig = Rig::new(rng.u64(..), random_shape(&mut rng), SMALL_DISK_BYTES);
         // These seeds call the disks in parallel, and run upkeep beside the operations.
         rig.deadline = (seed % 8 == 7).then_some(Duration::from_hours(1));
+        let lowest_quorum = Quorum::new(&rig.shape, None).unwrap().lowest_write;
+        rig.config.write_quorum = (rng.u8(..4) == 0).then_some(lowest_quorum);
+        let fs = Arc::new(rig.create());
         Self {
-            fs: Arc::new(rig.create()),
+            store_owners: Arc::strong_count(&fs.store),
+            fs,
             faults: Faults::new(rng.fork(), &rig),
             workload: Workload::new(rng.u64(..)),
             rig,
@@ -130,6 +137,9 @@ impl Campaign {
             _ => self.unmount(),
         };
         log::info!("that was: {work}");
+        if self.rig.deadline.is_none() {
+            self.finish_background();
+        }
         if self.rig.lifeline.is_cut() {
             self.crash(work);
             self.mount();
@@ -184,6 +194,10 @@ impl Campaign {
 
     fn finish_background(&mut self) {
         self.background.take().map_or(Ok(()), JoinHandle::join).unwrap();
+        // Stripes are written and sealed by threads that outlast the call that began it.
+        while Arc::strong_count(&self.fs.store) > self.store_owners {
+            thread::sleep(Duration::from_micros(200));
+        }
     }
 
     fn excuse_write(&self, error: impl Debug) {
@@ -206,7 +220,7 @@ impl Campaign {
             log::info!("power cut");
             self.rig.cut_power();
         }
-        (0..self.rng.u8(..3)).for_each(|_| self.faults.inject());
+        self.faults.inject_while_down();
     }
 
     /// Mounts, and finds out which state of the history the crash has left.

@@ -65,6 +65,18 @@ impl Faults {
         log::info!("{affected} disks are affected");
     }
 
+    /// Favours the worst case for the next mount: only the disks that missed commits are there.
+    pub fn inject_while_down(&mut self) {
+        if !self.is_outage() || self.rng.bool() {
+            return (0..self.rng.u8(..3)).for_each(|_| self.inject());
+        }
+        log::info!("the disks that were affected change places with the others");
+        for mut disk in self.disks.iter().map(SimulatedDisk::lock) {
+            let was_sound = disk.condition == Condition::Sound;
+            disk.condition = if was_sound { Condition::Dead } else { Condition::Sound };
+        }
+    }
+
     fn absence(&mut self) -> Condition {
         match self.rng.u8(..6) {
             0..2 => Condition::Dead,
