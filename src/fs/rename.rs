@@ -1,8 +1,10 @@
 //! Renaming.
 
+use std::collections::BTreeSet;
+
 use super::namespace::{attach, attach_at, check_name, check_removable, detach, live_directory};
 use super::{Fs, FsError, FsResult, inode};
-use crate::meta::{Entry, Ino, Kind, Map, Time};
+use crate::meta::{Entry, Ino, Kind, Map, MetaError, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Rename {
@@ -48,9 +50,14 @@ impl Fs {
 
 /// A directory cannot move into itself.
 fn check_outside(map: &dyn Map, moved: Entry, mut destination: Ino) -> FsResult<()> {
+    let mut passed = BTreeSet::new();
     while moved.kind == Kind::Directory && destination != Ino::ROOT {
         if destination == moved.ino {
             return Err(FsError::Invalid);
+        }
+        if !passed.insert(destination) {
+            let problem = format!("directory {} is inside itself", destination.0);
+            return Err(MetaError::Inconsistent(problem).into());
         }
         destination = live_directory(map, destination)?.parent.unwrap_or(Ino::ROOT);
     }

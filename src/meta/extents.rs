@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::engine::{decode, malformed};
+use super::inodes::MAX_NUMBER;
 use super::keys::{self, Table};
 use super::segments::MAX_SEGMENT_BYTES;
 use super::{Ino, Map, MetaResult};
@@ -118,10 +119,11 @@ impl dyn Map + '_ {
         let from = after
             .map(|(ino, end)| Table::References.key([segment.to_bits(), ino.0, end]).after_all());
         let pairs = self.scan_under(&all, from.as_ref().unwrap_or(&all), limit)?;
-        pairs
-            .iter()
-            .map(|(key, _)| keys::parse(key).map(|([_, ino, end], _)| (Ino(ino), end)))
-            .collect()
+        let reference = |key: &[u8]| match keys::parse(key)? {
+            ([_, ino, end @ ..=MAX_NUMBER], []) => Ok((Ino(ino), end)),
+            _ => Err(malformed(key)),
+        };
+        pairs.iter().map(|(key, _)| reference(key)).collect()
     }
 
     /// Up to `limit` of all files' extents, after the one named `after`.
@@ -143,7 +145,7 @@ impl dyn Map + '_ {
 fn parse(key: &[u8], value: &[u8]) -> MetaResult<Extent> {
     let (([_, end], _), span): (_, Span) = (keys::parse(key)?, decode(key, value)?);
     let is_sound = (1..=end).contains(&span.length)
-        && end <= i64::MAX as u64
+        && end <= MAX_NUMBER
         && span.offset.saturating_add(span.length) <= MAX_SEGMENT_BYTES;
     is_sound.then(|| Extent { start: end - span.length, span }).ok_or_else(|| malformed(key))
 }

@@ -5,8 +5,12 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use super::engine::malformed;
 use super::keys::{self, Table};
 use super::{Map, MetaResult};
+
+/// No stored size, offset or count is greater, so adding two of them cannot overflow.
+pub(super) const MAX_NUMBER: u64 = i64::MAX as u64;
 
 /// An inode's number. None is ever used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -113,7 +117,15 @@ impl Inode {
 
 impl dyn Map + '_ {
     pub fn inode(&self, ino: Ino) -> MetaResult<Option<Inode>> {
-        self.load(&Table::Inodes.key([ino.0]))
+        let key = Table::Inodes.key([ino.0]);
+        match self.load::<Inode>(&key)? {
+            Some(inode)
+                if inode.size.max(inode.stored_bytes).max(inode.last_position) > MAX_NUMBER =>
+            {
+                Err(malformed(&key))
+            }
+            inode => Ok(inode),
+        }
     }
 
     pub fn put_inode(&mut self, ino: Ino, inode: &Inode) {
@@ -157,6 +169,9 @@ impl dyn Map + '_ {
     pub(super) fn reserve_inodes(&mut self, count: u64) -> MetaResult<Range<u64>> {
         let key = Table::Counter.key([]);
         let first = self.load(&key)?.unwrap_or(Ino::ROOT.0 + 1);
+        if first > MAX_NUMBER {
+            return Err(malformed(&key));
+        }
         self.save(&key, &(first + count));
         Ok(first..first + count)
     }

@@ -86,12 +86,18 @@ pub(super) fn parse<const N: usize>(key: &[u8]) -> MetaResult<([u64; N], &[u8])>
         let (mut numbers, mut rest) = ([0; N], key.get(1..)?);
         for number in &mut numbers {
             let length = usize::from(*rest.split_off_first().filter(|&&length| length <= 8)?);
-            *number =
-                rest.split_off(..length)?.iter().fold(0, |high, &low| high << 8 | u64::from(low));
+            // With a leading zero it would sort out of place, and a scan could go round in circles.
+            let digits = rest.split_off(..length).filter(|digits| !digits.starts_with(&[0]))?;
+            *number = digits.iter().fold(0, |high, &low| high << 8 | u64::from(low));
         }
         Some((numbers, rest))
     };
     split().ok_or_else(|| malformed(key))
+}
+
+#[test]
+fn a_number_with_a_leading_zero_is_refused() {
+    assert!(parse::<1>(b"r\x01\x05").is_ok() && parse::<1>(b"r\x02\x00\x05").is_err());
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::rack::SegmentId;
 use crate::store::{Checkpoint, Layout};
 
 /// Far more than any segment holds, and so little that sums of it cannot overflow.
-pub(super) const MAX_SEGMENT_BYTES: u64 = 1 << 40;
+pub(super) const MAX_SEGMENT_BYTES: u64 = 1 << 36;
 
 pub(crate) struct SegmentUse {
     pub id: SegmentId,

@@ -8,12 +8,12 @@ use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
 
 use super::model::Model;
 use super::operation::Operation;
-use super::rig::{Rig, SMALL_DISK_BYTES};
+use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES};
 use super::workload::{Workload, compact};
 use super::{for_each_seed, random_bytes};
 use crate::code::{Family, Shape};
-use crate::fs::Fs;
-use crate::meta::MetaResult;
+use crate::fs::{Fs, NewInode, Rename};
+use crate::meta::{Entry, Ino, Inode, Kind, MetaResult};
 use crate::rack::{PoolId, crc32c};
 use crate::store::Flush;
 use crate::upkeep::{Health, Pace, scrub};
@@ -89,6 +89,30 @@ fn nonsense_in_the_metadata_records_is_survived() {
         if let Ok(fs) = rig.open() {
             use_everything(rng, &fs, &model);
         }
+    });
+}
+
+#[test]
+fn a_directory_inside_itself_and_absurd_numbers_are_survived() {
+    for_each_confined_seed(|rng| {
+        let (_rig, fs, model) = populated(rng);
+        let new = NewInode::new(Kind::Directory, 0o755, ROOT_USER);
+        let (ino, mut inode) = fs.make(Ino::ROOT, Some(b"loop"), new).unwrap();
+        fs.make(Ino::ROOT, Some(b"moved"), new).unwrap();
+        let file = model.pick(rng, |node| node.kind == Kind::File).unwrap_or(Ino(u64::MAX));
+        inode.parent = Some(ino);
+        let huge = Inode { size: u64::MAX, stored_bytes: u64::MAX, kind: Kind::File, ..inode };
+        let forged: MetaResult<()> = fs.meta.write(|map| {
+            map.put_entry(ino, b"self", Entry { ino, kind: Kind::Directory, position: 3 });
+            map.put_inode(ino, &inode);
+            map.put_inode(file, &huge);
+            Ok(())
+        });
+        forged.unwrap();
+        assert!(fs.rename((Ino::ROOT, b"moved"), (ino, b"moved"), Rename::Replace).is_err());
+        assert!(fs.write(file, 1 << 50, b"more", false).is_err());
+        fs.meta.write(|map| map.delete_inode(file, &huge)).unwrap();
+        scrub(&fs, &Pace::full_speed("scrub")).unwrap();
     });
 }
 

@@ -99,6 +99,8 @@ pub(super) fn paths(fs: &Fs, inodes: &BTreeSet<Ino>) -> FsResult<Vec<String>> {
 
 /// Visits every name with its path, its entry, and whether its inode exists.
 fn walk(fs: &Fs, mut visit: impl FnMut(&[u8], Entry, bool)) -> FsResult<()> {
+    // Damaged metadata could list a directory inside itself.
+    let mut entered = BTreeSet::from([Ino::ROOT]);
     let mut unvisited = vec![(Vec::new(), Ino::ROOT, 0)];
     while let Some((path, directory, after)) = unvisited.pop() {
         let entries = fs.meta.read(|map| -> MetaResult<Vec<_>> {
@@ -113,7 +115,9 @@ fn walk(fs: &Fs, mut visit: impl FnMut(&[u8], Entry, bool)) -> FsResult<()> {
         for (name, entry, has_inode) in entries {
             let path = [&path, &b"/"[..], &name].concat();
             visit(&path, entry, has_inode);
-            unvisited.extend((entry.kind == Kind::Directory).then_some((path, entry.ino, 0)));
+            if entry.kind == Kind::Directory && entered.insert(entry.ino) {
+                unvisited.push((path, entry.ino, 0));
+            }
         }
     }
     Ok(())
