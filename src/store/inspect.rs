@@ -86,9 +86,13 @@ impl Store {
             || (state.sealed.contains(*shard) && !is_sealed);
         drop(state);
         for &stripe in stripes {
+            let missing = segment.missing(stripe);
+            // No repair will clear the errors of a passing fault if there were too many of them.
+            let is_doubted = missing.contains(*shard)
+                && (has_changed || missing.len() > segment.shape().parity());
             if length.is_none_or(|length| length < stripe.file_end()) {
                 self.note_unreadable(segment, stripe, *shard, &RackError::Missing);
-            } else if has_changed && (!is_sealed || segment.missing(stripe).contains(*shard)) {
+            } else if is_doubted || (has_changed && !is_sealed) {
                 let verdict = member.rack.verify(member.at, stripe.chunk(*shard)).wait();
                 if !self.note_verdict(segment, stripe, *shard, verdict) {
                     return;

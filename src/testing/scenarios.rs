@@ -1,5 +1,7 @@
 //! Particular stories on simulated disks, among them each fault that the seeded tests have found.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 
 use super::disk::Condition;
@@ -9,7 +11,7 @@ use super::operation::Operation;
 use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape};
 use super::workload::{Workload, compact};
 use crate::fs::{Fs, NewInode};
-use crate::meta::{Ino, Kind};
+use crate::meta::{Ino, Kind, MetaError};
 use crate::store::Flush;
 use crate::upkeep::{Health, Pace, Status, heal};
 
@@ -17,6 +19,10 @@ fn new_pool() -> (Rig, Fs) {
     let mut rig = Rig::new(0, default_shape(), SMALL_DISK_BYTES);
     let fs = rig.create();
     (rig, fs)
+}
+
+fn set_condition(rig: &Rig, nodes: Range<usize>, condition: Condition) {
+    rig.disks[nodes].iter().for_each(|disk| disk.lock().condition = condition);
 }
 
 fn heal_fully(fs: &Fs) {
@@ -61,9 +67,9 @@ fn heal_takes_the_most_endangered_stripes_first_and_resumes() {
     let (rig, fs) = new_pool();
     let mut rng = Rng::with_seed(0);
     for file in 0..24 {
-        rig.disks[..=file % 3].iter().for_each(|disk| disk.lock().condition = Condition::Dead);
+        set_condition(&rig, 0..1 + file % 3, Condition::Dead);
         add_file(&fs, &file.to_string(), &mut rng, 1000);
-        rig.disks.iter().for_each(|disk| disk.lock().condition = Condition::Sound);
+        set_condition(&rig, 0..12, Condition::Sound);
         fs.pool.refresh_now();
     }
     let margins = || -> Vec<isize> {
@@ -100,12 +106,9 @@ fn a_superseded_mount_acknowledges_nothing_and_harms_nothing() {
 
         // Up to three nodes never hear of the new mount, and another forgets that it has.
         let (first, deaf) = (rng.usize(..8), rng.usize(..=3));
-        let set = |rig: &Rig, condition| {
-            rig.disks[first..first + deaf].iter().for_each(|disk| disk.lock().condition = condition)
-        };
-        set(&rig, Condition::Dead);
+        set_condition(&rig, first..first + deaf, Condition::Dead);
         let new = rig.open().unwrap();
-        set(&rig, Condition::Sound);
+        set_condition(&rig, 0..12, Condition::Sound);
         rig.disks[first + deaf].lock().wipe();
 
         for _ in 0..10 {
@@ -149,4 +152,37 @@ fn a_chunk_whose_sync_never_happened_is_not_taken_for_durable() {
             assert!(rig.open().unwrap().read(ino, 0, 100_000).unwrap() == [7; 100_000][..]);
         }
     }
+}
+
+#[test]
+fn errors_that_have_passed_do_not_leave_a_file_called_lost() {
+    let (rig, fs) = new_pool();
+    add_file(&fs, "file", &mut Rng::with_seed(0), 1000);
+    // The disks are back before any survey has seen them gone.
+    set_condition(&rig, 0..5, Condition::Dead);
+    Status::of(&fs, true).unwrap();
+    set_condition(&rig, 0..5, Condition::Sound);
+    heal_fully(&fs);
+}
+
+#[test]
+fn an_unfinished_commit_is_not_taken_for_a_rival_mount() {
+    let (mut rig, fs) = new_pool();
+    fs.set_attributes(Ino::ROOT, Default::default()).unwrap();
+    // Only the first five nodes take the commit, and the next mount sees only five others.
+    set_condition(&rig, 5..12, Condition::Stalling(0));
+    let before: Vec<_> = rig.disks.iter().map(|disk| disk.lock().image()).collect();
+    assert!(fs.sync().is_err());
+    rig.cut_power();
+    rig.disks.iter().zip(before).skip(5).for_each(|(disk, image)| disk.lock().restore(image));
+    set_condition(&rig, 0..12, Condition::Dead);
+    set_condition(&rig, 7..12, Condition::Sound);
+    let fs = rig.open().unwrap();
+
+    set_condition(&rig, 0..5, Condition::Sound);
+    set_condition(&rig, 11..12, Condition::Dead);
+    assert!(matches!(fs.meta.check_writable(), Err(MetaError::Superseded)));
+    set_condition(&rig, 0..12, Condition::Sound);
+    heal_fully(&fs);
+    add_file(&fs, "file", &mut Rng::with_seed(0), 1000);
 }

@@ -188,7 +188,10 @@ impl Log {
         };
         let won = bid().inspect_err(|error| {
             if let MetaError::Superseded = error {
-                (self.is_superseded, self.promise) = (true, None);
+                // A mount that has never written may instead have met the unfinished commit of
+                // one that crashed, which nodes that are still away can outvote.
+                self.is_superseded |= pool.epoch().is_some();
+                self.promise = None;
                 pool.set_epoch(None);
             }
         })?;
