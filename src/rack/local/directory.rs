@@ -17,6 +17,9 @@ use super::{Access, Disk, DiskFile, Volume};
 use crate::mounts;
 use crate::rack::{BLOCK_BYTES, Space, crc32c};
 
+/// The room on a filesystem that states no size, such as ramfs. Its writes say when it is full.
+const UNSTATED_BYTES: u64 = 1 << 50;
+
 /// Keeps the device numbers of different machines apart.
 static MACHINE: LazyLock<u32> =
     LazyLock::new(|| crc32c(&fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default()));
@@ -63,11 +66,14 @@ impl Disk for Directory {
         let nearest = nearest.canonicalize()?;
         let stats = statvfs(&nearest)?;
         let kept_for_root = stats.blocks_free().saturating_sub(stats.blocks_available());
-        let space = Space {
+        let mut space = Space {
             filesystem: u64::from(*MACHINE) << 32 ^ fs::metadata(&nearest)?.dev(),
             total_bytes: stats.blocks().saturating_sub(kept_for_root) * stats.fragment_size(),
             free_bytes: stats.blocks_available() * stats.fragment_size(),
         };
+        if stats.blocks() == 0 {
+            (space.total_bytes, space.free_bytes) = (UNSTATED_BYTES, UNSTATED_BYTES);
+        }
         let mount_depth = mounts::depth(&nearest)?.map(|depth| (depth + absent) as u16);
         Ok(Volume { space, read_only: stats.flags().contains(FsFlags::ST_RDONLY), mount_depth })
     }
