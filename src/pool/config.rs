@@ -94,7 +94,12 @@ impl Config {
         };
         let config: Self = toml::from_str(text).map_err(|error| {
             let line = line_at(error.span().map_or(0, |span| span.start));
-            anyhow!("line {line}: {}", error.message().trim().replace('\n', "; "))
+            let message = error.message().trim().replace('\n', "; ");
+            // Text that was pasted from a web page often has one, and no editor shows it.
+            match text.lines().nth(line - 1).is_some_and(|text| text.contains('\u{a0}')) {
+                true => anyhow!("line {line}: {message}; the line has a no-break space, retype it"),
+                false => anyhow!("line {line}: {}", message.replace("usize", "a whole number")),
+            }
         })?;
         let shape = config.shape().with_context(|| line_of("parity"))?;
         Quorum::new(&shape, config.write_quorum).with_context(|| line_of("write_quorum"))?;
@@ -247,6 +252,8 @@ mod tests {
         for (mistake, named) in [
             ("write_qorum = 2", "write_qorum"),
             ("write_quorum = 1", "from 2 to 3"),
+            ("write_quorum = \"2\"", "expected a whole number"),
+            ("write_quorum =\u{a0}2", "no-break space"),
             ("node_timeout_seconds = 0", "nonzero"),
             ("scrub_every_days = \"often\"", "often"),
         ] {
