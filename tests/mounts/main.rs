@@ -3,5 +3,17 @@
 //! Plain `cargo test` needs only /dev/fuse. A test that needs more is ignored with its reason,
 //! and `tests/run.sh` runs those too.
 
+mod disks;
+mod journal;
+mod losses;
+mod membership;
+mod monitoring;
+mod posix_data;
+mod posix_names;
+mod refusals;
 mod repair;
+mod scripts;
+mod space;
+mod suites;
 mod support;
+mod tools;

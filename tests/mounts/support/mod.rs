@@ -1,13 +1,18 @@
 //! What the tests share.
 
+mod calls;
 mod data;
+mod nodes;
 mod pool;
+mod sample;
 mod scratch;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+pub use calls::*;
 pub use data::*;
+pub use nodes::*;
 pub use pool::*;
 pub use scratch::*;
 

@@ -55,6 +55,33 @@ impl Pool {
         });
     }
 
+    #[track_caller]
+    pub fn remount(&self, flags: &str) {
+        self.unmount();
+        self.mount(flags);
+    }
+
+    /// Adds a setting to `rackfs.toml`.
+    pub fn configure(&self, line: &str) {
+        self.sh(&format!("sed -i '1i {line}' pool/rackfs.toml"));
+    }
+
+    /// By the kernel's count, since the mount.
+    pub fn bytes_read_from_disks(&self) -> usize {
+        let count = self.sh(&format!("sed -n 's/^read_bytes: //p' /proc/{}/io", self.daemon()));
+        count.trim().parse().unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("pool/rackfs.log")).unwrap_or_default()
+    }
+
+    /// The lines of the repair log.
+    pub fn repairs(&self) -> Vec<Value> {
+        let text = fs::read_to_string(self.path("pool/repairs.jsonl")).unwrap();
+        text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
     /// The id of the process behind the control socket.
     pub fn daemon(&self) -> u32 {
         let mut entries = fs::read_dir(self.path("pool")).unwrap().flatten();
@@ -63,9 +90,9 @@ impl Pool {
     }
 
     /// Signals the daemon, and waits for its end.
-    pub fn kill(&self, signal: Signal) {
+    pub fn kill(&self, with: Signal) {
         let daemon = self.daemon();
-        kill(Pid::from_raw(daemon as i32), signal).unwrap();
+        signal(daemon, with);
         wait_for_end(daemon);
     }
 
@@ -106,9 +133,18 @@ impl Deref for Pool {
 impl Drop for Pool {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("The daemon's log:\n{}", self.run("tail -n 40 pool/rackfs.log").stdout);
+            eprintln!("The daemon's log:\n{}", self.log());
         }
     }
+}
+
+pub fn signal(process: u32, signal: Signal) {
+    kill(Pid::from_raw(process as i32), signal).unwrap();
+}
+
+#[track_caller]
+pub fn number(value: &Value) -> usize {
+    value.as_u64().unwrap_or_else(|| panic!("{value} is not a number")) as usize
 }
 
 /// Waits until a process is gone, or is a zombie with no other thread left.

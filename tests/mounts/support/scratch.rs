@@ -11,6 +11,8 @@ use serde_json::Value;
 
 pub const REPOSITORY: &str = env!("CARGO_MANIFEST_DIR");
 const RACKFS: &str = env!("CARGO_BIN_EXE_rackfs");
+/// Goes before a command, to run it as another user.
+pub const AS_NOBODY: &str = "setpriv --reuid nobody --regid nogroup --clear-groups";
 /// After this long, a test counts as hung.
 const DEADLINE_SECONDS: &str = "600";
 
@@ -34,7 +36,12 @@ impl Scratch {
         Self::within(&env::temp_dir())
     }
 
-    pub fn within(parent: &Path) -> Self {
+    /// Under `target/`, because the usual place may be a tmpfs.
+    pub fn on_disk() -> Self {
+        Self::within(Path::new(env!("CARGO_TARGET_TMPDIR")))
+    }
+
+    fn within(parent: &Path) -> Self {
         let directory = tempfile::Builder::new().prefix("rackfs-test-").tempdir_in(parent).unwrap();
         let root = directory.keep().canonicalize().unwrap();
         fs::set_permissions(&root, fs::Permissions::from_mode(0o755)).unwrap();
@@ -83,6 +90,28 @@ impl Scratch {
         let Outcome { code, stdout, stderr } = self.run(script);
         assert_eq!(code, Some(0), "`{script}` failed:\n{stdout}{stderr}");
         stdout
+    }
+
+    /// Runs a command that must fail with one line and change nothing, and returns the line.
+    #[track_caller]
+    pub fn refusal(&self, script: &str) -> String {
+        let before = self.listing(".");
+        let outcome = self.run(script);
+        let is_one_line = outcome.stdout.is_empty() && outcome.stderr.lines().count() == 1;
+        assert!(outcome.code == Some(1) && is_one_line, "`{script}`: {outcome:?}");
+        assert_eq!(self.listing("."), before, "`{script}` changed something");
+        outcome.stderr
+    }
+
+    /// Every file under some directories, with its size and time.
+    pub fn listing(&self, directories: &str) -> String {
+        self.sh(&format!("find {directories} -printf '%p %s %T@\\n' | sort"))
+    }
+
+    pub fn mount_tmpfs(&self, point: &str, mebibytes: usize) {
+        self.sh(&format!(
+            "mkdir -p {point}; mount -t tmpfs -o size={mebibytes}m,mode=755 none {point}"
+        ));
     }
 
     /// Runs a command that prints JSON, whatever its exit status.

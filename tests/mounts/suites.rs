@@ -1,0 +1,55 @@
+//! Other people's filesystem tests, on a healthy pool and with a rack dead.
+
+use crate::support::*;
+
+fn with_a_rack_dead() -> Pool {
+    let pool = Pool::mounted("");
+    nodes()[3..6].iter().for_each(|node| pool.take_away(node));
+    assert_eq!(pool.state_of("rack1/node2"), "dead");
+    pool
+}
+
+fn pjdfstest(pool: &Pool) {
+    pool.remount("-o suid,dev");
+    let report =
+        pool.sh(r#"cd mnt; pjdfstest -c "$REPOSITORY/tests/mounts/pjdfstest.toml" -p "$PWD""#);
+    let summary = report.lines().last().unwrap();
+    println!("{summary}");
+    let count = |what: &str| -> usize {
+        let (before, _) = summary.split_once(what).unwrap();
+        before.split_whitespace().last().unwrap().parse().unwrap()
+    };
+    assert!(count("failed") == 0 && count("passed") >= 380, "{report}");
+}
+
+/// `FSX_OPERATIONS` makes it longer.
+fn fsx(pool: &Pool) {
+    let report = pool.sh(
+        r#"fsx -f "$REPOSITORY/tests/mounts/fsx.toml" -S 1 -N "${FSX_OPERATIONS:-5000}" -P . mnt/file"#,
+    );
+    assert!(report.contains("All operations completed A-OK"), "{report}");
+}
+
+#[test]
+#[ignore = "needs root and pjdfstest"]
+fn pjdfstest_on_a_healthy_pool() {
+    pjdfstest(&Pool::mounted(""));
+}
+
+#[test]
+#[ignore = "needs root and pjdfstest"]
+fn pjdfstest_with_a_rack_dead() {
+    pjdfstest(&with_a_rack_dead());
+}
+
+#[test]
+#[ignore = "needs fsx"]
+fn fsx_on_a_healthy_pool() {
+    fsx(&Pool::mounted(""));
+}
+
+#[test]
+#[ignore = "needs fsx"]
+fn fsx_with_a_rack_dead() {
+    fsx(&with_a_rack_dead());
+}
