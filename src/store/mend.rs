@@ -12,6 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::ledger::{Cause, Figures, Kind};
 use super::reader::Piece;
+use super::segment::UNCHECKED;
 use super::{Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::pool::{Member, Roster};
@@ -184,6 +185,11 @@ impl Store {
                     known.corrupt.insert(shard);
                 }
             });
+            let mut state = segment.state.lock();
+            if *error == RackError::Missing && state.sealed.contains(shard) {
+                // It was cut short or replaced, so its other chunks and its seal are in doubt too.
+                state.checked[shard] = UNCHECKED;
+            }
             self.faults.fetch_add(1, Relaxed);
         }
     }
