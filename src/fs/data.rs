@@ -18,6 +18,8 @@ pub(crate) struct Allocation {
     pub clear: bool,
     /// Whether the file grows to the end of the range.
     pub extend: bool,
+    /// Whether the change costs the file its setuid and setgid bits.
+    pub drop_setid: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,6 +102,7 @@ impl Fs {
             if how.extend {
                 inode.size = inode.size.max(end);
             }
+            drop_privileges(map, ino, &mut inode, how.drop_setid);
             inode.mark_modified();
             map.put_inode(ino, &inode);
             Ok(())

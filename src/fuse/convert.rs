@@ -83,12 +83,14 @@ pub(super) fn rename(flags: RenameFlags) -> FsResult<Rename> {
     }
 }
 
-pub(super) fn allocation(mode: i32) -> FsResult<Allocation> {
+pub(super) fn allocation(mode: i32, caller: Caller) -> FsResult<Allocation> {
+    // Unlike for a write, the kernel does not say whether the caller may keep these bits.
+    let drop_setid = caller.uid != 0;
     let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => Ok(Allocation { clear: false, extend }),
+        0 => Ok(Allocation { clear: false, extend, drop_setid }),
         libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
-            Ok(Allocation { clear: true, extend })
+            Ok(Allocation { clear: true, extend, drop_setid })
         }
         _ => Err(FsError::NotSupported),
     }

@@ -377,7 +377,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -387,7 +387,7 @@ impl Filesystem for Adapter {
     ) {
         done(
             reply,
-            convert::allocation(mode)
+            convert::allocation(mode, caller(request))
                 .and_then(|how| self.fs.allocate(ino.into(), offset, length, how)),
         );
     }

@@ -116,9 +116,12 @@ impl Operation {
             Self::Truncate(ino, size) => {
                 change(ino, Changes { size: Some(size), ..Changes::default() })?
             }
-            Self::Punch { ino, offset, length, extend } => {
-                fs.allocate(ino, offset, length, Allocation { clear: true, extend })?
-            }
+            Self::Punch { ino, offset, length, extend } => fs.allocate(
+                ino,
+                offset,
+                length,
+                Allocation { clear: true, extend, drop_setid: false },
+            )?,
             Self::SetMode(ino, mode) => {
                 change(ino, Changes { mode: Some(mode), ..Changes::default() })?
             }
