@@ -81,7 +81,7 @@ impl dyn Map + '_ {
         let all = Table::Tails.key([]);
         let (mut segments, mut from) = (BTreeSet::new(), all.clone());
         while let Some((key, _)) = self.scan_under(&all, &from, 1)?.pop() {
-            let segment = parse_id(&key)?;
+            let segment = SegmentId::from_bits(keys::parse::<1>(&key)?.0[0]);
             segments.insert(segment);
             from = Table::Tails.key([segment.to_bits()]).after_all();
         }
@@ -131,8 +131,12 @@ impl dyn Map + '_ {
     }
 }
 
+/// Nothing may follow the id: a segment that is listed twice would wait for its own lock.
 fn parse_id(key: &[u8]) -> MetaResult<SegmentId> {
-    keys::parse(key).map(|([bits], _)| SegmentId::from_bits(bits))
+    match keys::parse(key)? {
+        ([bits], []) => Ok(SegmentId::from_bits(bits)),
+        _ => Err(malformed(key)),
+    }
 }
 
 fn parse_live(key: &[u8], value: &[u8]) -> MetaResult<u64> {

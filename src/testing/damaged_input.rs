@@ -116,12 +116,25 @@ fn a_directory_inside_itself_and_absurd_numbers_are_survived() {
     });
 }
 
+#[test]
+fn a_segment_that_is_listed_twice_is_refused() {
+    let (_rig, fs, _) = populated(&mut Rng::with_seed(0));
+    let forged: MetaResult<()> = fs.meta.write(|map| {
+        let (key, layout) = map.scan(&b"s"[..]..&b"t"[..], 1)?.remove(0);
+        map.put(&[&key, &b"again"[..]].concat(), &layout);
+        Ok(())
+    });
+    forged.unwrap();
+    assert!(fs.for_each_segment_batch(|_| Ok(())).is_err());
+}
+
 /// Runs the calling test again in a process of its own, which the kernel ends if it takes much
-/// memory or spins.
+/// memory, spins or deadlocks.
 fn for_each_confined_seed(test: impl Fn(&mut Rng)) {
     const CONFINED: &str = "RACKFS_TEST_IS_CONFINED";
     const MEMORY_BYTES: u64 = 512 << 20;
     const CPU_SECONDS_A_SEED: u64 = 20;
+    const SECONDS_A_SEED: u32 = 120;
     if std::env::var_os(CONFINED).is_none() {
         let mut child = Command::new(std::env::current_exe().unwrap());
         child.args(["--exact", "--nocapture", std::thread::current().name().unwrap()]);
@@ -140,6 +153,7 @@ fn for_each_confined_seed(test: impl Fn(&mut Rng)) {
         let used = (usage.user_time() + usage.system_time()).tv_sec() as u64;
         let (_, most) = getrlimit(Resource::RLIMIT_CPU).unwrap();
         setrlimit(Resource::RLIMIT_CPU, most.min(used + CPU_SECONDS_A_SEED), most).unwrap();
+        nix::unistd::alarm::set(SECONDS_A_SEED);
         test(&mut Rng::with_seed(seed));
     });
 }
