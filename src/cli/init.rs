@@ -10,7 +10,8 @@ use super::output::{count, print};
 use super::shape::ShapeArgs;
 use crate::daemon::mount_point;
 use crate::fs::{Caller, Fs};
-use crate::pool::{Config, DEFAULT_NODE_TIMEOUT, Pool, RackConfig, Servers};
+use crate::meta::prepare_database;
+use crate::pool::{Config, DEFAULT_NODE_TIMEOUT, DatabaseUrl, Pool, RackConfig, Servers};
 use crate::rack::remote::HostPort;
 
 #[derive(clap::Args)]
@@ -25,6 +26,10 @@ pub(crate) struct Args {
     /// The directory that `rackfs keys` wrote, if the racks are servers
     #[arg(long, value_name = "DIR", requires = "rack_list", help_heading = "Racks")]
     keys: Option<PathBuf>,
+    /// Keep the metadata in PostgreSQL, so that many machines can mount the pool; the password
+    /// comes from PGPASSWORD or ~/.pgpass
+    #[arg(long, value_name = "postgres://USER@HOST/DATABASE")]
+    metadata: Option<String>,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -39,7 +44,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         racks.as_ref().map(|racks| racks.iter().map(|rack| rack.nodes.len()).collect());
     let shape = args.shape.shape(sizes.as_deref())?;
     let keys = keys.map(|keys| Pool::stored_path(&directory, &keys));
-    let config = Config { keys, ..Config::new(&shape, racks) };
+    // Parsed here, as clap would repeat a refused URL, password and all.
+    let metadata =
+        args.metadata.map(DatabaseUrl::try_from).transpose().map_err(anyhow::Error::msg)?;
+    metadata.as_ref().map(prepare_database).transpose()?;
+    let config = Config { keys, metadata, ..Config::new(&shape, racks) };
 
     let pool = Pool::create(&directory, config.clone())?;
     Fs::create(pool, Caller { uid: geteuid().as_raw(), gid: getegid().as_raw() })?;
@@ -50,6 +59,9 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         count(shape.parity(), "node"),
         shape.advice().unwrap_or_default(),
     ))?;
+    if config.metadata.is_some() {
+        print(super::metadata::DURABILITY)?;
+    }
     Ok(ExitCode::SUCCESS)
 }
 

@@ -3,6 +3,7 @@
 mod heal;
 mod init;
 mod keys;
+mod metadata;
 mod mount;
 mod output;
 mod plan;
@@ -51,6 +52,9 @@ enum Command {
     Replace(replace::Args),
     /// Rebuild a lost rackfs.toml from the nodes' labels
     Recover(recover::Args),
+    /// Move the metadata between the journal and PostgreSQL, or back it up
+    #[command(subcommand)]
+    Metadata(metadata::Args),
     /// Show what a shape costs, survives and saves
     Plan(plan::Args),
     /// Make the TLS keys that a pool's machines share
@@ -86,6 +90,7 @@ pub fn main() -> ExitCode {
         Command::Scrub(args) => scrub::run(args),
         Command::Replace(args) => replace::run(args),
         Command::Recover(args) => recover::run(args),
+        Command::Metadata(args) => metadata::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Keys(args) => keys::run(args),
         Command::Serve(args) => serve::run(args),

@@ -56,8 +56,8 @@ pub(crate) struct Running {
     socket: control::Socket,
 }
 
-/// Opens a pool for this process alone.
-fn open_pool(directory: &Path, options: Options) -> anyhow::Result<Arc<Pool>> {
+/// Opens a pool, for this process alone unless it is shared.
+pub(crate) fn open_pool(directory: &Path, options: Options) -> anyhow::Result<Arc<Pool>> {
     let deadline = Instant::now() + PATIENCE;
     loop {
         let pool = Pool::open(directory, options)?;
@@ -85,7 +85,9 @@ pub(crate) fn start(
     options: &MountOptions,
 ) -> anyhow::Result<Running> {
     let config = Config::load(directory)?;
-    if let Some(Client { mount_point, .. }) = Client::connect(directory)?.pop() {
+    if config.metadata.is_none()
+        && let Some(Client { mount_point, .. }) = Client::connect(directory)?.pop()
+    {
         bail!(
             "{directory:?} is already mounted at {mount_point:?}; use that mount, or unmount it first"
         );
@@ -106,7 +108,8 @@ pub(crate) fn start(
             .with_context(|| format!("cannot mount {directory:?}"))?,
     );
     let socket = control::Socket::bind(directory)?;
-    let session = fuser::Session::new(Adapter::new(Arc::clone(&fs)), &point, &fuse_config)
+    fs.attend()?;
+    let session = Adapter::mount(Arc::clone(&fs), &point, &fuse_config)
         .with_context(|| format!("cannot mount on {point:?}"))?;
     let mount = mount_point::find(&point)?.context("the mount vanished as it was made")?;
     mount_point::widen_readahead(&mount);

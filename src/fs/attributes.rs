@@ -20,10 +20,12 @@ pub(crate) struct Changes {
 
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> FsResult<Inode> {
+        self.settle(ino)?;
         self.meta.read(|map| inode(map, ino))
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: Changes) -> FsResult<Inode> {
+        self.settle(ino)?;
         self.change(|map| {
             let mut inode = inode(map, ino)?;
             if let Some(size) = changes.size {

@@ -88,7 +88,7 @@ fn relocate(fs: &Fs, extents: &[FileExtent], mut bytes: &[u8]) -> FsResult<()> {
         let data = bytes.split_off(..old.span.length as usize).unwrap_or_default();
         copies.push((ino, old, fs.store.append(data, old.start)?));
     }
-    fs.meta.write(|map| {
+    fs.meta.write_after_data(|map| {
         for (ino, old, placed) in &copies {
             let mut start = old.start;
             for &span in &placed.spans {

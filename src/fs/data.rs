@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use super::attributes::drop_privileges;
 use super::{Fs, FsError, FsResult, inode};
-use crate::meta::{Extent, Ino, Inode, Kind};
-use crate::store::Span;
+use crate::meta::{Extent, Ino, Inode, Kind, Map, Time};
+use crate::store::{Placed, Span};
 
 pub(super) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
@@ -28,10 +28,40 @@ pub(crate) enum Seek {
     Hole,
 }
 
+/// Bytes that are in the store, and have yet to become part of their file.
+pub(super) struct Write {
+    pub ino: Ino,
+    /// `None` for the end of the file, wherever that is by then.
+    offset: Option<u64>,
+    placed: Placed,
+    drop_setid: bool,
+    time: Time,
+}
+
+impl Write {
+    /// Changes nothing if it fails for a reason other than the metadata's.
+    pub fn apply(&self, map: &mut dyn Map) -> FsResult<()> {
+        let mut inode = regular_file(inode(map, self.ino)?)?;
+        let mut start = self.offset.unwrap_or(inode.size);
+        let end = checked_end(start, self.placed.spans.iter().map(|span| span.length).sum())?;
+        for &span in &self.placed.spans {
+            let replaced = map.write_extent(self.ino, Extent { start, span })?;
+            inode.stored_bytes += span.length.saturating_sub(replaced);
+            start += span.length;
+        }
+        inode.size = inode.size.max(end);
+        (inode.mtime, inode.ctime) = (self.time, self.time);
+        drop_privileges(map, self.ino, &mut inode, self.drop_setid);
+        map.put_inode(self.ino, &inode);
+        Ok(())
+    }
+}
+
 impl Fs {
     /// Reads `length` bytes, or up to the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, length: usize) -> FsResult<Bytes> {
         self.counters.operations.fetch_add(1, Relaxed);
+        self.settle(ino)?;
         let mut located = self.locate(ino, offset, length)?;
         loop {
             let spans: Vec<Span> = located.1.iter().map(|extent| extent.span).collect();
@@ -63,26 +93,29 @@ impl Fs {
     }
 
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], drop_setid: bool) -> FsResult<()> {
-        let end = checked_end(offset, data.len() as u64)?;
+        checked_end(offset, data.len() as u64)?;
+        self.write_at(ino, Some(offset), data, drop_setid)
+    }
+
+    /// Writes at the end of the file, even if other mounts are doing the same.
+    pub fn append(&self, ino: Ino, data: &[u8], drop_setid: bool) -> FsResult<()> {
+        self.write_at(ino, None, data, drop_setid)
+    }
+
+    fn write_at(
+        &self,
+        ino: Ino,
+        offset: Option<u64>,
+        data: &[u8],
+        drop_setid: bool,
+    ) -> FsResult<()> {
         if data.is_empty() {
             return Ok(());
         }
         self.make_room(data.len() as u64)?;
-        let placed = self.store.append(data, offset)?;
-        self.change(|map| {
-            let mut inode = regular_file(inode(map, ino)?)?;
-            let mut start = offset;
-            for &span in &placed.spans {
-                inode.stored_bytes +=
-                    span.length - map.write_extent(ino, Extent { start, span })?;
-                start += span.length;
-            }
-            inode.size = inode.size.max(end);
-            inode.mark_modified();
-            drop_privileges(map, ino, &mut inode, drop_setid);
-            map.put_inode(ino, &inode);
-            Ok(())
-        })?;
+        let placed = self.store.append(data, offset.unwrap_or(0))?;
+        let write = Write { ino, offset, placed, drop_setid, time: Time::now() };
+        if self.is_shared() { self.defer(write) } else { self.change(|map| write.apply(map)) }?;
         self.counters.written_bytes.fetch_add(data.len() as u64, Relaxed);
         Ok(())
     }
@@ -90,6 +123,7 @@ impl Fs {
     /// Every write takes new space, so none can be set aside: allocating checks that there is room now.
     pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocation) -> FsResult<()> {
         let end = checked_end(offset, length)?;
+        self.settle(ino)?;
         if !how.clear {
             self.make_room(length.saturating_sub(self.attributes(ino)?.stored_bytes))?;
         }
@@ -111,6 +145,7 @@ impl Fs {
 
     /// Where the next data or hole starts, from `offset` on.
     pub fn seek(&self, ino: Ino, offset: u64, wanted: Seek) -> FsResult<u64> {
+        self.settle(ino)?;
         self.meta.read(|map| {
             let size = regular_file(inode(map, ino)?)?.size;
             let mut position =

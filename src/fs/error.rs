@@ -35,6 +35,12 @@ pub(crate) enum FsError {
     NoAttribute,
     #[error("no space is left")]
     NoSpace,
+    #[error("another mount has removed the file")]
+    Stale,
+    #[error("someone else holds the lock")]
+    Locked,
+    #[error("the file has too many locks")]
+    TooManyLocks,
     #[error("recent changes are not on the disks: {0}")]
     NotDurable(MetaError),
     #[error(transparent)]

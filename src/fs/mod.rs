@@ -1,16 +1,20 @@
 //! POSIX behaviour, callable without a mount.
 //!
-//! Permission checks and locks are the kernel's. What is left is here: what each operation does
-//! to names, attributes and data, and giving back the space of what was deleted.
+//! Permission checks are the kernel's, as are locks unless the pool is shared. What is left is
+//! here: what each operation does to names, attributes and data, and giving back the space of
+//! what was deleted.
 
 mod acl;
 mod attributes;
 mod compact;
 mod data;
+mod deferred;
 mod error;
+mod locks;
 mod namespace;
 mod orphans;
 mod rename;
+mod sharing;
 mod space;
 mod xattrs;
 
@@ -25,8 +29,10 @@ pub(crate) use attributes::Changes;
 pub(crate) use compact::Compaction;
 pub(crate) use data::{Allocation, Seek};
 pub(crate) use error::{FsError, FsResult};
+pub(crate) use locks::{LockKind, LockRequest};
 pub(crate) use namespace::{Caller, Listed, MAX_NAME_BYTES, NewInode};
 pub(crate) use rename::Rename;
+pub(crate) use sharing::Duty;
 pub(crate) use space::{Urgency, reclaimable_bytes};
 pub(crate) use xattrs::XattrMode;
 
@@ -44,6 +50,10 @@ pub(crate) struct Fs {
     compacting: Mutex<()>,
     /// Changes share this, so that none is accepted after the last commit has begun.
     is_closed: RwLock<bool>,
+    // Only a shared pool uses these.
+    deferred: deferred::Deferred,
+    lockers: locks::Lockers,
+    sharing: sharing::Sharing,
 }
 
 /// Counts since the pool was opened.
@@ -76,12 +86,7 @@ impl Fs {
     pub fn open(pool: Arc<Pool>) -> FsResult<Self> {
         let store = Store::new(pool);
         let fs = Self::new(Meta::open(&store)?, store);
-        let mut shard_bytes = 0;
-        fs.for_each_segment_batch(|batch| {
-            shard_bytes += batch.iter().map(|segment| segment.layout.shard_bytes()).sum::<u64>();
-            Ok(())
-        })?;
-        fs.pool.usage.set_shard_bytes(shard_bytes);
+        fs.recount()?;
         Ok(fs)
     }
 
@@ -95,11 +100,15 @@ impl Fs {
             holds: Mutex::default(),
             compacting: Mutex::default(),
             is_closed: RwLock::default(),
+            deferred: Default::default(),
+            lockers: Default::default(),
+            sharing: Default::default(),
         }
     }
 
     /// Makes everything so far durable.
     pub fn sync(&self) -> FsResult<()> {
+        self.publish()?;
         self.unless_durable(self.meta.commit(Flush::Quick))
     }
 
@@ -112,7 +121,11 @@ impl Fs {
     pub fn close(&self) -> FsResult<()> {
         *self.is_closed.write() = true;
         self.store.ledger.end_all();
-        self.unless_durable(self.meta.commit(Flush::Segment).and_then(|()| self.meta.tidy()))
+        let closed = self.publish().and_then(|()| {
+            self.unless_durable(self.meta.commit(Flush::Segment).and_then(|()| self.meta.tidy()))
+        });
+        self.meta.lease().inspect(|lease| lease.give_up());
+        closed
     }
 
     /// A commit that fails with nothing to lose, as on a pool without a quorum, is no error.
@@ -138,9 +151,17 @@ impl Fs {
 
     /// Runs a user's operation as one transaction.
     fn change<T>(&self, work: impl FnMut(&mut dyn Map) -> FsResult<T>) -> FsResult<T> {
+        self.unless_closed(|| self.meta.write(work))
+    }
+
+    fn unless_closed<T>(&self, change: impl FnOnce() -> FsResult<T>) -> FsResult<T> {
         self.counters.operations.fetch_add(1, Relaxed);
         let is_closed = self.is_closed.read();
-        if *is_closed { Err(StoreError::ReadOnly.into()) } else { self.meta.write(work) }
+        if *is_closed || !self.pool.options.write {
+            Err(StoreError::ReadOnly.into())
+        } else {
+            change()
+        }
     }
 }
 

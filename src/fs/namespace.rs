@@ -41,10 +41,11 @@ impl NewInode<'_> {
 impl Fs {
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> FsResult<(Ino, Inode)> {
         check_name(name)?;
-        self.meta.read(|map| {
+        let find = |map: &dyn Map| {
             let entry = map.entry(parent, name)?.ok_or(FsError::NotFound)?;
             Ok((entry.ino, inode(map, entry.ino)?))
-        })
+        };
+        self.read_settled(find, |(found, _), ino| *found == ino)
     }
 
     /// Makes an inode in `parent`. One without a name lives until it is released or linked.
@@ -94,6 +95,7 @@ impl Fs {
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> FsResult<Inode> {
         check_name(name)?;
         self.make_room(0)?;
+        self.settle(ino)?;
         self.change(|map| {
             let (mut directory, mut inode) = (live_directory(map, parent)?, inode(map, ino)?);
             if inode.kind == Kind::Directory {
@@ -132,7 +134,7 @@ impl Fs {
         limit: usize,
         with_inodes: bool,
     ) -> FsResult<Vec<Listed>> {
-        self.meta.read(|map| {
+        let list = |map: &dyn Map| -> FsResult<Vec<Listed>> {
             let parent = inode(map, ino)?.parent.ok_or(FsError::NotDirectory)?;
             let dots =
                 [(&b"."[..], ino, 1), (b"..", parent, 2)].into_iter().filter(|dot| dot.2 > after);
@@ -143,7 +145,14 @@ impl Fs {
                 let inode = if with_inodes { map.inode(entry.ino)? } else { None };
                 Ok(Listed { name, entry, inode })
             };
-            dots.chain(map.entries(ino, after, limit)?).take(limit).map(listed).collect()
+            let entries: Vec<_> = dots.chain(map.entries(ino, after, limit)?).take(limit).collect();
+            if with_inodes {
+                map.prefetch_inodes(entries.iter().map(|(_, entry)| entry.ino))?;
+            }
+            entries.into_iter().map(listed).collect()
+        };
+        self.read_settled(list, |all, ino| {
+            with_inodes && all.iter().any(|one| one.entry.ino == ino)
         })
     }
 

@@ -19,6 +19,8 @@ type Place<'a> = (Ino, &'a [u8]);
 impl Fs {
     pub fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> FsResult<()> {
         check_name(from.1).and(check_name(to.1))?;
+        // Whoever finds a file under its new name must find what was written before.
+        self.publish()?;
         self.change(|map| {
             let source = map.entry(from.0, from.1)?.ok_or(FsError::NotFound)?;
             let target = map.entry(to.0, to.1)?;

@@ -1,6 +1,6 @@
 //! Deciding what to reclaim, and refusing writes before the disks would.
 
-use super::{Compaction, Fs, FsError, FsResult};
+use super::{Compaction, Duty, Fs, FsError, FsResult};
 use crate::meta::SegmentUse;
 use crate::rack::{BLOCK_BYTES, SegmentId};
 use crate::store::{Flush, Layout};
@@ -71,6 +71,9 @@ impl Fs {
         if fits() || fits_now() {
             return Ok(());
         }
+        if self.is_shared() {
+            self.publish().and_then(|()| self.recount())?;
+        }
         self.meta.tidy()?;
         let mut candidates = self.survey_waste(Urgency::Full)?.into_iter();
         while !fits_now() {
@@ -119,7 +122,10 @@ impl Fs {
     /// one being written if it is worth reclaiming and nobody is writing.
     fn close_segments(&self, urgency: Urgency) -> FsResult<()> {
         self.for_each_segment_batch(|batch| {
-            for segment in batch.iter().filter(|segment| !segment.layout.closed) {
+            for segment in batch
+                .iter()
+                .filter(|segment| !segment.layout.closed && !self.is_anothers(segment.id))
+            {
                 if !self.store.is_writing(segment.id) {
                     self.meta.write(|map| map.close_segment(segment.id))?;
                 } else if urgency != Urgency::Busy && is_wasteful(segment, urgency) {
@@ -151,9 +157,13 @@ impl Fs {
     pub fn collect_leftovers(&self) -> FsResult<()> {
         self.meta.check_writable()?;
         let Some(epoch) = self.pool.epoch() else { return Ok(()) };
-        let mut leftovers = Vec::new();
+        let (mut leftovers, collects_all) = (Vec::new(), self.has_duty(Duty::Reclaim)?);
         // Segments of a later epoch would be those of a mount that has superseded this one.
-        for id in self.store.stored_segments().into_iter().filter(|id| id.epoch <= epoch) {
+        let is_ours = |id: &SegmentId| match self.is_shared() {
+            true => id.epoch == epoch || (collects_all && !self.is_anothers(*id)),
+            false => id.epoch <= epoch,
+        };
+        for id in self.store.stored_segments().into_iter().filter(is_ours) {
             if self.meta.read(|map| map.layout(id))?.is_none() {
                 leftovers.push(id);
             }

@@ -41,6 +41,7 @@ impl Fs {
         if let Some(value) = value {
             self.make_room(value.len() as u64)?;
         }
+        self.settle(ino)?;
         self.change(|map| {
             let mut inode = inode(map, ino)?;
             let mut others = map.xattrs(ino)?;

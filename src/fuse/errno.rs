@@ -26,6 +26,9 @@ impl From<FsError> for Errno {
             FsError::PastTheEnd => return Self::ENXIO,
             FsError::NoAttribute => return Self::ENODATA,
             FsError::NoSpace => return Self::ENOSPC,
+            FsError::Stale => return Self::ESTALE,
+            FsError::Locked => return Self::EAGAIN,
+            FsError::TooManyLocks => return Self::ENOLCK,
             FsError::Meta(MetaError::Store(StoreError::Full))
             | FsError::NotDurable(MetaError::Store(StoreError::Full)) => Self::ENOSPC,
             FsError::Meta(MetaError::Store(StoreError::ReadOnly | StoreError::NoQuorum { .. })) => {

@@ -7,23 +7,24 @@
 mod convert;
 mod errno;
 mod replies;
+mod shared;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
     LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, Session, TimeOrNow, WriteFlags,
 };
 
 use crate::fs::{Caller, Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
 use crate::meta::Kind;
-use convert::{BLOCK_BYTES, attributes, new_inode};
+use convert::{BLOCK_BYTES, new_inode};
 use replies::{done, respond, sized};
 
 const MAX_WRITE_BYTES: u32 = 1 << 20;
@@ -35,11 +36,22 @@ const GENERATION: Generation = Generation(0);
 pub(crate) struct Adapter {
     fs: Arc<Fs>,
     cache_time: Duration,
+    shared: Option<shared::Shared>,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>) -> Self {
-        Self { cache_time: fs.meta.cache_time(), fs }
+    pub fn mount(
+        fs: Arc<Fs>,
+        point: &Path,
+        config: &fuser::Config,
+    ) -> std::io::Result<Session<Self>> {
+        let notifier = Arc::new(OnceLock::new());
+        let shared =
+            fs.is_shared().then(|| shared::Shared::new(Arc::clone(&fs), Arc::clone(&notifier)));
+        let session =
+            Session::new(Self { cache_time: fs.meta.cache_time(), fs, shared }, point, config)?;
+        notifier.get_or_init(|| session.notifier());
+        Ok(session)
     }
 }
 
@@ -52,7 +64,8 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_ASYNC_DIO;
+            | InitFlags::FUSE_ASYNC_DIO
+            | if self.shared.is_some() { shared::CAPABILITIES } else { InitFlags::empty() };
         // An older kernel does without what it lacks.
         wanted.iter().for_each(|capability| config.add_capabilities(capability).unwrap_or(()));
         config.set_max_write(MAX_WRITE_BYTES).ok();
@@ -71,13 +84,13 @@ impl Filesystem for Adapter {
         self.fs.release(ino.into(), lookups);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        respond!(reply, self.fs.attributes(ino.into()), inode => reply.attr(&self.cache_time, &attributes(ino.into(), &inode)));
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.attributes(request, reply, ino.into(), self.fs.attributes(ino.into()));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -99,7 +112,7 @@ impl Filesystem for Adapter {
         let changed = self
             .fs
             .set_attributes(ino.into(), Changes { mode, uid, gid, size, atime, mtime, drop_setid });
-        respond!(reply, changed, inode => reply.attr(&self.cache_time, &attributes(ino.into(), &inode)));
+        self.attributes(request, reply, ino.into(), changed);
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -157,12 +170,12 @@ impl Filesystem for Adapter {
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _flags: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
@@ -172,7 +185,17 @@ impl Filesystem for Adapter {
             Some(name.as_bytes()),
             new_inode(Kind::File, mode, umask, owner),
         );
-        self.created(reply, made.inspect(|(ino, _)| self.fs.hold(*ino)));
+        let made = match made {
+            // Another mount got there first. This has the kernel open that file instead.
+            Err(FsError::Exists)
+                if flags & libc::O_EXCL == 0
+                    && let Some(shared) = &self.shared =>
+            {
+                Err(shared.stale(request.pid()))
+            }
+            made => made,
+        };
+        self.created(reply, flags, made.inspect(|(ino, _)| self.fs.hold(*ino)));
     }
 
     fn tmpfile(
@@ -181,7 +204,7 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _flags: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
@@ -189,7 +212,7 @@ impl Filesystem for Adapter {
         let mut made = self.fs.make(parent.into(), None, new_inode(Kind::File, mode, umask, owner));
         // The kernel takes a link away as soon as it has the inode.
         made.iter_mut().for_each(|(_, inode)| inode.links = 1);
-        self.created(reply, made);
+        self.created(reply, flags, made);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -225,9 +248,13 @@ impl Filesystem for Adapter {
         done(reply, convert::rename(flags).and_then(|how| self.fs.rename(from, to, how)));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         if flags.acc_mode() != OpenAccMode::O_WRONLY {
             self.fs.pool.notice_losses();
+        }
+        if let Some(shared) = &self.shared {
+            let opened = shared.open(request.pid(), ino.into(), flags.0);
+            return respond!(reply, opened, (handle, flags) => reply.opened(handle, flags));
         }
         let only_reads = flags.acc_mode() == OpenAccMode::O_RDONLY;
         reply.opened(
@@ -254,38 +281,79 @@ impl Filesystem for Adapter {
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let written = self.fs.write(
-            ino.into(),
-            offset,
-            data,
-            flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-        );
+        let drop_setid = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let written = match shared::appends(handle, open_flags.0) {
+            true => self.fs.append(ino.into(), data, drop_setid),
+            false => self.fs.write(ino.into(), offset, data, drop_setid),
+        };
         respond!(reply, written, () => reply.written(data.len() as u32));
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        done(reply, self.fs.check_write_out());
+    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+        done(
+            reply,
+            match &self.shared {
+                Some(shared) => shared.flush(ino.into(), owner),
+                None => self.fs.check_write_out(),
+            },
+        );
+    }
+
+    fn getlk(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        reply: ReplyLock,
+    ) {
+        let Some(shared) = &self.shared else { return reply.error(fuser::Errno::ENOSYS) };
+        shared
+            .test_lock(shared::lock_request((ino, handle, owner), (first, last), kind, pid), reply);
+    }
+
+    fn setlk(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let Some(shared) = &self.shared else { return reply.error(fuser::Errno::ENOSYS) };
+        let lock = shared::lock_request((ino, handle, owner), (first, last), kind, pid);
+        respond!(reply, lock, lock => shared.set_lock(request.pid(), lock, waits, reply));
     }
 
     fn release(
         &self,
         _: &Request,
-        _: INodeNo,
-        _: FileHandle,
+        ino: INodeNo,
+        handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
         reply.ok();
+        self.shared.as_ref().inspect(|shared| shared.release(ino.into(), handle));
         self.fs.store.ledger.end_write_backs();
     }
 

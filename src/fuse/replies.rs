@@ -4,13 +4,13 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use fuser::{
-    Errno, FopenFlags, INodeNo, ReplyCreate, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyXattr,
+    Errno, FopenFlags, INodeNo, ReplyAttr, ReplyCreate, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyXattr,
 };
 
 use super::convert::attributes;
 use super::{Adapter, GENERATION, NO_HANDLE};
-use crate::fs::{FsResult, Listed};
+use crate::fs::{FsError, FsResult, Listed};
 use crate::meta::{Ino, Inode, Kind};
 
 /// The least that one entry takes in a listing, without and with its attributes.
@@ -51,6 +51,10 @@ impl Adapter {
 
     /// Inode number zero lets the kernel remember that a name does not exist.
     pub(super) fn absent(&self, reply: ReplyEntry) {
+        if self.shared.is_some() {
+            // A file that another mount makes is to be found at once.
+            return reply.error(Errno::ENOENT);
+        }
         reply.entry(
             &self.cache_time,
             &attributes(Ino(0), &Inode::new(Kind::File, 0, 0, 0)),
@@ -58,10 +62,29 @@ impl Adapter {
         );
     }
 
-    pub(super) fn created(&self, reply: ReplyCreate, held: FsResult<(Ino, Inode)>) {
+    pub(super) fn created(&self, reply: ReplyCreate, flags: i32, held: FsResult<(Ino, Inode)>) {
         respond!(reply, held, (ino, inode) => {
-            reply.created(&self.cache_time, &attributes(ino, &inode), GENERATION, NO_HANDLE, FopenFlags::empty());
+            let opened = self.shared.as_ref().map(|shared| shared.created(ino, flags));
+            let (handle, flags) = opened.unwrap_or((NO_HANDLE, FopenFlags::empty()));
+            reply.created(&self.cache_time, &attributes(ino, &inode), GENERATION, handle, flags);
         });
+    }
+
+    /// Another mount may have deleted an inode that the kernel remembers by some name.
+    pub(super) fn attributes(
+        &self,
+        request: &fuser::Request,
+        reply: ReplyAttr,
+        ino: Ino,
+        result: FsResult<Inode>,
+    ) {
+        match result {
+            Ok(inode) => reply.attr(&self.cache_time, &attributes(ino, &inode)),
+            Err(FsError::NotFound) if let Some(shared) = &self.shared => {
+                reply.error(shared.stale(request.pid()).into())
+            }
+            Err(error) => reply.error(error.into()),
+        }
     }
 
     pub(super) fn list(&self, mut reply: ReplyDirectory, directory: Ino, after: u64) {

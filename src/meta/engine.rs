@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::keys::Key;
-use super::{MetaError, MetaResult};
+use super::{Lease, MetaError, MetaResult};
 use crate::encoding;
 use crate::rack::NodeId;
 use crate::store::Flush;
@@ -21,6 +21,11 @@ pub(crate) trait Map {
     /// The first `limit` pairs whose keys are in `range`.
     fn scan(&self, range: Range<&[u8]>, limit: usize) -> MetaResult<Vec<Pair>>;
 
+    /// Says that these keys are about to be read, so that they can be fetched together.
+    fn prefetch(&self, _keys: &mut dyn Iterator<Item = Vec<u8>>) -> MetaResult<()> {
+        Ok(())
+    }
+
     fn put(&mut self, key: &[u8], value: &[u8]);
 
     fn delete(&mut self, key: &[u8]);
@@ -31,6 +36,11 @@ pub(crate) trait Engine: Send + Sync {
 
     /// Keeps the changes of `work` if it returns true, and undoes them if not.
     fn transact(&self, work: &mut dyn FnMut(&mut dyn Map) -> bool) -> MetaResult<()>;
+
+    /// The same, never to become durable before the bytes that have been appended so far.
+    fn transact_after_data(&self, work: &mut dyn FnMut(&mut dyn Map) -> bool) -> MetaResult<()> {
+        self.transact(work)
+    }
 
     /// Makes every transaction so far durable, after the data that it names.
     fn commit(&self, flush: Flush) -> MetaResult<()>;
@@ -58,6 +68,16 @@ pub(crate) trait Engine: Send + Sync {
 
     /// How long the kernel may cache names and attributes.
     fn cache_time(&self) -> Duration;
+
+    /// This process's place among the pool's mounts, if there can be several.
+    fn lease(&self) -> Option<&Lease> {
+        None
+    }
+
+    /// How many calls have been made to a database.
+    fn round_trips(&self) -> u64 {
+        0
+    }
 }
 
 impl dyn Map + '_ {

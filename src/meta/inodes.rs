@@ -128,6 +128,16 @@ impl dyn Map + '_ {
         }
     }
 
+    pub fn prefetch_inodes(&self, inodes: impl Iterator<Item = Ino>) -> MetaResult<()> {
+        self.prefetch(&mut inodes.map(|ino| Table::Inodes.key([ino.0]).to_vec()))
+    }
+
+    pub fn prefetch_orphans(&self, orphans: &[Ino]) -> MetaResult<()> {
+        let keys =
+            |ino: &Ino| [Table::Inodes, Table::Orphans].map(|table| table.key([ino.0]).to_vec());
+        self.prefetch(&mut orphans.iter().flat_map(keys))
+    }
+
     pub fn put_inode(&mut self, ino: Ino, inode: &Inode) {
         self.save(&Table::Inodes.key([ino.0]), inode);
     }

@@ -11,10 +11,14 @@ use super::engine::malformed;
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub(super) enum Table {
+    /// → the mounts that may have files open
+    Attendants = b'a',
     /// → the next unused inode number
     Counter = b'c',
     /// inode, end of the extent in the file → span
     Extents = b'e',
+    /// inode → the locks on it
+    Locks = b'f',
     /// inode → inode
     Inodes = b'i',
     /// name → what a background job wants to remember
@@ -23,7 +27,7 @@ pub(super) enum Table {
     Links = b'l',
     /// directory, name → entry
     Names = b'n',
-    /// inode → nothing; it has no name left
+    /// inode without a name → nothing, or the mounts that are done with it
     Orphans = b'o',
     /// directory, position → inode, kind, name
     Positions = b'p',
@@ -35,6 +39,8 @@ pub(super) enum Table {
     Tails = b't',
     /// segment → the bytes of it that extents name
     Live = b'u',
+    /// mount → how many of its deferred writes are applied
+    Published = b'w',
     /// inode, name → value
     Xattrs = b'x',
 }
@@ -78,6 +84,13 @@ impl Deref for Key {
     fn deref(&self) -> &[u8] {
         &self.0
     }
+}
+
+/// A key's table and, if it has one, its first number.
+pub(super) fn family(key: &[u8]) -> Key {
+    let digits = key.get(1).filter(|&&digits| digits <= 8);
+    let numbered = digits.and_then(|&digits| key.get(..2 + usize::from(digits)));
+    Key(numbered.or(key.get(..1)).unwrap_or_default().to_vec())
 }
 
 /// Splits a key into its numbers and its name.

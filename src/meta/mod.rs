@@ -7,7 +7,10 @@ pub(crate) mod journal;
 mod keys;
 mod names;
 mod notes;
+mod postgres;
 mod segments;
+mod sharing;
+pub(crate) mod transfer;
 mod xattrs;
 
 use std::ops::{Deref, Range};
@@ -20,8 +23,12 @@ pub(crate) use engine::{Engine, Map, Pair};
 pub(crate) use extents::{Extent, Reference};
 pub(crate) use inodes::{Ino, Inode, Kind, Time};
 pub(crate) use names::Entry;
+pub(crate) use postgres::Lease;
+pub(crate) use postgres::custody::prepare_database;
 pub(crate) use segments::SegmentUse;
+pub(crate) use sharing::Lock;
 
+use crate::pool::DatabaseUrl;
 use crate::rack::SegmentId;
 use crate::store::{Catalog, Layout, Store, StoreError, StoreResult};
 
@@ -43,6 +50,22 @@ pub(crate) enum MetaError {
     Superseded,
     #[error("the journal has format version {0}, which this rackfs does not know; upgrade rackfs")]
     NewerFormat(u8),
+    #[error("the database {url}: {cause}")]
+    Database { url: DatabaseUrl, cause: String },
+    #[error(
+        "the database {0} does not hold this pool; check `metadata` in rackfs.toml, and if a \
+         `rackfs metadata move` was cut short or made on another machine, run it here"
+    )]
+    NotInDatabase(DatabaseUrl),
+    #[error(
+        "the journal is only a copy, from {0}, of metadata that is kept in PostgreSQL; name that \
+         database in rackfs.toml or, if it is lost, run `rackfs metadata restore`"
+    )]
+    OnlyACopy(String),
+    #[error("this mount's lease has ended, so it can change nothing; `umount` it and mount again")]
+    LeaseEnded,
+    #[error("other changes, or a database that is away, held this one up for too long")]
+    Conflict,
     #[error("the metadata is inconsistent: {0}")]
     Inconsistent(String),
 }
@@ -55,12 +78,25 @@ pub(crate) struct Meta {
 impl Meta {
     /// Opens the metadata of the store's pool, for writing if the pool is.
     pub fn open(store: &Arc<Store>) -> MetaResult<Self> {
-        Ok(Self::new(Box::new(journal::Journal::open(Arc::clone(store))?)))
+        if let Some(url) = &store.pool.config().metadata {
+            return Ok(Self::new(Box::new(postgres::Postgres::open(Arc::clone(store), url)?)));
+        }
+        let journal = journal::Journal::open(Arc::clone(store))?;
+        match transfer::copied_at(&journal)? {
+            Some(time) => Err(MetaError::OnlyACopy(time)),
+            None => Ok(Self::new(Box::new(journal))),
+        }
     }
 
     /// Starts the empty metadata of a new pool.
     pub fn create(store: &Arc<Store>) -> MetaResult<Self> {
-        Ok(Self::new(Box::new(journal::Journal::create(Arc::clone(store))?)))
+        let Some(url) = &store.pool.config().metadata else {
+            return Ok(Self::new(Box::new(journal::Journal::create(Arc::clone(store))?)));
+        };
+        let custody = postgres::custody::Custody::new(&store.pool, url, true)?;
+        custody.import(&store.pool, None)?;
+        custody.activate()?;
+        Self::open(store)
     }
 
     fn new(engine: Box<dyn Engine>) -> Self {
@@ -84,6 +120,16 @@ impl Meta {
     ) -> Result<T, E> {
         let mut result = None;
         self.engine.transact(&mut |map| result.insert(work(map)).is_ok())?;
+        result.expect("engines run the work or fail")
+    }
+
+    /// The same for a transaction that names newly appended bytes.
+    pub fn write_after_data<T, E: From<MetaError>>(
+        &self,
+        mut work: impl FnMut(&mut dyn Map) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut result = None;
+        self.engine.transact_after_data(&mut |map| result.insert(work(map)).is_ok())?;
         result.expect("engines run the work or fail")
     }
 

@@ -11,6 +11,10 @@ impl dyn Map + '_ {
         self.load(&Table::Notes.key([]).named(name.as_bytes()))
     }
 
+    pub(super) fn delete_note(&mut self, name: &str) {
+        self.delete(&Table::Notes.key([]).named(name.as_bytes()));
+    }
+
     pub fn put_note(&mut self, name: &str, note: &impl Serialize) {
         self.save(&Table::Notes.key([]).named(name.as_bytes()), note);
     }

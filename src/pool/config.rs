@@ -11,7 +11,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::{Deserialize, Serialize};
 use toml_edit::DocumentMut;
 
-use super::Quorum;
+use super::{DatabaseUrl, Quorum};
 use crate::code::{Family, Shape};
 use crate::rack::remote::HostPort;
 use crate::rack::{PoolId, Slot};
@@ -30,6 +30,10 @@ const PREAMBLE: &str = "\
 #   node_timeout_seconds = 10    how long a node may take before it counts as dead
 #   scrub_every_days = 30        0 turns the periodic scrub off
 #   upkeep_mib_per_second = 100  limits background heal, scrub and compaction; none by default
+#
+# With a `metadata` line, which `rackfs metadata move` sets and removes:
+#   lease_seconds = 30             how long a silent mount keeps its locks and its right to write
+#   metadata_timeout_seconds = 30  how long an operation waits for the database
 
 ";
 
@@ -41,6 +45,10 @@ pub(crate) struct Config {
     pub code: Family,
     pub parity: usize,
     pub helper_racks: usize,
+    /// Without it, the metadata is in the journal.
+    pub metadata: Option<DatabaseUrl>,
+    pub lease_seconds: Option<NonZeroU16>,
+    pub metadata_timeout_seconds: Option<NonZeroU16>,
     pub write_quorum: Option<usize>,
     pub node_timeout_seconds: Option<NonZeroU16>,
     pub scrub_every_days: Option<u16>,
@@ -71,6 +79,9 @@ impl Config {
             code: shape.family(),
             parity: shape.parity(),
             helper_racks: shape.helper_racks(),
+            metadata: None,
+            lease_seconds: None,
+            metadata_timeout_seconds: None,
             write_quorum: None,
             node_timeout_seconds: None,
             scrub_every_days: None,
@@ -136,6 +147,14 @@ impl Config {
             .map_or(DEFAULT_NODE_TIMEOUT, |seconds| Duration::from_secs(seconds.get().into()))
     }
 
+    pub fn lease(&self) -> Duration {
+        Duration::from_secs(self.lease_seconds.map_or(30, NonZeroU16::get).into())
+    }
+
+    pub fn metadata_timeout(&self) -> Duration {
+        Duration::from_secs(self.metadata_timeout_seconds.map_or(30, NonZeroU16::get).into())
+    }
+
     pub fn scrub_interval(&self) -> Option<Duration> {
         let days = self.scrub_every_days.unwrap_or(30);
         (days > 0).then(|| Duration::from_hours(24) * days.into())
@@ -152,6 +171,16 @@ impl Config {
 
     pub fn save(&self, directory: &Path) -> anyhow::Result<()> {
         write_text(directory, &format!("{PREAMBLE}{}", self.to_toml()?))
+    }
+
+    /// Changes where the file says that the metadata is, and keeps its comments and layout.
+    pub fn set_metadata(directory: &Path, url: Option<&DatabaseUrl>) -> anyhow::Result<()> {
+        let mut document: DocumentMut = read_text(directory)?.parse()?;
+        match url {
+            Some(url) => document.insert("metadata", toml_edit::value(url.as_str())),
+            None => document.remove("metadata"),
+        };
+        write_text(directory, &document.to_string())
     }
 
     /// Changes one node's path, here and in the file, whose comments and layout are kept.

@@ -119,8 +119,10 @@ impl Pool {
         slot: Slot,
         path: &Path,
     ) -> anyhow::Result<Arc<dyn Rack>> {
-        let rack =
-            rack.with_disk(slot.position, local_disk(&self.directory, path, self.options))?;
+        let rack = rack.with_disk(
+            slot.position,
+            local_disk(&self.directory, path, self.config().is_exclusive(self.options)),
+        )?;
         let mut config = self.config();
         config.racks[usize::from(slot.rack)].nodes[usize::from(slot.position)] = path.to_owned();
         config.to_text()?;

@@ -2,6 +2,7 @@
 
 mod config;
 mod create;
+mod database_url;
 mod quorum;
 mod recover;
 mod roster;
@@ -18,6 +19,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use config::{CONFIG_FILE, Config, DEFAULT_NODE_TIMEOUT, RackConfig};
 pub(crate) use create::check_separate;
+pub(crate) use database_url::DatabaseUrl;
 pub(crate) use quorum::Quorum;
 pub(crate) use recover::{recover_config, recover_served_config};
 pub(crate) use roster::{Backoff, Member, NodeState, Roster};
@@ -32,7 +34,7 @@ use crate::rack::{Epoch, PoolId, Rack, Racks};
 /// What an opened pool may do to its nodes.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Options {
-    /// Whether to write to them at all, which also keeps other processes off them.
+    /// Whether to write to them at all, which keeps other processes off them unless the pool is shared.
     pub write: bool,
     /// Whether to label wiped nodes, so that they can be refilled.
     pub refill: bool,
@@ -116,6 +118,11 @@ impl Pool {
         *self.epoch.lock() = epoch;
     }
 
+    /// Whether other processes may be using the nodes too.
+    pub fn is_shared(&self) -> bool {
+        self.config.read().metadata.is_some()
+    }
+
     pub fn directory(&self) -> &Path {
         &self.directory
     }
@@ -147,12 +154,22 @@ fn connect(directory: &Path, config: &Config, options: Options) -> anyhow::Resul
         return Ok(Servers::new(addresses, &directory.join(keys), config.node_timeout())?.racks());
     }
     let rack = |(rack, index): (&RackConfig, u16)| -> anyhow::Result<Arc<dyn Rack>> {
-        let disks = rack.nodes.iter().map(|path| local_disk(directory, path, options)).collect();
+        let disks = rack
+            .nodes
+            .iter()
+            .map(|path| local_disk(directory, path, config.is_exclusive(options)))
+            .collect();
         Ok(Arc::new(LocalRack::new(index, disks, config.node_timeout())))
     };
     config.racks.iter().zip(0..).map(rack).collect()
 }
 
-fn local_disk(directory: &Path, path: &Path, options: Options) -> Arc<dyn Disk> {
-    Arc::new(Directory::new(directory.join(path), options.write))
+impl Config {
+    fn is_exclusive(&self, options: Options) -> bool {
+        options.write && self.metadata.is_none()
+    }
+}
+
+fn local_disk(directory: &Path, path: &Path, is_exclusive: bool) -> Arc<dyn Disk> {
+    Arc::new(Directory::new(directory.join(path), is_exclusive))
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 
 use super::config::DEFAULT_NODE_TIMEOUT;
-use super::{Config, Options, Pool, Servers, local_disk};
+use super::{Config, Pool, Servers, local_disk};
 use crate::rack::local::LocalRack;
 use crate::rack::{Found, Label, PoolId, Rack};
 
@@ -17,7 +17,7 @@ pub(crate) fn recover_config(directory: &Path, mut paths: Vec<PathBuf>) -> anyho
         paths =
             children(directory, "rack").iter().flat_map(|rack| children(rack, "node")).collect();
     }
-    let disks = paths.iter().map(|path| local_disk(directory, path, Options::READ_ONLY)).collect();
+    let disks = paths.iter().map(|path| local_disk(directory, path, false)).collect();
     let labels = labels(&LocalRack::new(0, disks, DEFAULT_NODE_TIMEOUT), paths.len());
     let mut config = newest_config(labels.iter().flatten())?;
     for (path, label) in paths.iter().zip(&labels) {

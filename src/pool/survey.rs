@@ -16,6 +16,8 @@ use crate::rack::{
 pub(super) struct Survey {
     /// The latest label that any node has shown.
     newest: Option<Label>,
+    /// The label that this process last wanted, without its revision.
+    offered: Option<Label>,
     /// The label of each node that has one.
     labels: BTreeMap<NodeId, Label>,
     /// The slots that lie on a disk of their own, by their owners.
@@ -384,7 +386,12 @@ impl Pool {
             config: self.config.read().to_text()?,
             own_disks: survey.own_disks.clone().into_iter().collect(),
         };
+        let is_repeat = survey.offered.replace(label.clone()).as_ref() == Some(&label);
         if let Some(newest) = &survey.newest {
+            // Mounts whose configs differ must not take turns rewriting the labels for ever.
+            if is_repeat && self.is_shared() {
+                return Ok(Label { node: label.node, ..newest.clone() });
+            }
             let has_changed =
                 (&newest.config, &newest.own_disks) != (&label.config, &label.own_disks);
             label.revision = newest.revision.saturating_add(has_changed.into());

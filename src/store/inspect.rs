@@ -85,11 +85,12 @@ impl Store {
         let has_changed = state.checked[*shard] != member.generation
             || (state.sealed.contains(*shard) && !is_sealed);
         drop(state);
+        let may_be_mended = has_changed || self.pool.is_shared();
         for &stripe in stripes {
             let missing = segment.missing(stripe);
             // No repair will clear the errors of a passing fault if there were too many of them.
             let is_doubted = missing.contains(*shard)
-                && (has_changed || missing.len() > segment.shape().parity());
+                && (may_be_mended || missing.len() > segment.shape().parity());
             if length.is_none_or(|length| length < stripe.file_end()) {
                 self.note_unreadable(segment, stripe, *shard, &RackError::Missing);
             } else if is_doubted || (has_changed && !is_sealed) {
@@ -110,6 +111,17 @@ impl Store {
             state.checked[*shard] = member.generation;
         } else if has_changed {
             state.checked[*shard] = UNCHECKED;
+        }
+    }
+
+    /// Finds out which of `shards` another mount has mended since they were last looked for.
+    pub(super) fn look_again(&self, segment: &Segment, stripe: Stripe, shards: NodeSet) {
+        let roster = self.pool.roster();
+        for (shard, member) in segment.members(&roster).filter(|(shard, _)| shards.contains(*shard))
+        {
+            if member.rack.verify(member.at, stripe.chunk(shard)).wait().is_ok() {
+                segment.with(stripe, |known| known.set_present(NodeSet::single(shard)));
+            }
         }
     }
 

@@ -58,6 +58,9 @@ impl Store {
         };
         let mut mended_bytes = 0;
         let (_turn, shared) = (self.mender.turn(stripe), segment.gate.read());
+        if self.pool.is_shared() {
+            self.look_again(segment, stripe, wanted(&self.pool.roster()));
+        }
         let (mut failed, mut tried) = (NodeSet::default(), NodeSet::default());
         loop {
             let roster = self.pool.roster();

@@ -12,7 +12,7 @@ mod segment;
 mod stripe_writer;
 mod writer;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -23,7 +23,7 @@ pub(crate) use inspect::StripeHealth;
 pub(crate) use layout::{Layout, Span};
 pub(crate) use ledger::{Figures, Ledger};
 pub(crate) use segment::Segment;
-pub(crate) use writer::{Checkpoint, Flush};
+pub(crate) use writer::{Checkpoint, Flush, Placed};
 
 use crate::pool::Pool;
 use crate::rack::{RackError, SegmentId};
@@ -87,6 +87,12 @@ impl Store {
         let segment = Arc::clone(self.segments.lock().entry(id).or_insert_with(new));
         segment.catch_up(layout);
         segment
+    }
+
+    /// Drops the views of other mounts' segments that are not `listed`.
+    pub fn forget_all_but(&self, listed: &HashSet<SegmentId>) {
+        let own = self.pool.epoch();
+        self.segments.lock().retain(|id, _| Some(id.epoch) == own || listed.contains(id));
     }
 
     /// Stops all repairs of segments that the metadata has durably dropped, and deletes their

@@ -8,10 +8,13 @@ mod faults;
 mod file;
 mod model;
 mod operation;
+#[path = "../../tests/mounts/support/postgres.rs"]
+mod postgres;
 mod random_operations;
 mod repair;
 mod rig;
 mod scenarios;
+mod shared;
 mod workload;
 
 use std::ops::Range;

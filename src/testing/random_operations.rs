@@ -16,6 +16,17 @@ fn random_operations_agree_with_the_model() {
     for_each_seed(0..30, |seed| exercise(seed, new_rig(seed), 1000));
 }
 
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn random_operations_agree_with_the_model_on_postgres() {
+    let server = super::postgres::Postgres::start();
+    for_each_seed(0..4, |seed| {
+        let mut rig = new_rig(seed);
+        rig.config.metadata = Some(server.url.clone().try_into().unwrap());
+        exercise(seed, rig, 1000);
+    });
+}
+
 fn new_rig(seed: u64) -> Rig {
     Rig::new(seed, default_shape(), [SMALL_DISK_BYTES, 1 << 30][seed as usize % 2])
 }

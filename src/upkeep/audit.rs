@@ -104,8 +104,10 @@ fn walk(fs: &Fs, mut visit: impl FnMut(&[u8], Entry, bool)) -> FsResult<()> {
     let mut unvisited = vec![(Vec::new(), Ino::ROOT, 0)];
     while let Some((path, directory, after)) = unvisited.pop() {
         let entries = fs.meta.read(|map| -> MetaResult<Vec<_>> {
-            let entries = map.entries(directory, after, BATCH)?.into_iter();
+            let entries = map.entries(directory, after, BATCH)?;
+            map.prefetch_inodes(entries.iter().map(|(_, entry)| entry.ino))?;
             entries
+                .into_iter()
                 .map(|(name, entry)| Ok((name, entry, map.inode(entry.ino)?.is_some())))
                 .collect()
         })?;

@@ -8,13 +8,15 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::{Job, Pace};
-use crate::fs::{Fs, FsResult};
+use crate::fs::{Duty, Fs, FsResult};
 use crate::meta::SegmentUse;
 use crate::pool::NodeState;
 use crate::store::{Flush, Segment, StripeHealth};
 
 /// Catches what no event announces, such as a truncated shard.
 const FULL_CHECK_INTERVAL: Duration = Duration::from_mins(10);
+/// No event says that another mount has closed a segment, or died with one open.
+const SHARED_CHECK_INTERVAL: Duration = Duration::from_secs(15);
 
 /// Changes whenever a node does.
 type Signature = Vec<(NodeState, u64)>;
@@ -28,14 +30,27 @@ fn signature(fs: &Fs) -> Signature {
 pub(super) fn survey(
     fs: &Fs,
     all: bool,
+    visit: impl FnMut(&SegmentUse, &Arc<Segment>) -> FsResult<()>,
+) -> FsResult<()> {
+    survey_among(fs, all, &|_| true, visit)
+}
+
+type Selection<'a> = &'a dyn Fn(&SegmentUse) -> bool;
+
+fn survey_among(
+    fs: &Fs,
+    all: bool,
+    among: Selection<'_>,
     mut visit: impl FnMut(&SegmentUse, &Arc<Segment>) -> FsResult<()>,
 ) -> FsResult<()> {
     fs.for_each_segment_batch(|batch| {
-        let in_use = || batch.iter().filter(|known| known.live_bytes > 0 || !known.layout.closed);
+        let in_use =
+            |known: &&SegmentUse| (known.live_bytes > 0 || !known.layout.closed) && among(known);
+        let in_use: Vec<_> = batch.iter().filter(in_use).collect();
         let segments: Vec<_> =
-            in_use().map(|known| fs.store.adopt(known.id, &known.layout)).collect();
+            in_use.iter().map(|known| fs.store.adopt(known.id, &known.layout)).collect();
         fs.store.check(&segments, all);
-        in_use().zip(&segments).try_for_each(|(known, segment)| visit(known, segment))
+        in_use.iter().zip(&segments).try_for_each(|(known, segment)| visit(known, segment))
     })
 }
 
@@ -49,7 +64,7 @@ pub(crate) fn heal(fs: &Fs, pace: &Pace) -> FsResult<()> {
     }
     // A node that keeps going and returning must not keep us here for ever.
     for _ in 0..10 {
-        if rebuild(fs, pace, true)? {
+        if rebuild(fs, pace, true, &|_| true)? {
             break;
         }
     }
@@ -58,10 +73,10 @@ pub(crate) fn heal(fs: &Fs, pace: &Pace) -> FsResult<()> {
 }
 
 /// Returns false if a node changed meanwhile, which may have changed what is most urgent.
-fn rebuild(fs: &Fs, pace: &Pace, check_all: bool) -> FsResult<bool> {
+fn rebuild(fs: &Fs, pace: &Pace, check_all: bool, among: Selection<'_>) -> FsResult<bool> {
     let planned_for = signature(fs);
     let mut due: Vec<(Arc<Segment>, StripeHealth)> = Vec::new();
-    survey(fs, check_all, |_, segment| {
+    survey_among(fs, check_all, among, |_, segment| {
         fs.store.seal(segment);
         let stripes =
             fs.store.health(segment).into_iter().filter(|health| health.mendable_bytes > 0);
@@ -91,14 +106,21 @@ fn rebuild(fs: &Fs, pace: &Pace, check_all: bool) -> FsResult<bool> {
 pub(super) struct Healer {
     /// Without it, reads do the rebuilding, and this job only keeps the nodes in order.
     rebuilds: bool,
-    /// The nodes, and the store's count of faults, as they were before the last round.
-    seen: Option<(Signature, u64)>,
+    /// The nodes, the store's count of faults, and whether this mount healed for all, as they
+    /// were before the last round.
+    seen: Option<(Signature, u64, bool)>,
     last_full_check: Instant,
+    next_shared_check: Instant,
 }
 
 impl Healer {
     pub fn new(rebuilds: bool) -> Self {
-        Self { rebuilds, seen: None, last_full_check: Instant::now() }
+        Self {
+            rebuilds,
+            seen: None,
+            last_full_check: Instant::now(),
+            next_shared_check: Instant::now(),
+        }
     }
 }
 
@@ -112,17 +134,26 @@ impl Job for Healer {
     }
 
     fn round(&mut self, fs: &Fs, pace: &Pace) -> FsResult<()> {
-        let now = (signature(fs), fs.store.faults.load(Relaxed));
+        // A mount that does not rebuild must not take the duty from one that would.
+        let leads = !fs.is_shared() || (self.rebuilds && fs.has_duty(Duty::Heal)?);
+        // Only its writer knows which chunks an open segment lacks.
+        let is_ours = |known: &SegmentUse| match known.layout.closed {
+            true => leads,
+            false => fs.store.is_writing(known.id) || (leads && !fs.is_anothers(known.id)),
+        };
+        let now = (signature(fs), fs.store.faults.load(Relaxed), leads);
         let check_all = self.last_full_check.elapsed() >= FULL_CHECK_INTERVAL;
-        if (self.seen.as_ref() == Some(&now) && !check_all) || !fs.pool.is_settled() {
+        let started = Instant::now();
+        let is_due = check_all || (fs.is_shared() && leads && started >= self.next_shared_check);
+        if (self.seen.as_ref() == Some(&now) && !is_due) || !fs.pool.is_settled() {
             return Ok(());
         }
         // Stripes are found through the metadata, which learns of new ones at a commit.
         fs.meta.commit(Flush::Quick)?;
         if self.rebuilds {
-            rebuild(fs, pace, check_all)?;
+            rebuild(fs, pace, check_all, &is_ours)?;
         } else {
-            survey(fs, check_all, |_, segment| {
+            survey_among(fs, check_all, &is_ours, |_, segment| {
                 fs.store.seal(segment);
                 Ok(())
             })?;
@@ -134,6 +165,7 @@ impl Job for Healer {
             // A mount reads only one copy of the journal whole.
             fs.meta.verify();
         }
+        self.next_shared_check = started + SHARED_CHECK_INTERVAL.max(20 * started.elapsed());
         if check_all {
             self.last_full_check = Instant::now();
         }

@@ -6,6 +6,7 @@ mod heal;
 mod pace;
 mod reclaim;
 mod scrub;
+mod sharing;
 mod status;
 
 use std::sync::Arc;
@@ -52,6 +53,9 @@ pub(crate) struct Upkeep {
 impl Upkeep {
     pub fn start(fs: &Arc<Fs>, mode: HealMode) -> std::io::Result<Self> {
         let mut jobs: Vec<Box<dyn Job>> = vec![Box::new(Monitor)];
+        if fs.is_shared() {
+            jobs.push(Box::new(sharing::Neighbour::default()));
+        }
         if fs.pool.options.write {
             jobs.push(Box::new(commit::Committer::default()));
             jobs.push(Box::new(reclaim::Reclaimer::default()));

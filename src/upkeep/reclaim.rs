@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::{Job, Pace};
-use crate::fs::{Compaction, Fs, FsResult, Urgency};
+use crate::fs::{Compaction, Duty, Fs, FsResult, Urgency};
 use crate::rack::SegmentId;
 
 const IDLE_AFTER: Duration = Duration::from_secs(5);
@@ -35,7 +35,7 @@ impl Job for Reclaimer {
     fn round(&mut self, fs: &Fs, pace: &Pace) -> FsResult<()> {
         let urgency = self.urgency(fs);
         let now = Some((fs.meta.changes(), urgency));
-        if now == self.surveyed || !fs.pool.is_settled() {
+        if now == self.surveyed || !fs.pool.is_settled() || !fs.has_duty(Duty::Reclaim)? {
             return Ok(());
         }
         let started = Instant::now();

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::heal::survey;
 use super::status::{Health, Status};
 use super::{Job, Pace, audit, heal};
-use crate::fs::{Fs, FsResult};
+use crate::fs::{Duty, Fs, FsResult};
 use crate::rack::SegmentId;
 use crate::store::Flush;
 
@@ -86,6 +86,13 @@ fn check_shards(
     for (segment, shards) in segments {
         for stripe in fs.store.health(&segment).iter().map(|health| health.stripe) {
             let (read_bytes, bad_bytes) = fs.store.verify(&segment, stripe);
+            // Another mount may have dropped the segment meanwhile.
+            if bad_bytes > 0
+                && fs.is_shared()
+                && fs.meta.read(|map| map.layout(segment.id))?.is_none()
+            {
+                break;
+            }
             tally.checked_bytes += read_bytes;
             tally.bad_bytes += bad_bytes;
             tally.repaired_bytes += fs
@@ -138,6 +145,9 @@ impl Job for Scrubber {
 
     fn round(&mut self, fs: &Fs, pace: &Pace) -> FsResult<()> {
         let Some(interval) = fs.pool.config().scrub_interval() else { return Ok(()) };
+        if !fs.has_duty(Duty::Scrub)? {
+            return Ok(());
+        }
         let now = Timestamp::now().as_second();
         let Some(note) = Note::load(fs)? else {
             return Note { since: now, ..Note::default() }.save(fs);

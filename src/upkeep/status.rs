@@ -44,6 +44,10 @@ pub(crate) struct Status {
     pub journal_bytes: u64,
     /// Moved by compaction since the pool was mounted.
     pub compacted_bytes: u64,
+    /// The database that holds the metadata, if the journal does not.
+    pub database: Option<String>,
+    /// Calls to it since the pool was mounted.
+    pub database_round_trips: u64,
     pub jobs: Vec<Progress>,
     pub last_scrub: Option<LastScrub>,
     pub damaged_files: Vec<String>,
@@ -126,6 +130,7 @@ impl Status {
             status.reclaimable_bytes += batch.iter().map(reclaimable_bytes).sum::<u64>();
             Ok(())
         })?;
+        status.database_round_trips = fs.meta.round_trips();
         status.free_bytes = fs.room().free_bytes;
         status.compacted_bytes = fs.counters.compacted_bytes.load(Relaxed);
         status.last_scrub = Note::load(fs)?.and_then(|note| {
@@ -176,6 +181,8 @@ impl Status {
             free_bytes: 0,
             journal_bytes: pool.usage.journal_bytes(),
             compacted_bytes: 0,
+            database: pool.config().metadata.map(|url| url.to_string()),
+            database_round_trips: 0,
             jobs: Vec::new(),
             last_scrub: None,
             damaged_files: Vec::new(),

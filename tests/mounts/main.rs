@@ -3,6 +3,7 @@
 //! Plain `cargo test` needs only /dev/fuse. A test that needs more is ignored with its reason,
 //! and `tests/run.sh` runs those too.
 
+mod database;
 mod disks;
 mod journal;
 mod losses;
@@ -10,9 +11,11 @@ mod membership;
 mod monitoring;
 mod posix_data;
 mod posix_names;
+mod racing;
 mod refusals;
 mod repair;
 mod scripts;
+mod sharing;
 mod space;
 mod suites;
 mod support;

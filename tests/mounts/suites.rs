@@ -1,4 +1,4 @@
-//! Other people's filesystem tests, on a healthy pool and with a rack dead.
+//! Other people's filesystem tests: on a healthy pool, with a rack dead, and on PostgreSQL.
 
 use crate::support::*;
 
@@ -52,4 +52,22 @@ fn fsx_on_a_healthy_pool() {
 #[ignore = "needs fsx"]
 fn fsx_with_a_rack_dead() {
     fsx(&with_a_rack_dead());
+}
+
+fn on_postgres() -> Cluster {
+    let cluster = Cluster::new();
+    cluster.mount("");
+    cluster
+}
+
+#[test]
+#[ignore = "needs root, pjdfstest and PostgreSQL"]
+fn pjdfstest_on_postgres() {
+    pjdfstest(&on_postgres());
+}
+
+#[test]
+#[ignore = "needs fsx and PostgreSQL"]
+fn fsx_on_postgres() {
+    fsx(&on_postgres());
 }

@@ -17,11 +17,12 @@ use parking_lot::{Mutex, RwLock};
 
 use commit::{Log, Rewrite};
 use copy::Reach;
+pub(super) use table::Builder;
 use table::Table;
 
 use super::{Engine, Map, MetaError, MetaResult};
 use crate::pool::{Backoff, Member, Pool};
-use crate::rack::NodeId;
+use crate::rack::{Epoch, NodeId};
 use crate::store::{Flush, Store, StoreError};
 
 /// A writer that leaves more keys than this uncommitted commits them itself.
@@ -44,9 +45,21 @@ struct Failure {
 
 impl Journal {
     pub fn create(store: Arc<Store>) -> MetaResult<Self> {
-        let mut log = Log::default();
-        log.begin_epoch(&store.pool, election::take_epoch(&store.pool, log.head.epoch)?);
-        let journal = Self::new(store, Table::default(), log);
+        Self::replace(store, Builder::default(), Epoch::default(), |_| ())
+    }
+
+    /// Writes a journal of `records`, as `amend` leaves them, over any that the nodes have.
+    /// Its epoch is later than `after`.
+    pub(super) fn replace(
+        store: Arc<Store>,
+        records: Builder,
+        after: Epoch,
+        amend: impl FnOnce(&mut dyn Map),
+    ) -> MetaResult<Self> {
+        let (mut log, mut table) = (Log::default(), records.build());
+        table.transact(|map| (amend(map), true).1);
+        log.begin_epoch(&store.pool, election::take_epoch(&store.pool, after)?);
+        let journal = Self::new(store, table, log);
         journal.commit(Flush::Quick)?;
         Ok(journal)
     }

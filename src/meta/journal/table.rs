@@ -69,14 +69,14 @@ impl Eq for Record {}
 /// Collects a snapshot's records. Building a tree from sorted records is much faster than
 /// inserting them.
 #[derive(Default)]
-pub(super) struct Builder(Vec<Record>);
+pub(in crate::meta) struct Builder(Vec<Record>);
 
 impl Builder {
     pub fn add(&mut self, key: &[u8], value: &[u8]) {
         self.0.push(Record::new(key, value));
     }
 
-    pub fn build(self) -> Table {
+    pub(super) fn build(self) -> Table {
         let live_bytes = self.0.iter().map(Record::stored_bytes).sum();
         Table { records: self.0.into_iter().collect(), live_bytes, ..Table::default() }
     }

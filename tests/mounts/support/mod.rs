@@ -1,9 +1,11 @@
 //! What the tests share.
 
 mod calls;
+mod cluster;
 mod data;
 mod nodes;
 mod pool;
+mod postgres;
 mod sample;
 mod scratch;
 
@@ -11,9 +13,11 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 pub use calls::*;
+pub use cluster::*;
 pub use data::*;
 pub use nodes::*;
 pub use pool::*;
+pub use postgres::*;
 pub use scratch::*;
 
 /// Generous, because the machine may be busy. A test that passes never waits it out.

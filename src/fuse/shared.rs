@@ -1,0 +1,166 @@
+//! What the kernel needs when other mounts change the pool too: fresh files at each open and
+//! lock, and locks that it cannot keep by itself.
+
+use std::collections::HashMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use fuser::{
+    Errno, FileHandle, FopenFlags, INodeNo, InitFlags, LockOwner, Notifier, ReplyEmpty, ReplyLock,
+};
+use parking_lot::Mutex;
+
+use super::replies::{done, respond};
+use crate::fs::{Fs, FsError, FsResult, LockKind, LockRequest};
+use crate::meta::Ino;
+
+pub(super) const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_LOCKS
+    .union(InitFlags::FUSE_FLOCK_LOCKS)
+    .union(InitFlags::FUSE_AUTO_INVAL_DATA)
+    .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+
+/// Set in the handles of files that were opened to append.
+const APPENDS: u64 = 1;
+const LONGEST_LOCK_PAUSE: Duration = Duration::from_millis(50);
+/// The kernel tries a stale name again at once, so an open after this long is another.
+const RETRY_TIME: Duration = Duration::from_secs(5);
+
+pub(super) struct Shared {
+    fs: Arc<Fs>,
+    notifier: Arc<OnceLock<Notifier>>,
+    handles: AtomicU64,
+    /// The threads whose last call found a stale name.
+    retrying: Mutex<HashMap<u32, Instant>>,
+}
+
+impl Shared {
+    pub fn new(fs: Arc<Fs>, notifier: Arc<OnceLock<Notifier>>) -> Self {
+        Self { fs, notifier, handles: AtomicU64::new(0), retrying: Mutex::default() }
+    }
+
+    pub fn open(&self, thread: u32, ino: Ino, flags: i32) -> FsResult<(FileHandle, FopenFlags)> {
+        // The kernel looks the name up again only once. What it finds then was current during
+        // this open, and is good even if it has been replaced since.
+        let is_retry =
+            self.retrying.lock().remove(&thread).is_some_and(|since| since.elapsed() < RETRY_TIME);
+        match self.fs.open_file(ino, is_retry) {
+            Err(FsError::Stale | FsError::NotFound) => return Err(self.stale(thread)),
+            opened => opened?,
+        }
+        // The kernel drops the pages by itself, but would go on trusting the size.
+        self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
+        Ok(self.handle(flags))
+    }
+
+    /// The error that has the kernel look up the name in a thread's call again.
+    pub fn stale(&self, thread: u32) -> FsError {
+        let mut retrying = self.retrying.lock();
+        retrying.retain(|_, since| since.elapsed() < RETRY_TIME);
+        retrying.insert(thread, Instant::now());
+        FsError::Stale
+    }
+
+    pub fn created(&self, ino: Ino, flags: i32) -> (FileHandle, FopenFlags) {
+        self.fs.count_open(ino);
+        self.handle(flags)
+    }
+
+    /// Appends bypass the page cache, as the kernel cannot know where they will land.
+    fn handle(&self, flags: i32) -> (FileHandle, FopenFlags) {
+        let handle = self.handles.fetch_add(2, Relaxed);
+        match flags & libc::O_APPEND {
+            0 => (FileHandle(handle), FopenFlags::empty()),
+            _ => (FileHandle(handle | APPENDS), FopenFlags::FOPEN_DIRECT_IO),
+        }
+    }
+
+    /// Each `close` shows others what was written, and ends the process's `fcntl` locks.
+    pub fn flush(&self, ino: Ino, closer: LockOwner) -> FsResult<()> {
+        self.fs.drop_locks(ino, |owner, _| owner == closer.0).and_then(|()| self.fs.settle(ino))
+    }
+
+    /// The last one also ends the locks that belong to the open file, such as those of `flock`.
+    pub fn release(&self, ino: Ino, handle: FileHandle) {
+        // Upkeep tries again if these fail.
+        self.fs
+            .drop_locks(ino, |_, handles| handles.contains(&handle.0))
+            .and_then(|()| self.fs.settle(ino))
+            .ok();
+        self.fs.close_file(ino);
+    }
+
+    pub fn test_lock(&self, request: FsResult<LockRequest>, reply: ReplyLock) {
+        respond!(reply, request.and_then(|request| self.fs.blocking_lock(request)), found => match found {
+            Some(lock) => {
+                let kind = if lock.is_exclusive { libc::F_WRLCK } else { libc::F_RDLCK };
+                reply.locked(lock.first, lock.last, kind, lock.pid);
+            }
+            None => reply.locked(0, 0, libc::F_UNLCK, 0),
+        });
+    }
+
+    /// A lock is taken on a thread of its own. Waiting for it, or for the kernel to drop the
+    /// file's pages, would otherwise use up the threads that both depend on.
+    pub fn set_lock(&self, thread: u32, request: LockRequest, waits: bool, reply: ReplyEmpty) {
+        if request.kind == LockKind::Unlock {
+            return done(reply, self.fs.set_lock(request));
+        }
+        let (fs, notifier) = (Arc::clone(&self.fs), Arc::clone(&self.notifier));
+        // If there is no thread to be had, the dropped reply answers EIO.
+        let spawned = thread::Builder::new().name("lock".into()).spawn(move || {
+            let (mut pause, mut is_first) = (Duration::from_millis(1), true);
+            loop {
+                match fs.set_lock(request) {
+                    Err(FsError::Locked) if waits && is_signalled(thread) => {
+                        return reply.error(Errno::EINTR);
+                    }
+                    // `close` returns before we hear of it, so its lock may be just about to go.
+                    Err(FsError::Locked) if waits || is_first => thread::sleep(pause),
+                    locked => {
+                        notifier
+                            .get()
+                            .filter(|_| locked.is_ok())
+                            .map(|kernel| kernel.inval_inode(INodeNo(request.ino.0), 0, 0));
+                        return done(reply, locked);
+                    }
+                }
+                (pause, is_first) = (LONGEST_LOCK_PAUSE.min(2 * pause), false);
+            }
+        });
+        drop(spawned);
+    }
+}
+
+pub(super) fn appends(handle: FileHandle, flags: i32) -> bool {
+    handle.0 & APPENDS != 0 && flags & libc::O_APPEND != 0
+}
+
+pub(super) fn lock_request(
+    (ino, handle, owner): (INodeNo, FileHandle, LockOwner),
+    (first, last): (u64, u64),
+    kind: i32,
+    pid: u32,
+) -> FsResult<LockRequest> {
+    let kind = match kind {
+        libc::F_RDLCK => LockKind::Shared,
+        libc::F_WRLCK => LockKind::Exclusive,
+        libc::F_UNLCK => LockKind::Unlock,
+        _ => return Err(FsError::Invalid),
+    };
+    Ok(LockRequest { ino: ino.into(), handle: handle.0, owner: owner.0, pid, first, last, kind })
+}
+
+/// Whether a thread has a signal to handle. `fuser` does not pass on the kernel's interrupts,
+/// and without this not even SIGKILL would end a wait for a lock.
+fn is_signalled(thread: u32) -> bool {
+    let status = fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
+    let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
+    let signals =
+        |name| field(name).and_then(|mask| u128::from_str_radix(mask, 16).ok()).unwrap_or(0);
+    // A signal to the whole process goes to its first thread.
+    let shared = if field("Tgid:") == field("Pid:") { signals("ShdPnd:") } else { 0 };
+    (signals("SigPnd:") | shared) & !signals("SigBlk:") != 0
+}

@@ -1,0 +1,148 @@
+//! A mount's right to commit, and what it knows of the others'.
+
+use std::sync::Arc;
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::database::{Database, Failure, Session};
+use super::pool_key;
+use crate::meta::{MetaError, MetaResult};
+use crate::pool::Pool;
+use crate::rack::Epoch;
+
+const LONGEST_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Lease {
+    pub epoch: Epoch,
+    state: Arc<State>,
+    /// Dropping it stops the renewals.
+    renewing: Mutex<Option<Sender<()>>>,
+}
+
+struct State {
+    pool: Arc<Pool>,
+    /// A connection of its own, so that a busy mount does not miss a renewal.
+    database: Database,
+    epoch: i64,
+    census: Mutex<Census>,
+}
+
+/// The leases at the last renewal.
+#[derive(Default)]
+struct Census {
+    newest: i64,
+    live: Vec<i64>,
+    activity: i64,
+    /// Why the renewal after it failed.
+    failure: Option<MetaError>,
+}
+
+impl Lease {
+    pub(super) fn take(pool: &Arc<Pool>, database: &Database) -> MetaResult<Self> {
+        let term = pool.config().lease();
+        let sql = "SELECT rackfs.take_lease($1, $2)";
+        let granted: Option<i64> = database
+            .call(|session| session.value(sql, &[&pool_key(pool), &(term.as_secs() as i32)]))?;
+        let granted = granted.ok_or_else(|| MetaError::NotInDatabase(database.url.clone()))?;
+        let epoch =
+            granted.try_into().map_err(|_| MetaError::Inconsistent("no epochs are left".into()))?;
+        let state = Arc::new(State {
+            pool: Arc::clone(pool),
+            database: Database::new(&database.url, 1, term / 3)?,
+            epoch: granted,
+            census: Mutex::default(),
+        });
+        *state.census.lock() = database.call(|session| state.renew(session))?;
+        pool.set_epoch(pool.options.write.then_some(Epoch(epoch)));
+        let ((renewing, stopped), shared) = (channel(), Arc::clone(&state));
+        thread::spawn(move || {
+            let interval = LONGEST_RENEWAL_INTERVAL.min(term / 6);
+            while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) && shared.keep()
+            {
+            }
+        });
+        Ok(Self { epoch: Epoch(epoch), state, renewing: Mutex::new(Some(renewing)) })
+    }
+
+    /// False only if that mount can never commit again. True may be a second out of date.
+    pub fn is_alive(&self, epoch: Epoch) -> bool {
+        let (census, epoch) = (self.state.census.lock(), i64::from(epoch.0));
+        epoch > census.newest || census.live.contains(&epoch)
+    }
+
+    /// Fails if the lease is known to have ended.
+    pub fn check(&self) -> MetaResult<()> {
+        if self.is_alive(self.epoch) { Ok(()) } else { Err(MetaError::LeaseEnded) }
+    }
+
+    /// A number that moves when any mount commits, comes or goes.
+    pub(super) fn activity(&self) -> u64 {
+        let census = self.state.census.lock();
+        (census.activity + census.live.iter().sum::<i64>()) as u64
+    }
+
+    /// Ends the lease now, so that nobody has to wait for it to run out.
+    pub fn give_up(&self) {
+        if self.renewing.lock().take().is_none() {
+            return;
+        }
+        self.state.end();
+        if self.state.census.lock().failure.is_none() {
+            let sql = "DELETE FROM rackfs.leases USING pg_advisory_xact_lock($1) WHERE pool = $1 AND epoch = $2";
+            let State { pool, database, epoch, .. } = &*self.state;
+            database.call(|session| session.query(sql, &[&pool_key(pool), epoch])).ok();
+        }
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.give_up();
+    }
+}
+
+impl State {
+    fn renew(&self, session: &mut Session<'_>) -> Result<Census, Failure> {
+        let row = session.row(
+            "SELECT * FROM rackfs.renew_lease($1, $2)",
+            &[&pool_key(&self.pool), &self.epoch],
+        )?;
+        let newest = self.epoch.max(row.try_get(0)?);
+        Ok(Census { newest, live: row.try_get(1)?, activity: row.try_get(2)?, failure: None })
+    }
+
+    /// Renews the lease. Returns false once it has ended.
+    fn keep(&self) -> bool {
+        let renewed = self.database.call(|session| self.renew(session));
+        let mut census = self.census.lock();
+        match renewed {
+            _ if !census.live.contains(&self.epoch) => return false,
+            // The list may be that of a database restored from a dump, so it is not believed.
+            Ok(new) if !new.live.contains(&self.epoch) => {
+                drop(census);
+                log::error!("{}", MetaError::LeaseEnded);
+                self.end();
+                return false;
+            }
+            Ok(new) => {
+                if std::mem::replace(&mut *census, new).failure.is_some() {
+                    log::info!("the database is back");
+                }
+            }
+            Err(error) => {
+                if census.failure.replace(error.clone()).is_none() {
+                    log::warn!("{error}");
+                }
+            }
+        }
+        true
+    }
+
+    fn end(&self) {
+        self.census.lock().live.retain(|&live| live != self.epoch);
+        self.pool.set_epoch(None);
+    }
+}

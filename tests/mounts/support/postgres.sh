@@ -1,0 +1,51 @@
+#!/bin/bash
+# Runs a private PostgreSQL server on loopback, until standard input closes.
+#
+# It prints its port. Then each line of input is a command, answered by "done":
+# `crash`, `start`, or `secure DIR`, which turns on TLS with DIR's cert.pem and key.pem.
+# The database `rackfs` is open to the user `rackfs`, and to `guarded` with a password.
+set -euo pipefail
+
+binaries=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
+[[ -x $binaries/initdb ]] || { echo "PostgreSQL is not installed; tests/run.sh installs it" >&2; exit 1; }
+home=$(mktemp -d -t rackfs-postgres-XXXXXX)
+cd "$home"
+as_owner=()
+if ((EUID == 0)); then
+    chown nobody .
+    as_owner=(setpriv --reuid nobody --regid nogroup --clear-groups)
+fi
+
+control() { "${as_owner[@]}" "$binaries/pg_ctl" --silent --pgdata data --log log --timeout 120 "$@" </dev/null; }
+start() { control start --options "-p $port"; }
+trap 'control stop --mode immediate &>/dev/null || true; rm -rf "$home"' EXIT
+
+"${as_owner[@]}" "$binaries/initdb" --no-sync --no-locale --encoding UTF8 --auth trust --username admin data >/dev/null
+printf '%s\n' "listen_addresses = '127.0.0.1'" "unix_socket_directories = '$home'" >>data/postgresql.conf
+printf '%s\n' 'local all admin trust' 'host rackfs rackfs 127.0.0.1/32 trust' \
+    'host rackfs guarded 127.0.0.1/32 scram-sha-256' >data/pg_hba.conf
+for tries_left in 4 3 2 1 0; do
+    port=$((20000 + SRANDOM % 10000))
+    start && break
+    ((tries_left > 0)) || { cat log >&2; exit 1; }
+done
+"$binaries/psql" --no-psqlrc --quiet --host "$home" --port "$port" --username admin postgres \
+    --command 'CREATE ROLE rackfs LOGIN' --command 'CREATE DATABASE rackfs OWNER rackfs' \
+    --command "CREATE ROLE guarded LOGIN PASSWORD 'open:sesame' IN ROLE rackfs" </dev/null
+echo "$port"
+
+while read -r command argument; do
+    case $command in
+    crash) control stop --mode immediate ;;
+    start) start ;;
+    secure)
+        install -m 600 -o "$(stat -c %u .)" "$argument/cert.pem" data/server.crt
+        install -m 600 -o "$(stat -c %u .)" "$argument/key.pem" data/server.key
+        echo 'ssl = on' >>data/postgresql.conf
+        sed -i 's/^host /hostssl /' data/pg_hba.conf
+        control restart --mode fast
+        ;;
+    *) exit 1 ;;
+    esac
+    echo "done"
+done
