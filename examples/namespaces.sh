@@ -93,6 +93,8 @@ fill() {
 # What a rack's interface has received, by the kernel's count.
 received() { ip -n "rack$1" -json -statistics link show uplink | jq '.[0].stats64.rx.bytes'; }
 
+received_by_mount() { ip -json -statistics link show switch | jq '.[0].stats64.rx.bytes'; }
+
 # rebuild POOL RACK PATH: deletes the node at PATH, heals it, and prints the bytes repaired,
 # the bytes that `rackfs stats` says crossed racks, those that RACK received, and the seconds.
 rebuild() {

@@ -17,6 +17,7 @@ limit_uplinks "$rate"
 
 echo "Deleting rack1/node2, and healing it."
 for rack in "${RACKS[@]}"; do before[rack]=$(received "$rack"); done
+mount_before=$(received_by_mount)
 figures=$(rebuild pool 1 rack1/node2)
 read -r repaired counted _ seconds <<<"$figures"
 
@@ -27,7 +28,8 @@ row "stats: inter_rack_bytes" "$counted"
 for rack in "${RACKS[@]}"; do
     row "interface: rack$rack received" $(($(received "$rack") - before[rack]))
 done
+row "interface: the mount received" $(($(received_by_mount) - mount_before))
 printf '\nThe rebuild took %.1f s. Scrubbing, which checks every block where it lies:\n' "$seconds"
-wire=$(received 1)
+mount_before=$(received_by_mount)
 rackfs scrub pool
-echo "Meanwhile rack1 received $(($(received 1) - wire)) bytes."
+echo "Meanwhile the mount received $(($(received_by_mount) - mount_before)) bytes."

@@ -5,7 +5,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-packages=(acl attr build-essential curl fuse3 git jq postgresql procps rsync shellcheck sqlite3 strace systemd)
+packages=(acl attr build-essential curl fuse3 git iproute2 jq postgresql nftables procps rsync shellcheck sqlite3 strace systemd)
 crates=(pjdfstest@0.2.2 fsx@0.3.2)
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/rackfs-tests
 PATH=$cache/bin:$PATH:/usr/sbin:/sbin

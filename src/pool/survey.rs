@@ -351,12 +351,15 @@ impl Pool {
         }
         let Ok(template) = self.label_template(survey) else { return };
         let roster = self.roster();
+        // A superseded mount leaves sound labels alone, or two configs would take turns for ever.
+        let epoch = self.epoch().unwrap_or_default();
+        let is_latest = roster.readable().all(|member| member.promised <= epoch);
         let calls: Vec<_> = (roster.members.iter())
             .filter(|member| member.unsettled.is_none() && member.backoff.is_over())
             .map(|member| (member, Label { node: member.id(), ..template.clone() }))
             .filter(|(member, label)| match member.state {
                 NodeState::Wiped | NodeState::Unlabelled => refill,
-                NodeState::Online => survey.labels.get(&member.id()) != Some(label),
+                NodeState::Online => is_latest && survey.labels.get(&member.id()) != Some(label),
                 _ => false,
             })
             .map(|(member, label)| (member.id(), member.rack.label(member.at.slot.position, label)))

@@ -73,6 +73,9 @@ pub(crate) trait Rack: Send + Sync {
     /// Reads up to `length` bytes of the node's journal copy.
     fn read_journal(&self, at: Address, offset: u64, length: usize) -> Pending<JournalSlice>;
 
+    /// A digest of what [`Self::read_journal`] would return, to compare copies where they lie.
+    fn digest_journal(&self, at: Address, offset: u64, length: usize) -> Pending<u64>;
+
     /// Extends the node's journal copy, or its staged replacement.
     fn write_journal(&self, at: Address, epoch: Epoch, write: JournalWrite) -> Pending<()>;
 

@@ -118,6 +118,7 @@ impl Rack for OnlySums {
         list(Address) -> Pending<Vec<SegmentId>>;
         remove(Address, Epoch, Vec<SegmentId>) -> Pending<()>;
         read_journal(Address, u64, usize) -> Pending<JournalSlice>;
+        digest_journal(Address, u64, usize) -> Pending<u64>;
         write_journal(Address, Epoch, JournalWrite) -> Pending<()>;
         repair(Arc<RepairJob>, Racks) -> Pending<Outcome>;
         with_disk(u16, Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>>;

@@ -31,8 +31,32 @@ pub(super) fn reach(member: &Member) -> Result<Reach, Unreadable> {
     from_the_end().map_or_else(|| scan(member, None), Ok)
 }
 
+/// Checks copies, and fetches only those that differ from all that it has found sound.
+#[derive(Default)]
+pub(super) struct Checker {
+    sound: Vec<(Head, Vec<u64>)>,
+}
+
+impl Checker {
+    /// Whether the first `length` bytes of a copy are sound and end with `head`.
+    pub fn passes(&mut self, member: &Member, head: Head, length: u64) -> bool {
+        let digest = |offset: u64| {
+            let size = (length - offset).min(MAX_JOURNAL_TRANSFER as u64) as usize;
+            member.rack.digest_journal(member.at, offset, size).wait()
+        };
+        let digests = (0..length).step_by(MAX_JOURNAL_TRANSFER).map(digest).collect();
+        let Ok(copy) = Result::map(digests, |digests| (head, digests)) else { return false };
+        if self.sound.contains(&copy) {
+            return true;
+        }
+        let is_sound = scan(member, Some(length)) == Ok(Reach { head, clean_length: Some(length) });
+        self.sound.extend(is_sound.then_some(copy));
+        is_sound
+    }
+}
+
 /// Checks every frame of a copy, or of its first `length` bytes.
-pub(super) fn scan(member: &Member, length: Option<u64>) -> Result<Reach, Unreadable> {
+fn scan(member: &Member, length: Option<u64>) -> Result<Reach, Unreadable> {
     walk(member, length, |_| Ok(()))
 }
 

@@ -16,7 +16,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use commit::{Log, Rewrite};
-use copy::Reach;
+use copy::Checker;
 pub(super) use table::Builder;
 use table::Table;
 
@@ -203,22 +203,23 @@ impl Engine for Journal {
 
     fn verify(&self) -> Vec<NodeId> {
         let roster = self.pool().roster();
-        let mut damaged = Vec::new();
-        for member in roster.readable() {
-            let is_sound =
-                |log: &Log| log.copies.get(&member.id()).map(|copy| (log.head, copy.length));
-            let check = |expected: Option<_>| {
-                expected.is_none_or(|(head, length)| {
-                    copy::scan(member, Some(length))
-                        == Ok(Reach { head, clean_length: Some(length) })
-                })
+        let (mut damaged, mut checker) = (Vec::new(), Checker::default());
+        let end = |log: &Log, member: &Member| {
+            log.copies.get(&member.id()).map(|copy| (log.head, copy.length))
+        };
+        // All are checked up to the same commit, so that equal copies are seen to be equal.
+        let log = self.log.lock();
+        let ends: Vec<_> = roster.readable().map(|member| (member, end(&log, member))).collect();
+        drop(log);
+        for (member, expected) in ends {
+            let mut check = |expected: Option<_>| {
+                expected.is_none_or(|(head, length)| checker.passes(member, head, length))
             };
             // Commits go on during the first reading. A rewrite would spoil it, so a second one,
             // with commits held off, has the last word.
-            let expected = is_sound(&self.log.lock());
             if !check(expected) {
                 let mut log = self.log.lock();
-                if !check(is_sound(&log)) {
+                if !check(end(&log, member)) {
                     log::warn!("the journal on {} is damaged", member.id());
                     log.copies.remove(&member.id());
                     damaged.push(member.id());

@@ -159,6 +159,13 @@ impl Rack for LocalRack {
         self.call(at.slot.position, move |node| node.read_journal(at, offset, length))
     }
 
+    fn digest_journal(&self, at: Address, offset: u64, length: usize) -> Pending<u64> {
+        // Not CRC32C: over frames that end in their own, that depends only on their lengths.
+        self.call(at.slot.position, move |node| {
+            Ok(crc_fast::crc64_nvme(&node.read_journal(at, offset, length)?.bytes))
+        })
+    }
+
     fn write_journal(&self, at: Address, epoch: Epoch, write: JournalWrite) -> Pending<()> {
         self.change(at, epoch, move |node| node.write_journal(at, &write))
     }

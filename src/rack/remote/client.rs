@@ -15,11 +15,14 @@ use super::proto::{self, Empty};
 use super::{HostPort, Keys, wire};
 use crate::rack::local::Disk;
 use crate::rack::pending::RUNTIME;
-use crate::rack::repair::{Outcome, RepairJob};
+use crate::rack::repair::{self, Fault, Outcome, RepairJob};
 use crate::rack::{
     Address, Chunk, Contents, Epoch, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER,
     Pending, PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, SegmentId, label,
 };
+
+/// Where a client is: whatever it fetches has left a rack.
+const NO_RACK: u16 = u16::MAX;
 
 static JOURNAL_WRITES: AtomicU64 = AtomicU64::new(0);
 
@@ -90,6 +93,23 @@ impl RemoteRack {
     }
 }
 
+/// The error, if the host got no answer from a node that does answer us. Bytes that we can reach
+/// must not count as lost because two servers cannot reach each other.
+fn unfair_blame<'a>(job: &RepairJob, outcome: &'a Outcome, racks: &Racks) -> Option<&'a RackError> {
+    let Err(Fault { shard: Some(shard), error: error @ RackError::NoAnswer(_) }) = &outcome.result
+    else {
+        return None;
+    };
+    let at = job.addresses.get(*shard)?;
+    let probe = racks.get(usize::from(at.slot.rack))?.probe(at.slot.position, at.pool, false);
+    probe.wait().ok().map(|_| error)
+}
+
+fn journal_part(at: Address, offset: u64, length: usize) -> proto::ReadJournal {
+    let length = length.min(MAX_JOURNAL_TRANSFER) as u32;
+    proto::ReadJournal { at: Some(at.into()), offset, length }
+}
+
 impl Rack for RemoteRack {
     fn probe(&self, position: u16, pool: PoolId, test_write: bool) -> Pending<Probe> {
         let probe = proto::Probe { position: position.into(), pool: pool.0, test_write };
@@ -157,13 +177,17 @@ impl Rack for RemoteRack {
     }
 
     fn read_journal(&self, at: Address, offset: u64, length: usize) -> Pending<JournalSlice> {
-        let length = length.min(MAX_JOURNAL_TRANSFER) as u32;
         self.call(
-            Operation::ReadJournal(proto::ReadJournal { at: Some(at.into()), offset, length }),
+            Operation::ReadJournal(journal_part(at, offset, length)),
             expect!(Answer::Journal(proto::JournalSlice { bytes, file_length }) => {
                 Ok(JournalSlice { bytes, file_length })
             }),
         )
+    }
+
+    fn digest_journal(&self, at: Address, offset: u64, length: usize) -> Pending<u64> {
+        let part = journal_part(at, offset, length);
+        self.call(Operation::DigestJournal(part), expect!(Answer::Digest(digest) => Ok(digest)))
     }
 
     fn write_journal(&self, at: Address, epoch: Epoch, write: JournalWrite) -> Pending<()> {
@@ -184,8 +208,17 @@ impl Rack for RemoteRack {
         self.take_part(Operation::Sums(proto::Sums { job, helper: helper as u32 }))
     }
 
-    fn repair(&self, job: Arc<RepairJob>, _: Racks) -> Pending<Outcome> {
-        self.take_part(Operation::Repair(job.as_ref().into()))
+    fn repair(&self, job: Arc<RepairJob>, racks: Racks) -> Pending<Outcome> {
+        let call = self.take_part(Operation::Repair(job.as_ref().into()));
+        let link = Arc::clone(&self.link);
+        Pending::spawn(None, move || {
+            let outcome = call.wait()?;
+            let Some(error) = unfair_blame(&job, &outcome, &racks) else { return Ok(outcome) };
+            link.warn_rarely(&format!("{error}; its repairs go through this machine meanwhile"));
+            let mut second = repair::host(&job, NO_RACK, &racks);
+            second.traffic += outcome.traffic;
+            Ok(second)
+        })
     }
 
     fn with_disk(&self, _: u16, _: Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>> {

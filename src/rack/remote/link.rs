@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tonic::transport::{Channel, Endpoint};
@@ -28,6 +29,7 @@ use crate::rack::{RackError, RackResult};
 
 /// A failure this quick, such as a refused connection, is cheap enough for every call to find.
 const PROMPT_FAILURE: Duration = Duration::from_millis(250);
+const WARNING_INTERVAL: Duration = Duration::from_mins(1);
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Link {
@@ -37,6 +39,7 @@ pub(super) struct Link {
     endpoint: Endpoint,
     /// The channel, or why the server counts as lost.
     state: watch::Sender<RackResult<Channel>>,
+    warned: Mutex<Option<Instant>>,
 }
 
 impl Link {
@@ -58,7 +61,8 @@ impl Link {
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
         let _runtime = RUNTIME.enter();
         let state = watch::Sender::new(Ok(endpoint.connect_lazy()));
-        Ok(Arc::new(Self { address: address.clone(), rack, node_timeout, endpoint, state }))
+        let (address, warned) = (address.clone(), Mutex::default());
+        Ok(Arc::new(Self { address, rack, node_timeout, endpoint, state, warned }))
     }
 
     pub async fn call(self: &Arc<Self>, operation: Operation) -> RackResult<Answer> {
@@ -97,6 +101,15 @@ impl Link {
             Ok(Ok(reply)) => required(reply.into_inner().answer),
             Ok(Err(status)) => Err(self.explain(&status)),
             Err(_) => Err(self.no_answer(&format!("no answer within {deadline:?}"))),
+        }
+    }
+
+    /// Logs a trouble of the server's that every stripe would otherwise repeat.
+    pub fn warn_rarely(&self, trouble: &str) {
+        let mut warned = self.warned.lock();
+        if warned.is_none_or(|warned| warned.elapsed() >= WARNING_INTERVAL) {
+            *warned = Some(Instant::now());
+            log::warn!("the server at {}: {trouble}", self.address);
         }
     }
 

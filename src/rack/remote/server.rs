@@ -21,9 +21,9 @@ use crate::rack::RackError;
 use crate::rack::pending::RUNTIME;
 
 /// A client with more than this to ask waits.
-const MAX_CALLS_PER_CONNECTION: u32 = 64;
+pub(super) const MAX_CALLS_PER_CONNECTION: u32 = 64;
 /// Beyond this, calls are refused unread. Queueing them could leave servers waiting for each other.
-const MAX_CALLS: usize = 256;
+pub(super) const MAX_CALLS: usize = 256;
 /// How long a silent client is kept, with whatever it has half sent.
 const PATIENCE: Duration = Duration::from_secs(30);
 

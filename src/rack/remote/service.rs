@@ -136,6 +136,9 @@ impl Service {
                     nodes.read_journal(parse(at)?, offset, length as usize).wait()?;
                 Answer::Journal(proto::JournalSlice { bytes, file_length })
             }
+            Operation::DigestJournal(proto::ReadJournal { at, offset, length }) => {
+                Answer::Digest(nodes.digest_journal(parse(at)?, offset, length as usize).wait()?)
+            }
             Operation::WriteJournal(write) => self.write_journal(&nodes, write)?,
             Operation::Sums(proto::Sums { job, helper }) => {
                 let job: Arc<RepairJob> = Arc::new(parse(job)?);

@@ -8,6 +8,7 @@ mod pool;
 mod postgres;
 mod sample;
 mod scratch;
+mod servers;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -19,6 +20,7 @@ pub use nodes::*;
 pub use pool::*;
 pub use postgres::*;
 pub use scratch::*;
+pub use servers::*;
 
 /// Generous, because the machine may be busy. A test that passes never waits it out.
 const PATIENCE: Duration = Duration::from_secs(90);

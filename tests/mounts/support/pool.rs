@@ -10,10 +10,11 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::Pid;
 use serde_json::Value;
 
-use super::{Scratch, eventually};
+use super::{Scratch, Servers, eventually};
 
 pub struct Pool {
     scratch: Scratch,
+    servers: Option<Servers>,
 }
 
 impl Pool {
@@ -32,11 +33,27 @@ impl Pool {
     }
 
     /// Every pool is made here. Its nodes are the directories `pool/rack0/node0` and so on,
-    /// which the caller may have prepared.
+    /// which the caller may have prepared. With `RACKFS_TEST_SERVED` set, they are behind servers.
     #[track_caller]
     pub fn init_in(scratch: Scratch, flags: &str) -> Self {
+        if std::env::var_os("RACKFS_TEST_SERVED").is_some() && !flags.contains("--rack ") {
+            return Self::served(scratch, flags);
+        }
         scratch.sh(&format!("mkdir -p mnt; rackfs init pool {flags}"));
-        Self { scratch }
+        Self { scratch, servers: None }
+    }
+
+    /// The same with a server for each rack.
+    #[track_caller]
+    pub fn served(scratch: Scratch, flags: &str) -> Self {
+        let sizes = scratch.json(&format!("rackfs plan --json {flags}"))["rack_sizes"].take();
+        let servers = Servers::start(&scratch, serde_json::from_value(sizes).unwrap());
+        scratch.sh(&format!("mkdir -p mnt; rackfs init pool {flags} {}", servers.flags()));
+        Self { scratch, servers: Some(servers) }
+    }
+
+    pub fn servers(&self) -> &Servers {
+        self.servers.as_ref().expect("the racks are directories")
     }
 
     #[track_caller]
