@@ -92,5 +92,5 @@ for mounts in 1 2 4; do
     for load in lookup create create_in_one_directory create_and_write delete; do measure $load; done
 done
 started=$(now)
-seen=$(printf '%s\n' m0/d* | xargs -n 100 ls -lU --color=never | grep -c file-)
-echo "ls -l of $seen files: $((($(now) - started) / 1000000)) s, peak memory $(peak_memory)"
+seen=$(find m0 -name 'file-*' | wc -l)
+echo "listing $seen files: $((($(now) - started) / 1000000)) s, peak memory $(peak_memory)"
