@@ -20,7 +20,7 @@ isolate() {
     for tool in ip tc jq; do
         command -v "$tool" >/dev/null || fail "$tool is missing; install iproute2 and jq"
     done
-    RACKFS=$(command -v "${RACKFS:-rackfs}") || fail "put rackfs on PATH, or name it in RACKFS"
+    RACKFS=$(type -P "${RACKFS:-rackfs}") || fail "put rackfs on PATH, or name it in RACKFS"
     RACKFS=$(realpath "$RACKFS") script=$(realpath "$0") work=$(mktemp -d)
     # shellcheck disable=SC2064
     trap "rm -rf '$work'" EXIT

@@ -62,4 +62,11 @@ grep -rlZE --exclude-dir={target,.git} --exclude='*.'{md,rs} '^#!/(usr/)?bin/(en
 step Tests
 run_tests -- --include-ignored "$@"
 
+if (($# == 0)); then
+    step "Repairs and losses again, with a server for each rack"
+    RACKFS_TEST_SERVED=1 run_tests --test mounts -- \
+        repair::heal_ repair::reading_ repair::a_run_ repair::optimal_update_repairs_two \
+        losses::empty_ losses::lose_ losses::writes_ journal::garble_ journal::mount_with_
+fi
+
 step "All checks passed"

@@ -6,6 +6,8 @@ mod keys;
 mod link;
 mod server;
 mod service;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 #[allow(clippy::large_enum_variant, reason = "generated")]
