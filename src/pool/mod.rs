@@ -90,6 +90,8 @@ impl Pool {
             survey: Mutex::default(),
         };
         pool.look();
+        let promised = pool.roster().members.iter().map(|member| member.promised).max();
+        pool.survey.lock().promised_at_open = promised.unwrap_or_default();
         pool.check_shape()?;
         Ok(Arc::new(pool))
     }

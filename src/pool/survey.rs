@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::space::segment_bytes_on;
 use super::{Member, NodeState, Pool, Roster};
 use crate::rack::{
-    FORMAT_VERSION, Found, Label, NodeId, PoolId, Probe, RackError, RackResult, Slot,
+    Epoch, FORMAT_VERSION, Found, Label, NodeId, PoolId, Probe, RackError, RackResult, Slot,
 };
 
 /// What the surveys so far have learnt.
@@ -24,6 +24,8 @@ pub(super) struct Survey {
     pub own_disks: BTreeMap<NodeId, u16>,
     /// How many nodes the last survey recognised.
     pub recognised: usize,
+    /// The latest epoch when the pool was opened. Only a later one can be a rival's.
+    pub promised_at_open: Epoch,
 }
 
 impl Survey {
@@ -352,7 +354,7 @@ impl Pool {
         let Ok(template) = self.label_template(survey) else { return };
         let roster = self.roster();
         // A superseded mount leaves sound labels alone, or two configs would take turns for ever.
-        let epoch = self.epoch().unwrap_or_default();
+        let epoch = self.epoch().unwrap_or_default().max(survey.promised_at_open);
         let is_latest = roster.readable().all(|member| member.promised <= epoch);
         let calls: Vec<_> = (roster.members.iter())
             .filter(|member| member.unsettled.is_none() && member.backoff.is_over())
