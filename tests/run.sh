@@ -56,7 +56,7 @@ step Clippy
 cargo clippy --locked --all-targets -- -D warnings
 
 step Shellcheck
-grep -rlZE --exclude-dir={target,.git} --exclude='*.'{md,rs} '^#!/(usr/)?bin/(env )?(ba)?sh' . |
+grep -rlZE --exclude-dir={target,.git} --exclude='*.'{md,rs} '^#(!/(usr/)?bin/(env )?(ba)?sh| shellcheck shell=)' . |
     xargs -0 shellcheck --external-sources
 
 step Tests

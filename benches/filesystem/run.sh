@@ -36,6 +36,8 @@ results=$work/results
 rustc -O --edition 2024 -o "$work/load" "$here/load.rs"
 
 clean_up() {
+    # An interrupt may have ended the daemons already, and the rest must still go.
+    set +e
     ! mountpoint -q "$work/rackfs/mnt" || "$RACKFS" unmount "$work/rackfs/mnt"
     ! mountpoint -q "$work/bindfs/mnt" || umount "$work/bindfs/mnt"
     [ ! -d "$work/glusterfs" ] || "$here/gluster.sh" down "$work/glusterfs"
