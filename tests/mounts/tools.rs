@@ -71,7 +71,8 @@ fn a_second_rsync_after_a_remount_finds_nothing() {
         setfattr -n user.note -v text tree/hard; setfacl -m u:daemon:rw tree/hard
         setfacl -dm g:daemon:rx tree/docs; chown nobody: tree/empty; chmod 3775 tree/empty
         mkfifo tree/fifo; mknod tree/device c 1 3
-        rsync -aHAX tree/ mnt/first; lose_a_node; rsync -aHAX mnt/first/ mnt/second";
+        # Without -@-1, rsync leaves a time alone if it is right to the second.
+        rsync -aHAX -@-1 tree/ mnt/first; lose_a_node; rsync -aHAX -@-1 mnt/first/ mnt/second";
     run_while_a_node_is_deleted(&pool, script);
     assert_eq!(pool.sh("rsync -aHAX --checksum -@-1 --delete -i tree/ mnt/second"), "");
 }
