@@ -1,10 +1,11 @@
 #!/bin/bash
-# Installs rackfs, its helpers for mount(8), its systemd units and rackfs-drill.
+# Installs rackfs with its man pages and shell completions, its helpers for mount(8), its systemd
+# units and rackfs-drill.
 #   install.sh [--uninstall]
 #
 #   RACKFS   the binary to install             [target/release/rackfs]
-#   PREFIX   where programs and units go       [/usr/local]
 #   SBINDIR  where mount(8) looks for helpers  [/sbin]
+#   PREFIX   where everything else goes        [/usr/local]
 #   DESTDIR  a directory to stage it all in
 set -euo pipefail
 
@@ -47,3 +48,11 @@ done
 for unit in "$here"/*.{service,timer}; do
     place 644 "$unit" "$prefix/lib/systemd/system/${unit##*/}"
 done
+share=${DESTDIR:-}$prefix/share
+if $uninstall; then
+    rm -fv "$share"/{man/man1/rackfs{,-*}.1,bash-completion/completions/rackfs} \
+        "$share"/{fish/vendor_completions.d/rackfs.fish,zsh/site-functions/_rackfs}
+else
+    "${DESTDIR:-}$prefix/bin/rackfs" manuals -- "$share"
+    echo "installed man pages and completions in $share"
+fi

@@ -1,11 +1,17 @@
 //! Rack-aware erasure codes, and a filesystem built on them.
+//!
+//! [`code`] has the codes, which do no I/O. [`Pool`] watches and heals a pool from a program.
+//! Files are reached through a mount, which the `rackfs` command makes.
+
+#![warn(missing_docs)]
 
 // Each module imports only from those below it.
 #[cfg(test)]
 mod testing;
 
-#[doc(hidden)]
-pub mod cli;
+mod cli;
+
+mod api;
 
 mod daemon;
 
@@ -30,3 +36,9 @@ mod gf;
 mod durable;
 mod encoding;
 mod mounts;
+
+pub use api::{Error, Pool, RepairTotals, Status};
+// Public only because the binary is a crate of its own.
+#[doc(hidden)]
+pub use cli::main;
+pub use upkeep::Health;

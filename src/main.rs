@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    rackfs::cli::main()
+    rackfs::main()
 }

@@ -28,12 +28,16 @@ pub(crate) struct Args {
     keys: Option<PathBuf>,
     /// Keep the metadata in PostgreSQL, so that many machines can mount the pool; the password
     /// comes from PGPASSWORD or ~/.pgpass
-    #[arg(long, value_name = "postgres://USER@HOST/DATABASE")]
+    #[arg(long, value_name = "postgres://USER@HOST/DATABASE", help_heading = "Metadata")]
     metadata: Option<String>,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let directory = mount_point::pool_directory(&args.pool)?;
+    ensure!(
+        args.rack_list.len() != 1,
+        "--rack gives one rack, and a pool needs at least two; repeat it for each"
+    );
     let keys = args.keys.map(absolute).transpose()?;
     let racks = match &keys {
         Some(keys) => ask_servers(&args.rack_list, keys),
@@ -55,9 +59,9 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     config.save(&directory)?;
     print(&format!(
         "Made {directory:?}: {shape}.\nIt takes {:.2} times the size of its data, and survives the loss of any {}.\n{}",
-        shape.nodes() as f64 / shape.data_nodes() as f64,
+        shape.overhead(),
         count(shape.parity(), "node"),
-        shape.advice().unwrap_or_default(),
+        shape.advice().map(|advice| format!("Note: {advice}.")).unwrap_or_default(),
     ))?;
     if config.metadata.is_some() {
         print(super::metadata::DURABILITY)?;
@@ -81,6 +85,14 @@ fn parse_rack(pool: &Path, paths: &str) -> anyhow::Result<RackConfig> {
         ensure!(
             !path.is_empty(),
             "--rack {paths:?} has an empty path; separate the paths with single commas"
+        );
+        ensure!(
+            !path.starts_with('~'),
+            "the shell has not expanded the ~ of {path:?}; write $HOME in its place"
+        );
+        ensure!(
+            !path.starts_with(char::is_whitespace),
+            "--rack {paths:?} has a space after a comma; leave it out"
         );
         Ok(Pool::stored_path(
             pool,

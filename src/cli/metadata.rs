@@ -35,7 +35,7 @@ pub(crate) enum Args {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (Args::Move { pool, .. } | Args::Backup { pool } | Args::Restore { pool }) = &args;
-    let directory = &mount_point::pool_directory(pool)?;
+    let directory = &mount_point::existing_pool(pool)?;
     let from = Config::load(directory)?.metadata;
     let report = match args {
         Args::Move { to, .. } if to == "journal" => {
@@ -54,7 +54,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
             }
             transfer::move_to_database(&open_unmounted(directory)?, &url)?;
             switch(directory, Some(&url))?;
-            format!("The metadata is in {url}. {}", DURABILITY)
+            format!("The metadata is in {url}. {DURABILITY}")
         }
         Args::Backup { .. } => {
             let url =

@@ -3,6 +3,7 @@
 mod heal;
 mod init;
 mod keys;
+mod manuals;
 mod metadata;
 mod mount;
 mod output;
@@ -15,6 +16,7 @@ mod serve;
 mod shape;
 mod stats;
 mod status;
+mod units;
 mod unmount;
 
 use std::path::PathBuf;
@@ -39,15 +41,17 @@ enum Command {
     /// Mount a pool; returns once the mount is usable
     Mount(mount::Args),
     /// Unmount; returns once everything is durable and the daemon is gone
+    #[command(alias = "umount")]
     Unmount(unmount::Args),
     /// Show the nodes, what is missing, and how much more can be lost
-    Status(status::Args),
+    Status(ReportArgs),
     /// Show what repairs have sent across racks over the pool's life
-    Stats(stats::Args),
+    Stats(ReportArgs),
     /// Rebuild everything that is known to be missing, and wait
+    #[command(alias = "repair")]
     Heal(heal::Args),
     /// Read every block from the disks, parity too, and mend what is bad
-    Scrub(scrub::Args),
+    Scrub(ReportArgs),
     /// Admit a blank disk as one of the nodes, and fill it
     Replace(replace::Args),
     /// Rebuild a lost rackfs.toml from the nodes' labels
@@ -61,6 +65,8 @@ enum Command {
     Keys(keys::Args),
     /// Offer one rack's nodes over the network; stays in the foreground
     Serve(serve::Args),
+    /// Write the man pages and shell completions
+    Manuals(manuals::Args),
 }
 
 /// The pool that a command is about.
@@ -70,15 +76,27 @@ struct PoolArg {
     pool: PathBuf,
 }
 
+/// The same for a command that reports on it.
+#[derive(clap::Args)]
+struct ReportArgs {
+    #[command(flatten)]
+    pool: PoolArg,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
 impl PoolArg {
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> anyhow::Result<T> {
+        daemon::tune_process();
         let mut display = progress::Display::default();
-        daemon::ask(&mount_point::pool_directory(&self.pool)?, request, &mut |progress| {
+        daemon::ask(&mount_point::existing_pool(&self.pool)?, request, &mut |progress| {
             display.show(&progress)
         })
     }
 }
 
+/// The `rackfs` program.
 pub fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Init(args) => init::run(args),
@@ -94,6 +112,7 @@ pub fn main() -> ExitCode {
         Command::Plan(args) => plan::run(args),
         Command::Keys(args) => keys::run(args),
         Command::Serve(args) => serve::run(args),
+        Command::Manuals(args) => manuals::run(args),
     };
     result.unwrap_or_else(|error| {
         eprintln!("rackfs: {error:#}");

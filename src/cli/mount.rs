@@ -1,13 +1,14 @@
 //! `rackfs mount`
 
 use std::io::{BufRead, BufReader, Write, stdout};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use clap::error::ErrorKind;
 
 use crate::daemon::{self, MountOptions, logging, mount_point};
+use crate::pool::CONFIG_FILE;
 use crate::upkeep::HealMode;
 
 /// Set for the process that goes on as the daemon.
@@ -23,7 +24,7 @@ pub(crate) struct Args {
     /// An empty directory to mount it on
     dir: PathBuf,
     /// When missing shards are written back [default: background]
-    #[arg(long, value_enum)]
+    #[arg(long, value_enum, value_name = "MODE")]
     heal: Option<HealMode>,
     /// Stay in the foreground and log to standard error, not to rackfs.log in the pool
     #[arg(long)]
@@ -50,13 +51,20 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
     }
     options.heal = args.heal.unwrap_or(options.heal);
+    // The directory is looked into only if need be: it may be an automount point waiting for us.
+    let has_config = |path: &Path| path.join(CONFIG_FILE).exists();
+    ensure!(
+        has_config(&args.pool) || !has_config(&args.dir),
+        "{:?} is the pool, which comes first: `rackfs mount POOL DIR`",
+        args.dir
+    );
     let in_background = std::env::var_os(IN_BACKGROUND).is_some();
     if !args.foreground && !in_background {
         return start_daemon();
     }
 
     logging::start();
-    let pool = mount_point::pool_directory(&args.pool);
+    let pool = mount_point::existing_pool(&args.pool);
     let started = pool.and_then(|pool| Ok((daemon::start(&pool, &args.dir, &options)?, pool)));
     if in_background {
         nix::unistd::setsid().ok();

@@ -4,22 +4,13 @@ use std::process::ExitCode;
 
 use bytesize::ByteSize;
 
-use super::PoolArg;
+use super::ReportArgs;
 use super::output::{exit_code, list, print_either};
 use super::status::health_word;
 use crate::daemon::Request;
 use crate::upkeep::ScrubReport;
 
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    #[command(flatten)]
-    pool: PoolArg,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
-
-pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(super) fn run(args: ReportArgs) -> anyhow::Result<ExitCode> {
     let report: ScrubReport = args.pool.ask(&Request::Scrub)?;
     print_either(&report, args.json, as_text)?;
     Ok(exit_code(report.state))

@@ -4,21 +4,12 @@ use std::process::ExitCode;
 
 use bytesize::ByteSize;
 
-use super::PoolArg;
+use super::ReportArgs;
 use super::output::print_either;
 use crate::daemon::Request;
 use crate::store::Figures;
 
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    #[command(flatten)]
-    pool: PoolArg,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
-
-pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(super) fn run(args: ReportArgs) -> anyhow::Result<ExitCode> {
     print_either(&args.pool.ask(&Request::Stats)?, args.json, as_text)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -6,22 +6,13 @@ use std::process::ExitCode;
 use anstyle::{AnsiColor, Style};
 use bytesize::ByteSize;
 
-use super::PoolArg;
+use super::ReportArgs;
 use super::output::{count, exit_code, list, print_either};
 use crate::daemon::Request;
 use crate::pool::NodeState;
 use crate::upkeep::{Health, NodeStatus, Status};
 
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    #[command(flatten)]
-    pool: PoolArg,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
-
-pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(super) fn run(args: ReportArgs) -> anyhow::Result<ExitCode> {
     show(&args.pool.ask(&Request::Status)?, args.json)
 }
 
@@ -113,11 +104,14 @@ fn trouble(node: &NodeStatus) -> Option<String> {
     notes.extend(
         (node.lacks_journal && node.state.is_readable()).then(|| "lacks the journal".into()),
     );
-    notes.extend(
-        (node.state == NodeState::Online && !node.is_whole())
-            .then(|| "`rackfs heal` fills it".into()),
-    );
     notes.extend((!node.detail.is_empty()).then(|| node.detail.clone()));
+    notes.extend(match node.state {
+        _ if node.is_whole() => None,
+        NodeState::Online | NodeState::Wiped | NodeState::Unlabelled => {
+            Some("`rackfs heal` fills it".into())
+        }
+        _ => None,
+    });
     (!notes.is_empty()).then(|| {
         format!("{} at {:?} is {}: {}", node.name, node.path, node.state, notes.join("; "))
     })

@@ -39,8 +39,6 @@
 //! | s̄ | `split` | d̄ − k̄ + 1: each sends 1/s̄ of a shard |
 //! | l | `rows` | the sub-packetization |
 
-#![warn(missing_docs)]
-
 mod coder;
 mod error;
 mod family;

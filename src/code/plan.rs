@@ -11,6 +11,7 @@ use crate::gf::{Builder, Kernel, Program, Sum, Value};
 
 /// The rows that a repair needs of one node.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct RowRead {
     /// The node's index in the stripe.
     pub node: usize,

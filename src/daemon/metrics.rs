@@ -9,6 +9,7 @@ use anyhow::anyhow;
 use tiny_http::{Header, Response, Server};
 
 use super::Daemon;
+use crate::pool::NodeState;
 use crate::upkeep::{Health, Status};
 
 pub(super) fn listen(address: SocketAddr) -> anyhow::Result<Server> {
@@ -100,7 +101,7 @@ fn render(daemon: &Daemon) -> anyhow::Result<String> {
     }
     text += &heading("node_online", "Whether a node takes reads and writes");
     for node in &status.nodes {
-        let is_online = node.state == crate::pool::NodeState::Online;
+        let is_online = node.state == NodeState::Online;
         text += &format!("rackfs_node_online{{node=\"{}\"}} {}\n", node.name, u8::from(is_online));
     }
     text += &heading("node_missing_bytes", "Shard payload that a node lacks");

@@ -7,14 +7,16 @@ pub(crate) mod mount_point;
 mod options;
 mod requests;
 
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -54,6 +56,8 @@ pub(crate) struct Running {
     daemon: Arc<Daemon>,
     stops: Receiver<Stop>,
     socket: control::Socket,
+    /// The connection to the kernel.
+    device: OwnedFd,
 }
 
 /// Opens a pool, for this process alone unless it is shared.
@@ -110,9 +114,10 @@ pub(crate) fn start(
     let socket = control::Socket::bind(directory)?;
     fs.attend()?;
     let session = Adapter::mount(Arc::clone(&fs), &point, &fuse_config)
-        .with_context(|| format!("cannot mount on {point:?}"))?;
+        .map_err(|error| anyhow!("cannot mount on {point:?}: {}", error.to_string().trim()))?;
     let mount = mount_point::find(&point)?.context("the mount vanished as it was made")?;
     mount_point::widen_readahead(&mount);
+    let device = session.as_fd().try_clone_to_owned()?;
 
     let (stop, stops) = channel();
     let daemon = Arc::new(Daemon {
@@ -137,7 +142,7 @@ pub(crate) fn start(
         metrics::serve(server, &daemon);
     }
     log::info!("mounted {directory:?} at {point:?}");
-    Ok(Running { daemon, stops, socket })
+    Ok(Running { daemon, stops, socket, device })
 }
 
 impl Running {
@@ -156,16 +161,17 @@ impl Running {
 
     /// Serves until the filesystem is unmounted or a signal comes, then commits everything.
     pub fn wait(self) -> anyhow::Result<()> {
-        let Self { daemon, stops, socket } = self;
+        let stop = self.next_stop();
+        let Self { daemon, stops, socket, .. } = self;
         let mut waiting = None;
-        match stops.recv() {
-            Ok(Stop::Asked(connection)) => {
+        match stop {
+            Stop::Asked(connection) => {
                 waiting = Some(connection);
                 // The kernel lets go at once, unless another namespace has the mount too.
                 stops.recv_timeout(PATIENCE).ok();
             }
-            Ok(Stop::Signal) => daemon.detach(),
-            Ok(Stop::Unmounted) | Err(_) => {}
+            Stop::Signal => daemon.detach(),
+            Stop::Unmounted => {}
         }
         daemon.upkeep.stop(Instant::now() + PATIENCE);
         let closed = daemon.fs.close().map_err(anyhow::Error::from);
@@ -178,6 +184,21 @@ impl Running {
             connection.finish(&closed);
         }
         closed
+    }
+
+    /// The session does not end while a hung disk keeps one of its threads, so this also asks
+    /// the kernel whether it has let go.
+    fn next_stop(&self) -> Stop {
+        loop {
+            match self.stops.recv_timeout(Duration::from_secs(1)) {
+                Err(RecvTimeoutError::Timeout) => {}
+                stop => return stop.unwrap_or(Stop::Unmounted),
+            }
+            let mut errors_only = [PollFd::new(self.device.as_fd(), PollFlags::empty())];
+            if poll(&mut errors_only, PollTimeout::ZERO) == Ok(1) {
+                self.daemon.stop.lock().send(Stop::Unmounted).ok();
+            }
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Checking, finding and releasing mount points, without touching one that may be dead.
 
 use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -10,12 +11,12 @@ use nix::mount::{MntFlags, umount2};
 use nix::sys::statvfs::statvfs;
 
 use crate::mounts::{self, Mount};
-use crate::pool::Config;
+use crate::pool::{CONFIG_FILE, Config};
 
 const KIND: &str = "fuse.rackfs";
 const DEVICE: &str = "/dev/fuse";
-/// Lets a sequential reader keep several nodes busy. FUSE itself asks for 128 KiB at the most.
-const READAHEAD_KIB: &str = "4096";
+/// A stripe, so that a sequential reader keeps every node busy. FUSE itself asks for 128 KiB at the most.
+const READAHEAD_KIB: &str = "8192";
 
 /// The absolute path without links. A dead mount cannot be looked at, so its parent is.
 fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
@@ -44,6 +45,19 @@ pub(crate) fn pool_directory(path: &Path) -> anyhow::Result<PathBuf> {
     find(path)?.map_or_else(|| resolve(path), |mount| Ok(mount.source))
 }
 
+/// The same for a pool that must exist. A path within a pool or its mount is a near miss.
+pub(crate) fn existing_pool(path: &Path) -> anyhow::Result<PathBuf> {
+    let directory = pool_directory(path)?;
+    let has_config = |path: &Path| path.join(CONFIG_FILE).exists();
+    let is_pool = |path: &&Path| has_config(path) || matches!(find(path), Ok(Some(_)));
+    if !has_config(&directory)
+        && let Some(above) = directory.ancestors().skip(1).find(is_pool)
+    {
+        bail!("{directory:?} is not a pool, but lies within one; give {above:?}");
+    }
+    Ok(directory)
+}
+
 /// Whether the mount is still where it was made, and not one that has taken its place.
 pub(super) fn is_current(mount: &Mount) -> bool {
     topmost(&mount.point).ok().flatten().is_some_and(|current| current.device == mount.device)
@@ -61,9 +75,13 @@ pub(super) fn prepare(
     nonempty: bool,
 ) -> anyhow::Result<PathBuf> {
     if let Err(error) = File::options().read(true).write(true).open(DEVICE) {
-        bail!(
-            "cannot open {DEVICE}: {error}; install fuse3 and load the fuse module, or pass the device into the container"
-        );
+        let remedy = match error.kind() {
+            ErrorKind::PermissionDenied => {
+                "mount as root, or have root give it its usual mode, 666"
+            }
+            _ => "install fuse3 and load the fuse module, or pass the device into the container",
+        };
+        bail!("cannot open {DEVICE}: {error}; {remedy}");
     }
     let point = resolve(path)?;
     match topmost(&point)? {
@@ -104,12 +122,16 @@ pub(crate) fn unmount(point: &Path, lazily: bool) -> anyhow::Result<()> {
                 .arg(if lazily { "-uz" } else { "-u" })
                 .arg("--")
                 .arg(point)
+                .env("LC_ALL", "C")
                 .output();
             let output = helper.context(
                 "cannot run fusermount3, which users other than root need; install fuse3",
             )?;
-            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
-            Ok(())
+            match String::from_utf8_lossy(&output.stderr).trim() {
+                _ if output.status.success() => Ok(()),
+                said if said.ends_with(Errno::EBUSY.desc()) => Err(busy()),
+                said => bail!("{said}"),
+            }
         }
         result => result.with_context(|| format!("cannot unmount {point:?}")),
     }

@@ -61,7 +61,6 @@ fn perform_unmounted(
         Request::Status => Options::READ_ONLY,
         _ => Options::WRITABLE,
     };
-    super::tune_process();
     let pool = open_pool(directory, options)?;
     let fs = match Fs::open(pool.clone()) {
         Err(FsError::Meta(error @ MetaError::TooFewCopies { .. }))

@@ -81,6 +81,19 @@ impl Fs {
         }
     }
 
+    /// Reads on the caller's thread, which a hung disk keeps. `None` leaves anything but a
+    /// healthy read of one chunk to [`Self::read`].
+    pub fn read_in_place(&self, ino: Ino, offset: u64, length: usize) -> Option<Bytes> {
+        // A second look at a database would cost more than this saves.
+        if self.is_shared() {
+            return None;
+        }
+        self.counters.operations.fetch_add(1, Relaxed);
+        let (range, extents) = self.locate(ino, offset, length).ok()?;
+        let whole = extents.first().filter(|extent| (extent.start..extent.end()) == range)?;
+        self.store.read_in_place(whole.span)
+    }
+
     /// The part of a range that is within the file, and the extents in it.
     fn locate(&self, ino: Ino, offset: u64, length: usize) -> FsResult<(Range<u64>, Vec<Extent>)> {
         self.meta.read(|map| {

@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 
 use super::{Fs, FsError, FsResult};
 use crate::meta::{Ino, Lease, Lock};
+use crate::rack::Epoch;
 
 /// Keeps a file's record of locks within what can be stored.
 const MAX_LOCKS: usize = 8192;
@@ -139,7 +140,7 @@ impl LockRequest {
     }
 
     /// The owner's locks afterwards: the new one replaces what it covers, and joins its like.
-    fn apply(self, mount: crate::rack::Epoch, own: Vec<Lock>) -> Vec<Lock> {
+    fn apply(self, mount: Epoch, own: Vec<Lock>) -> Vec<Lock> {
         let Self { owner, pid, first, last, kind, .. } = self;
         let mut new =
             Lock { mount, owner, pid, first, last, is_exclusive: kind == LockKind::Exclusive };

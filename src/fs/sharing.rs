@@ -15,12 +15,12 @@ use crate::rack::{Epoch, SegmentId};
 
 const ORPHANS_PER_TRANSACTION: usize = 32;
 
-/// Upkeep that one mount does for all.
+/// Upkeep that one mount does for all. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Duty {
-    Heal,
-    Reclaim,
-    Scrub,
+    Heal = 0,
+    Reclaim = 1,
+    Scrub = 2,
 }
 
 #[derive(Default)]

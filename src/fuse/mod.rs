@@ -6,6 +6,7 @@
 
 mod convert;
 mod errno;
+mod reads;
 mod replies;
 mod shared;
 
@@ -25,6 +26,7 @@ use fuser::{
 use crate::fs::{Caller, Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
 use crate::meta::Kind;
 use convert::{BLOCK_BYTES, new_inode};
+use reads::{Read, Reads};
 use replies::{done, respond, sized};
 
 const MAX_WRITE_BYTES: u32 = 1 << 20;
@@ -36,6 +38,7 @@ const GENERATION: Generation = Generation(0);
 pub(crate) struct Adapter {
     fs: Arc<Fs>,
     cache_time: Duration,
+    reads: Arc<Reads>,
     shared: Option<shared::Shared>,
 }
 
@@ -48,8 +51,8 @@ impl Adapter {
         let notifier = Arc::new(OnceLock::new());
         let shared =
             fs.is_shared().then(|| shared::Shared::new(Arc::clone(&fs), Arc::clone(&notifier)));
-        let session =
-            Session::new(Self { cache_time: fs.meta.cache_time(), fs, shared }, point, config)?;
+        let (cache_time, reads) = (fs.meta.cache_time(), Reads::start(Arc::clone(&fs))?);
+        let session = Session::new(Self { fs, cache_time, reads, shared }, point, config)?;
         notifier.get_or_init(|| session.notifier());
         Ok(session)
     }
@@ -274,7 +277,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        respond!(reply, self.fs.read(ino.into(), offset, size as usize), bytes => reply.data(&bytes));
+        self.reads.answer(Read { ino: ino.into(), offset, length: size as usize, reply });
     }
 
     fn write(

@@ -29,7 +29,7 @@ pub(crate) use segments::SegmentUse;
 pub(crate) use sharing::Lock;
 
 use crate::pool::DatabaseUrl;
-use crate::rack::SegmentId;
+use crate::rack::{NewerFormat, SegmentId};
 use crate::store::{Catalog, Layout, Store, StoreError, StoreResult};
 
 /// How many inode numbers one transaction reserves.
@@ -48,8 +48,8 @@ pub(crate) enum MetaError {
     TooFewCopies { found: usize, needed: usize, nodes: String },
     #[error("another mount has taken over the pool; unmount this one")]
     Superseded,
-    #[error("the journal has format version {0}, which this rackfs does not know; upgrade rackfs")]
-    NewerFormat(u8),
+    #[error(transparent)]
+    NewerFormat(#[from] NewerFormat),
     #[error("the database {url}: {cause}")]
     Database { url: DatabaseUrl, cause: String },
     #[error(

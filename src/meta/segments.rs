@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::engine::{decode, malformed};
 use super::keys::{self, Table};
 use super::{Map, MetaError, MetaResult};
-use crate::rack::SegmentId;
+use crate::rack::{NewerFormat, SegmentId};
 use crate::store::{Checkpoint, Layout};
 
 /// Far more than any segment holds, and so little that sums of it cannot overflow.
@@ -146,5 +146,7 @@ fn parse_live(key: &[u8], value: &[u8]) -> MetaResult<u64> {
 }
 
 fn parse_layout(key: &[u8], value: &[u8]) -> MetaResult<Layout> {
+    let version = value.first().copied().unwrap_or_default();
+    NewerFormat::check(format_args!("segment {}", parse_id(key)?), version.into())?;
     Some(decode(key, value)?).filter(Layout::is_sound).ok_or_else(|| malformed(key))
 }

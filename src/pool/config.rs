@@ -14,7 +14,7 @@ use toml_edit::DocumentMut;
 use super::{DatabaseUrl, Quorum};
 use crate::code::{Family, Shape};
 use crate::rack::remote::HostPort;
-use crate::rack::{PoolId, Slot};
+use crate::rack::{FORMAT_VERSION, NewerFormat, PoolId, Slot};
 
 pub(crate) const CONFIG_FILE: &str = "rackfs.toml";
 pub(crate) const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -40,6 +40,8 @@ const PREAMBLE: &str = "\
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Config {
+    #[serde(default = "first_version")]
+    pub format_version: u16,
     #[serde(with = "id_as_text")]
     pub id: PoolId,
     pub code: Family,
@@ -67,6 +69,16 @@ pub(crate) struct RackConfig {
     pub nodes: Vec<PathBuf>,
 }
 
+/// What is read first, since a later version may have keys that this one would call mistakes.
+#[derive(Deserialize)]
+struct Versioned {
+    format_version: u16,
+}
+
+fn first_version() -> u16 {
+    1
+}
+
 impl Config {
     /// The config of a new pool. Without `racks`, the nodes lie inside the pool's directory.
     pub fn new(shape: &Shape, racks: Option<Vec<RackConfig>>) -> Self {
@@ -75,6 +87,7 @@ impl Config {
             nodes: (0..size).map(|node| format!("rack{rack}/node{node}").into()).collect(),
         };
         Self {
+            format_version: FORMAT_VERSION,
             id: PoolId(fastrand::u64(..)),
             code: shape.family(),
             parity: shape.parity(),
@@ -98,6 +111,9 @@ impl Config {
     }
 
     pub fn parse(text: &str) -> anyhow::Result<Self> {
+        if let Ok(Versioned { format_version }) = toml::from_str(text) {
+            NewerFormat::check("the config", format_version)?;
+        }
         let line_at = |offset: usize| 1 + text.bytes().take(offset).filter(|&b| b == b'\n').count();
         let line_of = |key: &str| {
             let index = text.lines().position(|line| line.trim_start().starts_with(key));
@@ -206,7 +222,7 @@ fn read_text(directory: &Path) -> anyhow::Result<String> {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
             bail!(
                 "{directory:?} is not a pool: it has no {CONFIG_FILE}; `rackfs init` makes a pool, \
-             and `rackfs recover` rebuilds a lost config"
+                 and `rackfs recover` rebuilds a lost config"
             )
         }
         Err(error) => bail!("cannot read {path:?}: {error}"),

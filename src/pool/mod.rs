@@ -3,6 +3,8 @@
 mod config;
 mod create;
 mod database_url;
+mod health;
+mod labels;
 mod quorum;
 mod recover;
 mod roster;
@@ -29,7 +31,7 @@ use survey::Survey;
 
 use crate::code::Shape;
 use crate::rack::local::{Directory, Disk, LocalRack};
-use crate::rack::{Epoch, PoolId, Rack, Racks};
+use crate::rack::{Epoch, NewerFormat, PoolId, Rack, Racks};
 
 /// What an opened pool may do to its nodes.
 #[derive(Clone, Copy, Debug)]
@@ -92,14 +94,22 @@ impl Pool {
         pool.look();
         let promised = pool.roster().members.iter().map(|member| member.promised).max();
         pool.survey.lock().promised_at_open = promised.unwrap_or_default();
+        pool.check_format()?;
         pool.check_shape()?;
         Ok(Arc::new(pool))
     }
 
+    /// A stray disk of a later release is only a foreign node. Too many of them are the pool.
+    fn check_format(&self) -> Result<(), NewerFormat> {
+        let survey = self.survey.lock();
+        let newer = survey.newer_format.filter(|_| survey.recognised < self.quorum.read);
+        newer.map_or(Ok(()), |version| Err(NewerFormat::of("a node of the pool", version)))
+    }
+
     /// The quorums follow from the shape, so an edited one could lose commits.
     fn check_shape(&self) -> anyhow::Result<()> {
-        let Some(text) = self.survey.lock().labelled_config() else { return Ok(()) };
-        let labelled = Config::parse(&text).context("the nodes' labels")?.shape()?;
+        let Some(label) = self.survey.lock().newest.clone() else { return Ok(()) };
+        let labelled = Config::parse(&label.config).context("the nodes' labels")?.shape()?;
         if labelled != self.shape {
             let path = self.directory.join(CONFIG_FILE);
             bail!(

@@ -83,7 +83,8 @@ fn newest_config<'a>(
     mut labels: impl Iterator<Item = &'a Label> + Clone,
 ) -> anyhow::Result<Config> {
     let newest = labels.clone().max_by_key(|label| label.revision);
-    let newest = newest.context("found no node with a label; give any node or rack of the pool")?;
+    let newest = newest
+        .context("found no label that this rackfs can read; give any node or rack of the pool")?;
     ensure!(
         labels.all(|label| label.pool == newest.pool),
         "the nodes belong to different pools; give those of one"

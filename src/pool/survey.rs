@@ -1,37 +1,29 @@
-//! Finding out what is in each slot, and labelling the nodes that need it.
+//! Finding out what is in each slot, and which node that is.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::thread::sleep;
-use std::time::Instant;
 
-use super::space::segment_bytes_on;
-use super::{Member, NodeState, Pool, Roster};
-use crate::rack::{
-    Epoch, FORMAT_VERSION, Found, Label, NodeId, PoolId, Probe, RackError, RackResult, Slot,
-};
+use super::{Backoff, Member, NodeState, Pool, Roster};
+use crate::rack::{Epoch, Found, Label, NodeId, PoolId, Probe, RackResult, Slot};
 
 /// What the surveys so far have learnt.
 #[derive(Default)]
 pub(super) struct Survey {
     /// The latest label that any node has shown.
-    newest: Option<Label>,
+    pub newest: Option<Label>,
     /// The label that this process last wanted, without its revision.
-    offered: Option<Label>,
+    pub offered: Option<Label>,
     /// The label of each node that has one.
-    labels: BTreeMap<NodeId, Label>,
+    pub labels: BTreeMap<NodeId, Label>,
     /// The slots that lie on a disk of their own, by their owners.
     pub own_disks: BTreeMap<NodeId, u16>,
     /// How many nodes the last survey recognised.
     pub recognised: usize,
+    /// The format version of a node that the last survey found and could not read.
+    pub newer_format: Option<u16>,
     /// The latest epoch when the pool was opened. Only a later one can be a rival's.
     pub promised_at_open: Epoch,
-}
-
-impl Survey {
-    pub fn labelled_config(&self) -> Option<String> {
-        self.newest.as_ref().map(|label| label.config.clone())
-    }
 }
 
 impl Pool {
@@ -52,8 +44,10 @@ impl Pool {
         self.hurry(self.options.refill);
     }
 
-    /// The same on an operator's word, which labels wiped nodes whatever the options say.
+    /// The same on an operator's word, which labels wiped nodes whatever the options say, and
+    /// tries those that have failed again without waiting.
     pub fn refill_now(&self) {
+        self.update_members(|member| member.backoff = Backoff::default());
         self.hurry(true);
     }
 
@@ -93,49 +87,6 @@ impl Pool {
     /// Whether nobody seems to be in the middle of deleting a node.
     pub fn is_settled(&self) -> bool {
         self.roster().members.iter().all(|member| member.unsettled.is_none())
-    }
-
-    /// Takes note of a failed read, so that a hung node is waited for only once.
-    pub fn report_read(&self, node: NodeId, error: &RackError) {
-        if let RackError::NoAnswer(_) = error {
-            self.demote(node, NodeState::Dead, error);
-        }
-    }
-
-    /// Takes a node that failed a write out of service, until it passes a test.
-    pub fn report_write(&self, node: NodeId, error: &RackError) {
-        match error {
-            RackError::NoAnswer(_) => self.demote(node, NodeState::Dead, error),
-            RackError::Full => self.demote(node, NodeState::Full, error),
-            // The node was wiped or taken over: writing to it is not what failed.
-            RackError::Missing | RackError::Fenced(_) => self.look(),
-            _ => self.demote(node, NodeState::ReadOnly, error),
-        }
-    }
-
-    fn demote(&self, node: NodeId, state: NodeState, error: &RackError) {
-        self.update_members(|member| {
-            if member.id() == node && member.is_readable() && member.state != state {
-                member.backoff.fail(self.options.settle);
-                self.set_state(member, state, error.to_string());
-            }
-        });
-    }
-
-    pub(super) fn update_members(&self, update: impl FnMut(&mut Member)) {
-        Arc::make_mut(&mut self.roster.write()).members.iter_mut().for_each(update);
-    }
-
-    fn set_state(&self, member: &mut Member, state: NodeState, detail: String) {
-        let is_first_look = member.generation == 0;
-        let node = format_args!("{} at {:?}", member.id(), self.location(member));
-        match state {
-            _ if state == member.state && !is_first_look => {}
-            NodeState::Online if is_first_look => {}
-            NodeState::Online => log::info!("{node} is online"),
-            _ => log::warn!("{node} is {state}: {detail}"),
-        }
-        (member.state, member.detail) = (state, detail);
     }
 
     /// Each member's count of losses; `None` where its rack is down or does not answer.
@@ -230,6 +181,10 @@ impl Pool {
             .filter_map(|(&node, seen)| Some((node, seen.slot, seen.probe.as_ref().ok()?)))
             .collect();
         survey.recognised = own.len();
+        survey.newer_format = seats.values().find_map(|seen| match seen.probe {
+            Ok(Probe { found: Found::NewerFormat(version), .. }) => Some(version),
+            _ => None,
+        });
         survey.labels.clear();
         for (node, _, probe) in &own {
             let Found::Node(label) = &probe.found else { continue };
@@ -256,163 +211,15 @@ impl Pool {
             None => survey.own_disks.remove(&slot.owner()),
         };
     }
-
-    fn update(&self, member: &mut Member, sighting: &Sighting, survey: &Survey) {
-        let (state, detail) = self.judge(member, sighting, survey);
-        let has_moved = member.at.slot != sighting.slot;
-        member.at.slot = sighting.slot;
-        if has_moved && state.is_readable() && sighting.slot.rack != member.id().rack {
-            log::warn!(
-                "{} is at {:?}, in rack{}: until it is moved back, losing that rack loses an extra node",
-                member.id(),
-                self.location(member),
-                sighting.slot.rack
-            );
-        }
-        // A server's count does not start at zero: the first look only learns where it stands.
-        let has_lost_files =
-            member.generation > 0 && sighting.losses.is_some_and(|losses| losses != member.losses);
-        let is_newly_bare =
-            state != member.state && matches!(state, NodeState::Wiped | NodeState::Unlabelled);
-        let has_returned = state.is_readable() && !member.is_readable();
-        if has_lost_files || is_newly_bare {
-            member.unsettled = Some(Instant::now());
-        }
-        member.unsettled.take_if(|since| since.elapsed() >= self.options.settle && !is_newly_bare);
-        self.set_state(member, state, detail);
-        if has_lost_files || has_moved || has_returned || member.generation == 0 {
-            member.generation += 1;
-        }
-        member.losses = sighting.losses.unwrap_or(member.losses);
-        if let Ok(probe) = &sighting.probe {
-            (member.promised, member.space) = (probe.promised, probe.space);
-        }
-    }
-
-    fn judge(&self, member: &Member, sighting: &Sighting, survey: &Survey) -> (NodeState, String) {
-        let probe = match &sighting.probe {
-            Ok(probe) => probe,
-            Err(error @ RackError::InUse) => return (NodeState::InUse, error.to_string()),
-            Err(error) => return (NodeState::Dead, error.to_string()),
-        };
-        let has_failed = matches!(member.state, NodeState::ReadOnly | NodeState::Full);
-        let has_room = probe.space.free_bytes >= segment_bytes_on(probe.space.total_bytes);
-        let own_disk = survey.own_disks.get(&sighting.slot.owner());
-        let is_unmounted =
-            own_disk.is_some_and(|&depth| probe.mount_depth.is_none_or(|now| now > depth));
-        let (state, detail) = match (&probe.found, probe.found.identity()) {
-            (_, Some((pool, _))) if pool != self.id => {
-                (NodeState::Foreign, format!("it belongs to pool {pool}"))
-            }
-            (_, Some((_, node))) if node != member.id() => {
-                (NodeState::Foreign, format!("it is a second {node}"))
-            }
-            (Found::Unknown(name), _) => {
-                (NodeState::Foreign, format!("it holds unknown files, such as {name:?}"))
-            }
-            (Found::NewerFormat(version), _) => (
-                NodeState::Foreign,
-                format!(
-                    "it has format version {version} and this rackfs knows {FORMAT_VERSION}; upgrade rackfs"
-                ),
-            ),
-            (Found::Remains { .. }, _) => {
-                (NodeState::Unlabelled, "its label or its files are gone".into())
-            }
-            (Found::Node(_), _)
-                if has_failed && !(sighting.tested && probe.writable && has_room) =>
-            {
-                (member.state, member.detail.clone())
-            }
-            (Found::Node(_), _) if !probe.writable => {
-                (NodeState::ReadOnly, RackError::ReadOnly.to_string())
-            }
-            (Found::Node(_), _) => (NodeState::Online, String::new()),
-            _ if is_unmounted => (
-                NodeState::NotMounted,
-                format!(
-                    "mount its disk, or admit a new one with `{}`",
-                    self.replace_command(member.id())
-                ),
-            ),
-            _ => (NodeState::Wiped, "it is empty".into()),
-        };
-        (state, detail)
-    }
-
-    fn replace_command(&self, node: NodeId) -> String {
-        let directory = self.directory.to_string_lossy();
-        format!("rackfs replace {} {node}", shlex::try_quote(&directory).unwrap_or("POOL".into()))
-    }
-
-    /// Labels wiped nodes, and rewrites labels that are damaged or out of date.
-    fn label_nodes(&self, survey: &mut Survey, refill: bool) {
-        // With fewer nodes in sight, the blank ones are more likely a mistake than a loss.
-        if !self.options.write || survey.recognised < self.quorum.read {
-            return;
-        }
-        let Ok(template) = self.label_template(survey) else { return };
-        let roster = self.roster();
-        // A superseded mount leaves sound labels alone, or two configs would take turns for ever.
-        let epoch = self.epoch().unwrap_or_default().max(survey.promised_at_open);
-        let is_latest = roster.readable().all(|member| member.promised <= epoch);
-        let calls: Vec<_> = (roster.members.iter())
-            .filter(|member| member.unsettled.is_none() && member.backoff.is_over())
-            .map(|member| (member, Label { node: member.id(), ..template.clone() }))
-            .filter(|(member, label)| match member.state {
-                NodeState::Wiped | NodeState::Unlabelled => refill,
-                NodeState::Online => is_latest && survey.labels.get(&member.id()) != Some(label),
-                _ => false,
-            })
-            .map(|(member, label)| (member.id(), member.rack.label(member.at.slot.position, label)))
-            .collect();
-        if calls.is_empty() {
-            return;
-        }
-        for (node, call) in calls {
-            if let Err(error) = call.wait() {
-                log::warn!("cannot label {node}: {error}");
-                self.update_members(|member| {
-                    if member.id() == node {
-                        member.backoff.fail(self.options.settle);
-                    }
-                });
-            }
-        }
-        self.probe_slots(survey);
-    }
-
-    /// The label that every node should carry, apart from its name.
-    pub(super) fn label_template(&self, survey: &mut Survey) -> anyhow::Result<Label> {
-        let mut label = Label {
-            pool: self.id,
-            node: NodeId { rack: 0, position: 0 },
-            revision: 0,
-            config: self.config.read().to_text()?,
-            own_disks: survey.own_disks.clone().into_iter().collect(),
-        };
-        let is_repeat = survey.offered.replace(label.clone()).as_ref() == Some(&label);
-        if let Some(newest) = &survey.newest {
-            // Mounts whose configs differ must not take turns rewriting the labels for ever.
-            if is_repeat && self.is_shared() {
-                return Ok(Label { node: label.node, ..newest.clone() });
-            }
-            let has_changed =
-                (&newest.config, &newest.own_disks) != (&label.config, &label.own_disks);
-            label.revision = newest.revision.saturating_add(has_changed.into());
-        }
-        survey.newest = Some(label.clone());
-        Ok(label)
-    }
 }
 
 /// What one probe saw.
-struct Sighting {
-    slot: Slot,
-    losses: Option<u64>,
+pub(super) struct Sighting {
+    pub slot: Slot,
+    pub losses: Option<u64>,
     /// Whether the probe tried a write.
-    tested: bool,
-    probe: RackResult<Probe>,
+    pub tested: bool,
+    pub probe: RackResult<Probe>,
 }
 
 impl Sighting {

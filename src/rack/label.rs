@@ -9,11 +9,9 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Epoch, NodeId, PoolId, crc32c};
+use super::{Epoch, FORMAT_VERSION, NodeId, PoolId, crc32c};
 use crate::encoding;
 
-/// The version of everything that a node stores.
-pub(crate) const FORMAT_VERSION: u16 = 1;
 const MAGIC: &[u8; 6] = b"rackfs";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,7 +82,7 @@ impl Found {
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum EnvelopeError {
     Damaged,
     NewerFormat(u16),

@@ -12,6 +12,7 @@ pub(crate) mod local;
 mod pending;
 pub(crate) mod remote;
 pub(crate) mod repair;
+mod version;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,10 +23,11 @@ pub(crate) use buffer::aligned_buffer;
 pub(crate) use chunk::{BLOCK_BYTES, Chunk, Contents, SEAL, Stripe, crc32c};
 pub(crate) use error::{RackError, RackResult};
 pub(crate) use ids::{Address, Epoch, NodeId, PoolId, SegmentId, Slot};
-pub(crate) use label::{FORMAT_VERSION, Found, Label, Probe, Promise, Space};
+pub(crate) use label::{Found, Label, Probe, Promise, Space};
 use local::Disk;
 pub(crate) use pending::{Pending, spawn};
 use repair::{Outcome, RepairJob};
+pub(crate) use version::{FORMAT_VERSION, NewerFormat};
 
 /// The most journal bytes that one call reads or writes.
 pub(crate) const MAX_JOURNAL_TRANSFER: usize = 4 << 20;
@@ -54,6 +56,11 @@ pub(crate) trait Rack: Send + Sync {
 
     /// Reads whole blocks of a chunk, checks them, and returns them joined.
     fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes>;
+
+    /// The same on the caller's thread, with no deadline. `None` if it fails, or the rack is elsewhere.
+    fn read_in_place(&self, _at: Address, _chunk: Chunk, _blocks: Range<usize>) -> Option<Bytes> {
+        None
+    }
 
     /// Checks a whole chunk where it lies, from the disk rather than its cache.
     fn verify(&self, at: Address, chunk: Chunk) -> Pending<()>;

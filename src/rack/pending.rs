@@ -2,17 +2,20 @@
 
 use std::sync::LazyLock;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::thread::available_parallelism;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
 use super::{RackError, RackResult};
 
+/// Each keeps about one connection's TLS busy.
+const MAX_NETWORK_THREADS: usize = 8;
+
 /// Threads come and go with demand, so calls stuck on a hung disk never hold up the others.
 pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
-        .worker_threads(2)
+        .worker_threads(available_parallelism().map_or(1, usize::from).min(MAX_NETWORK_THREADS))
         .max_blocking_threads(4096)
         .thread_name("rackfs-io")
         .enable_all()
@@ -56,22 +59,6 @@ impl<T: Send + 'static> Pending<T> {
         let (sender, pending) = Self::channel(deadline);
         spawn(move || drop(sender.send(work())));
         pending
-    }
-
-    /// Like [`Self::wait`], for a call that a fast disk answers sooner than a thread can go to
-    /// sleep and be woken. One caller at a time stays awake that long.
-    pub fn wait_alertly(self) -> RackResult<T> {
-        const ALERT_TIME: Duration = Duration::from_micros(200);
-        static ALERT: Mutex<()> = Mutex::new(());
-        if let Some(_only_one) = ALERT.try_lock() {
-            while self.started.elapsed() < ALERT_TIME {
-                match self.answer.try_recv() {
-                    Ok(result) => return result,
-                    Err(_) => std::thread::yield_now(),
-                }
-            }
-        }
-        self.wait()
     }
 
     /// Waits for the answer, until the deadline counted from the start of the call.

@@ -41,12 +41,9 @@ impl Store {
     pub fn check(&self, segments: &[Arc<Segment>], all: bool) {
         for batch in segments.chunks(BATCH_SEGMENTS) {
             let roster = self.pool.roster();
-            let stale = |segment: &Segment, roster: &Roster| -> NodeSet {
-                let state = segment.state.lock();
-                let is_stale = |(shard, member): &(usize, &Member)| {
-                    member.is_readable() && (all || state.checked[*shard] != member.generation)
-                };
-                segment.members(roster).filter(is_stale).map(|(shard, _)| shard).collect()
+            let stale = |segment: &Segment, roster: &Roster| match all {
+                true => segment.shards(roster, Member::is_readable),
+                false => segment.unchecked(roster),
             };
             let batch: Vec<_> =
                 batch.iter().filter(|segment| !stale(segment, &roster).is_empty()).collect();

@@ -27,6 +27,8 @@ pub(crate) enum Transform {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Layout {
+    /// That of this record and of the shard files. It comes first in every version.
+    pub version: u8,
     pub transform: Transform,
     pub shape: Shape,
     /// The node of each shard.

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::rack::repair::Traffic;
+use crate::rack::{FORMAT_VERSION, NewerFormat};
 
 const LOG_FILE: &str = "repairs.jsonl";
 const TOTALS_FILE: &str = "repairs.totals.json";
@@ -74,6 +75,7 @@ struct Line<'a> {
 
 #[derive(Default, Serialize, Deserialize)]
 struct Folded {
+    format_version: u16,
     through_log: u64,
     totals: Figures,
 }
@@ -158,6 +160,11 @@ impl Ledger {
         let (figures, seconds) = (run.figures, (run.ended - run.started).as_secs_f64());
         let line = Line { time: format!("{:.3}", jiff::Timestamp::now()), kind, seconds, figures };
         self.append(&serde_json::to_string(&line)?)?;
+        if figures.repaired_bytes == 0 {
+            let sent = ByteSize(figures.traffic.inter_rack_bytes);
+            log::info!("a repair of {} failed after {sent} had crossed racks", kind.node);
+            return Ok(());
+        }
         log::info!(
             "{} {} of {} in {seconds:.2} s: {} crossed racks, {:.2} a byte (bound {:.2}, Reed-Solomon {:.2}); scheme {}",
             if figures.written_back_bytes > 0 { "repaired" } else { "decoded" },
@@ -187,7 +194,8 @@ impl Ledger {
     fn rotate(&self, path: &Path) -> io::Result<()> {
         fs::rename(path, self.rotated(self.rotated_totals()?.1 + 1))?;
         let (totals, through_log) = self.rotated_totals()?;
-        let folded = serde_json::to_vec(&Folded { through_log, totals })?;
+        let folded =
+            serde_json::to_vec(&Folded { format_version: FORMAT_VERSION, through_log, totals })?;
         crate::durable::replace_file(&self.directory.join(TOTALS_FILE), &folded)?;
         if let Some(expired) = through_log.checked_sub(KEPT_LOGS) {
             fs::remove_file(self.rotated(expired)).ok();
@@ -197,7 +205,7 @@ impl Ledger {
 
     /// The totals of all rotated logs, and the number of the last.
     fn rotated_totals(&self) -> io::Result<(Figures, u64)> {
-        let Folded { mut through_log, mut totals } =
+        let Folded { format_version, mut through_log, mut totals } =
             match read_if_any(&self.directory.join(TOTALS_FILE))? {
                 Some(bytes) => serde_json::from_slice(&bytes).map_err(|error| {
                     io::Error::other(format!(
@@ -206,6 +214,7 @@ impl Ledger {
                 })?,
                 None => Folded::default(),
             };
+        NewerFormat::check(TOTALS_FILE, format_version).map_err(io::Error::other)?;
         while let Some(figures) = sum_log(&self.rotated(through_log + 1))? {
             totals += figures;
             through_log += 1;

@@ -9,7 +9,6 @@ mod ledger;
 mod mend;
 mod reader;
 mod segment;
-mod stripe_writer;
 mod writer;
 
 use std::collections::{HashMap, HashSet};
@@ -23,7 +22,7 @@ pub(crate) use inspect::StripeHealth;
 pub(crate) use layout::{Layout, Span};
 pub(crate) use ledger::{Figures, Ledger};
 pub(crate) use segment::Segment;
-pub(crate) use writer::{Checkpoint, Flush, Placed};
+pub(crate) use writer::{Checkpoint, Flush, Placed, check_quorum};
 
 use crate::pool::Pool;
 use crate::rack::{RackError, SegmentId};

@@ -7,11 +7,10 @@ use bytes::Bytes;
 
 use super::{Catalog, Segment, Span, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
-use crate::rack::{Pending, RackError, Stripe};
+use crate::rack::{Pending, RackError, RackResult, Stripe};
 
 /// How many disk reads one caller keeps in flight.
 const MAX_IN_FLIGHT: usize = 32;
-const SMALL_READ_BYTES: usize = 32 << 10;
 
 /// A range of one chunk's payload.
 pub(super) struct Piece {
@@ -58,17 +57,31 @@ impl Store {
         Ok(parts)
     }
 
+    /// Reads a span that lies in one chunk of a stripe that is known to be whole. It holds no
+    /// lock while it is at the disk, and leaves any fault for [`Self::read`] to find again.
+    pub fn read_in_place(&self, span: Span) -> Option<Bytes> {
+        let (piece, roster) = (self.known_piece(span)?, self.pool.roster());
+        let Piece { segment, stripe, shard, range } = &piece;
+        let doubted = segment.unchecked(&roster) | segment.missing(*stripe);
+        if range.len() as u64 != span.length || !doubted.is_empty() {
+            return None;
+        }
+        let member = roster.get(segment.nodes[*shard]).filter(|member| member.is_readable())?;
+        piece.trim(member.rack.read_in_place(member.at, stripe.chunk(*shard), piece.blocks())?).ok()
+    }
+
+    fn known_piece(&self, span: Span) -> Option<Piece> {
+        self.segments.lock().get(&span.segment).and_then(|segment| first_piece(segment, span))
+    }
+
     /// Finds the first part of a span. Bytes only ever move from memory or a tail into a stripe,
     /// so a second look at the stripes finds those that moved during the first.
     fn find(&self, span: Span, catalog: &dyn Catalog) -> StoreResult<Source> {
-        let known = || {
-            self.segments.lock().get(&span.segment).and_then(|segment| first_piece(segment, span))
-        };
         let recorded = || -> StoreResult<_> {
             let layout = catalog.layout(span.segment)?;
             Ok(layout.and_then(|layout| first_piece(&self.adopt(span.segment, &layout), span)))
         };
-        if let Some(piece) = known() {
+        if let Some(piece) = self.known_piece(span) {
             return Ok(Source::Disk(piece));
         }
         if let Some(bytes) = self.read_unwritten(span) {
@@ -78,7 +91,7 @@ impl Store {
             bytes.truncate(span.length as usize);
             return Ok(Source::Memory(bytes));
         }
-        let piece = known().map_or_else(recorded, |piece| Ok(Some(piece)))?;
+        let piece = self.known_piece(span).map_or_else(recorded, |piece| Ok(Some(piece)))?;
         piece.map(Source::Disk).ok_or(StoreError::Gone(span.segment))
     }
 
@@ -101,26 +114,12 @@ impl Store {
         let roster = self.pool.roster();
         let member =
             roster.get(piece.segment.nodes[piece.shard]).filter(|member| member.is_readable())?;
-        let blocks = piece.stripe.whole_blocks(&piece.range);
-        Some(member.rack.read(member.at, piece.stripe.chunk(piece.shard), vec![blocks]))
+        Some(member.rack.read(member.at, piece.stripe.chunk(piece.shard), vec![piece.blocks()]))
     }
 
     fn collect(&self, piece: &Piece, call: Pending<Bytes>) -> Option<Bytes> {
-        let blocks = piece.stripe.whole_blocks(&piece.range);
-        let whole = |bytes: Bytes| {
-            if bytes.len() == blocks.len() { Ok(bytes) } else { Err(RackError::Missing) }
-        };
-        let answer =
-            if blocks.len() <= SMALL_READ_BYTES { call.wait_alertly() } else { call.wait() };
-        match answer.and_then(whole) {
-            Ok(bytes) => {
-                Some(bytes.slice(piece.range.start - blocks.start..piece.range.end - blocks.start))
-            }
-            Err(error) => {
-                self.note_unreadable(&piece.segment, piece.stripe, piece.shard, &error);
-                None
-            }
-        }
+        let note = |error| self.note_unreadable(&piece.segment, piece.stripe, piece.shard, &error);
+        call.wait().and_then(|blocks| piece.trim(blocks)).map_err(note).ok()
     }
 
     fn finish(
@@ -149,6 +148,22 @@ impl Store {
         });
         parts.extend(decoded?);
         Ok(())
+    }
+}
+
+impl Piece {
+    /// What must be read to check it.
+    fn blocks(&self) -> Range<usize> {
+        self.stripe.whole_blocks(&self.range)
+    }
+
+    /// Takes the piece out of its blocks.
+    fn trim(&self, blocks: Bytes) -> RackResult<Bytes> {
+        let Range { start, end } = self.blocks();
+        if blocks.len() != end - start {
+            return Err(RackError::Missing);
+        }
+        Ok(blocks.slice(self.range.start - start..self.range.end - start))
     }
 }
 

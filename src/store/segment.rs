@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 use super::layout::{Layout, StripeLayout, Transform};
 use crate::code::{Code, NodeSet, Shape};
 use crate::pool::{Member, Roster};
-use crate::rack::{NodeId, SegmentId, Stripe};
+use crate::rack::{FORMAT_VERSION, NodeId, SegmentId, Stripe};
 
 pub(crate) struct Segment {
     pub id: SegmentId,
@@ -67,6 +67,7 @@ impl Segment {
             digests: known.digests.clone(),
         };
         Layout {
+            version: FORMAT_VERSION as u8,
             transform: Transform::Plain,
             shape: self.shape().clone(),
             nodes: self.nodes.clone(),
@@ -139,6 +140,15 @@ impl Segment {
     /// The shards whose nodes pass `test`.
     pub(super) fn shards(&self, roster: &Roster, test: impl Fn(&Member) -> bool) -> NodeSet {
         self.members(roster).filter(|(_, member)| test(member)).map(|(shard, _)| shard).collect()
+    }
+
+    /// The shards whose nodes can be read, and have changed since they were last looked at.
+    pub(super) fn unchecked(&self, roster: &Roster) -> NodeSet {
+        let state = self.state.lock();
+        let has_changed = |(shard, member): &(usize, &Member)| {
+            member.is_readable() && state.checked[*shard] != member.generation
+        };
+        self.members(roster).filter(has_changed).map(|(shard, _)| shard).collect()
     }
 
     /// The shards whose nodes cannot be read.

@@ -1,4 +1,4 @@
-//! Whatever the rig.disks[rig.shape.data_nodes()..].iter().for_each(|disk| disk.lock().wipe());s hold, the result is a repair or an error: never a panic, a hang or an
+//! Whatever the disks hold, the result is a repair or an error: never a panic, a hang or an
 //! allocation of a size that the damage chose.
 
 use std::process::Command;

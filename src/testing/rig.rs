@@ -69,10 +69,12 @@ impl Rig {
 
     /// Mounts the pool as a new process would. An earlier mount runs on unless its lifeline is cut.
     pub fn open(&mut self) -> anyhow::Result<Fs> {
+        Ok(Fs::open(self.open_pool()?)?)
+    }
+
+    pub fn open_pool(&mut self) -> anyhow::Result<Arc<Pool>> {
         let racks = self.connect();
-        let pool =
-            Pool::with_racks(self.directory.path(), self.config.clone(), racks, self.options);
-        Ok(Fs::open(pool?)?)
+        Pool::with_racks(self.directory.path(), self.config.clone(), racks, self.options)
     }
 
     pub fn remount(&mut self, fs: Fs) -> Fs {

@@ -1,6 +1,8 @@
 //! Particular stories on simulated disks, among them each fault that the seeded tests have found.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use fastrand::Rng;
 
@@ -10,8 +12,9 @@ use super::model::Model;
 use super::operation::Operation;
 use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape};
 use super::workload::{Workload, compact};
+use crate::code::{Family, Shape};
 use crate::fs::{Fs, NewInode};
-use crate::meta::{Ino, Kind, MetaError};
+use crate::meta::{Ino, Kind, Map, MetaError, MetaResult};
 use crate::store::Flush;
 use crate::upkeep::{Health, Pace, Status, heal};
 
@@ -185,4 +188,44 @@ fn an_unfinished_commit_is_not_taken_for_a_rival_mount() {
     set_condition(&rig, 0..12, Condition::Sound);
     heal_fully(&fs);
     add_file(&fs, "file", &mut Rng::with_seed(0), 1000);
+}
+
+#[test]
+fn a_segment_may_have_another_shape_and_leave_nodes_out() {
+    let (mut rig, fs) = new_pool();
+    add_file(&fs, "wide", &mut Rng::with_seed(1), 100_000);
+    fs.close().unwrap();
+    // No release writes these yet, but each must be able to read and heal them.
+    let mut pool = rig.open_pool().unwrap();
+    let narrow = Shape::new(Family::OptimalUpdate, &[3; 3], None, None).unwrap();
+    Arc::get_mut(&mut pool).unwrap().shape = narrow;
+    let fs = Fs::open(pool).unwrap();
+    add_file(&fs, "narrow", &mut Rng::with_seed(2), 100_000);
+    let before = Model::observe(&fs, &[]).unwrap();
+    let fs = rig.remount(fs);
+    let segments = fs.meta.read(|map| map.segments(None, usize::MAX)).unwrap();
+    let widths: BTreeSet<_> = segments.iter().map(|segment| segment.layout.nodes.len()).collect();
+    assert_eq!(widths, [9, 12].into());
+
+    for lost in [0..4, 4..8, 8..12] {
+        rig.disks[lost].iter().for_each(|disk| disk.lock().wipe());
+        heal_fully(&fs);
+    }
+    before.assert_equals(&Model::observe(&rig.remount(fs), &[]).unwrap());
+}
+
+#[test]
+fn a_segment_of_a_newer_format_is_refused_by_name() {
+    let (mut rig, fs) = new_pool();
+    add_file(&fs, "file", &mut Rng::with_seed(0), 1000);
+    let advance = |map: &mut dyn Map| {
+        let (key, mut layout) = map.scan(&b"s"[..]..b"t", 1)?.remove(0);
+        layout[0] = 2;
+        map.put(&key, &layout);
+        MetaResult::Ok(())
+    };
+    fs.meta.write(advance).unwrap();
+    fs.sync().unwrap();
+    let refusal = rig.open().err().unwrap().to_string();
+    assert!(refusal.starts_with("segment ") && refusal.contains("format version 2"), "{refusal}");
 }

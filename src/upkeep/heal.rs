@@ -83,6 +83,10 @@ fn rebuild(fs: &Fs, pace: &Pace, check_all: bool, among: Selection<'_>) -> FsRes
         due.extend(stripes.map(|health| (Arc::clone(segment), health)));
         Ok(())
     })?;
+    if !due.is_empty() {
+        // The survey may have met an `rm -rf` in its stride, and a repair would be deleted too.
+        fs.pool.look();
+    }
     due.sort_by_key(|(_, health)| health.margin);
     pace.begin(due.iter().map(|(_, health)| health.mendable_bytes).sum());
 

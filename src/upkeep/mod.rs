@@ -18,7 +18,8 @@ use serde::{Deserialize, Serialize};
 pub(crate) use heal::heal;
 pub(crate) use pace::{Pace, Progress};
 pub(crate) use scrub::{ScrubReport, scrub};
-pub(crate) use status::{Health, NodeStatus, Status};
+pub use status::Health;
+pub(crate) use status::{NodeStatus, Status};
 
 use crate::fs::{Fs, FsResult};
 

@@ -13,9 +13,11 @@ use crate::fs::{Fs, FsResult, reclaimable_bytes};
 use crate::pool::{NodeState, Pool, Roster};
 use crate::rack::NodeId;
 
+/// A pool's state in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Health {
+pub enum Health {
+    /// Every node is online and lacks nothing.
     Healthy,
     /// Everything can be read, with less redundancy than the shape gives.
     Degraded,

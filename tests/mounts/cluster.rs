@@ -168,7 +168,7 @@ fn mistakes_are_refused_in_one_line() {
         (format!("{serve} keys a a/b"), "one holds the other"),
         (format!("{serve} keys pool/rack0/node0"), "another rackfs process"),
         (format!("rackfs serve --listen {address} --keys keys a"), "cannot listen"),
-        (format!("rackfs init new --rack {address}"), "needs --keys"),
+        (format!("rackfs init new --rack {address} --rack a,b"), "needs --keys"),
         (format!("rackfs init new --rack {address} --rack a,b --keys keys"), "not HOST:PORT"),
         (format!("rackfs recover new --rack {address} --keys other-keys"), "same pool's keys"),
         ("rackfs replace pool rack0/node0 elsewhere".into(), "restart it with the new PATH"),

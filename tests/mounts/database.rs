@@ -17,7 +17,8 @@ fn refused(scratch: &Scratch, command: &str, why: &str) {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn the_metadata_moves_there_and_back_and_no_stale_copy_is_mounted() {
-    let (database, pool) = (Postgres::start(), Pool::mounted(""));
+    let (database, pool) = (Postgres::start(), Pool::local(Scratch::new(), ""));
+    pool.mount("");
     let there = format!("rackfs metadata move pool {}", database.url);
     let shards = "find pool -name '*.shard' -printf '%p %s %T@\n' | sort";
     put(pool.at("one"), 1, 3 * MIB);

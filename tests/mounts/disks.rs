@@ -1,7 +1,8 @@
 //! Disks that fail in ways less tidy than `rm -rf`.
 
 use std::fs::{self, File};
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, symlink};
+use std::thread;
 
 use nix::sys::signal::Signal;
 
@@ -71,7 +72,7 @@ fn flip_bytes_in_a_data_shard_a_parity_shard_and_a_label_and_truncate_a_shard() 
 #[test]
 #[ignore = "needs target/ on a block device"]
 fn read_everything_then_scrub() {
-    let pool = Pool::init_in(Scratch::on_disk(), "").filled();
+    let pool = Pool::local(Scratch::on_disk(), "").filled();
     pool.mount("");
     pool.check_sample();
     pool.sh("cat pool/rack?/node?/*/*.shard >/dev/null");
@@ -130,7 +131,7 @@ fn unmount_one_nodes_filesystem_leaving_the_empty_mount_point() {
 fn fit_a_blank_disk_on_purpose_and_follow_the_refusals_advice() {
     let scratch = Scratch::new();
     scratch.mount_tmpfs("pool/rack0/node2", 256);
-    let pool = Pool::init_in(scratch, "").filled();
+    let pool = Pool::local(scratch, "").filled();
     let before = pool.fingerprint("rack0/node2");
     pool.sh("umount pool/rack0/node2");
     let refusal = pool.run("rackfs heal pool").stdout;
@@ -169,6 +170,40 @@ fn a_node_hangs_on_a_stopped_fuse_daemon() {
     check(pool.at("file"), 249, 100);
     signal(under.daemon(), Signal::SIGCONT);
     pool.wait_until_healthy();
+}
+
+#[test]
+fn a_disk_that_hangs_under_small_reads_keeps_neither_them_nor_the_daemon() {
+    const LENGTH: usize = 8 * MIB;
+    let (under, scratch) = (Pool::mounted(""), Scratch::new());
+    // The first segment of the first mount has data on this node.
+    scratch.sh("mkdir -p pool/rack2");
+    symlink(under.at(""), scratch.path("pool/rack2/node0")).unwrap();
+    let pool = Pool::init_in(scratch, "");
+    pool.configure("node_timeout_seconds = 3");
+    pool.mount("");
+    put(pool.at("file"), 1, LENGTH);
+    let (daemon, expected) = (pool.daemon(), seeded(1, LENGTH));
+    let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(pool.at("file"));
+    let file = file.unwrap();
+    signal(under.daemon(), Signal::SIGSTOP);
+    // More readers on each chunk than may go to the disk themselves.
+    thread::scope(|scope| {
+        for offset in (0..LENGTH).step_by(MIB / 8) {
+            let (file, expected) = (&file, &expected[offset..][..4096]);
+            scope.spawn(move || {
+                let mut block = [0; 4096];
+                file.read_exact_at(&mut block, offset as u64).unwrap();
+                assert!(block == expected, "wrong bytes at {offset}");
+            });
+        }
+    });
+    drop(file);
+    assert!(number(&pool.stats()["repaired_bytes"]) > 0, "no read needed the hung disk");
+    eventually("it unmounts", || pool.run("umount -i mnt || fusermount3 -u mnt").code == Some(0));
+    eventually("the daemon has finished", || pool.log().contains("everything is committed"));
+    signal(under.daemon(), Signal::SIGCONT);
+    wait_for_end(daemon);
 }
 
 #[test]

@@ -6,7 +6,10 @@
 mod cluster;
 mod database;
 mod disks;
+mod fixtures;
+mod independent_reader;
 mod journal;
+mod library;
 mod losses;
 mod membership;
 mod monitoring;

@@ -7,7 +7,7 @@ use crate::support::*;
 #[test]
 fn replace_fills_a_blank_disk_in_the_same_place_or_in_another() {
     for is_mounted in [true, false] {
-        let pool = Pool::with_sample();
+        let pool = Pool::local(Scratch::new(), "").filled();
         let before = pool.fingerprint("rack1/node2");
         if is_mounted {
             pool.mount("--heal off");
@@ -31,7 +31,7 @@ fn replace_fills_a_blank_disk_in_the_same_place_or_in_another() {
 
 #[test]
 fn replace_refuses_what_would_lose_data() {
-    let pool = Pool::with_sample();
+    let pool = Pool::local(Scratch::new(), "").filled();
     pool.sh("mkdir used; touch used/file; cp pool/rackfs.toml before");
     for (arguments, cause) in [
         ("rack1/node2 used", "is not empty"),
@@ -82,7 +82,7 @@ fn another_pools_node_and_unknown_files_are_never_touched() {
 
 #[test]
 fn a_pool_can_be_moved_as_a_whole() {
-    let pool = Pool::with_sample();
+    let pool = Pool::local(Scratch::new(), "").filled();
     pool.sh("mv pool 'пул, moved'; rackfs mount 'пул, moved' mnt; rackfs status mnt");
     pool.check_sample();
     pool.unmount();
@@ -90,7 +90,7 @@ fn a_pool_can_be_moved_as_a_whole() {
 
 #[test]
 fn a_lost_config_is_rebuilt_from_the_labels() {
-    let pool = Pool::init("--racks 5 --nodes-per-rack 2 --parity 4").filled();
+    let pool = Pool::local(Scratch::new(), "--racks 5 --nodes-per-rack 2 --parity 4").filled();
     pool.sh("mv pool/rackfs.toml lost; rm -r pool/rack0");
     assert!(pool.refusal("rackfs mount pool mnt").contains("rackfs recover"));
     pool.sh("rackfs recover pool; cmp lost pool/rackfs.toml");
@@ -110,7 +110,7 @@ fn one_node_is_enough_to_rebuild_a_lost_pool_directory() {
 
 #[test]
 fn a_config_saved_on_windows_works_and_a_mistake_names_its_line() {
-    let pool = Pool::with_sample();
+    let pool = Pool::local(Scratch::new(), "").filled();
     let path = pool.path("pool/rackfs.toml");
     let text = fs::read_to_string(&path).unwrap();
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));

@@ -20,6 +20,9 @@ fn give_init_one_directory_twice_or_an_impossible_shape() {
         ("--rack a --rack b --rack c --rack a/inner", "one holds the other"),
         ("--rack a --rack b --rack c --rack full", "unknown files"),
         ("--rack a,,b --rack c,d", "empty path"),
+        ("--rack a,b,c", "repeat it"),
+        ("--rack a,~/b --rack c,d", "$HOME"),
+        ("--rack 'a, b' --rack c,d", "space after a comma"),
         ("--parity 12", "from 1 to 9, not 12"),
         ("--parity 0", "not 0"),
         ("--racks 1", "rack"),
@@ -51,6 +54,10 @@ fn a_pool_that_exists_or_is_already_mounted() {
     // Read-only, so that the daemon itself changes nothing meanwhile.
     pool.mount("-o ro");
     assert_refused(&pool, "rackfs mount pool second", "already mounted at");
+    assert_refused(&pool, "rackfs mount second pool", "comes first");
+    for within in ["pool/rack0/node0", "pool/rackfs.toml", "mnt/directory"] {
+        assert_refused(&pool, &format!("rackfs status {within}"), "lies within one");
+    }
     assert_refused(&pool, "rackfs unmount pool", "give its mount point");
     assert_refused(&pool, "rackfs heal pool", "mounted read-only");
     assert_eq!(errno(File::create(pool.at("file"))), libc::EROFS);
@@ -58,7 +65,8 @@ fn a_pool_that_exists_or_is_already_mounted() {
 
 #[test]
 fn a_second_config_for_nodes_that_are_in_use() {
-    let pool = Pool::mounted("");
+    let pool = Pool::local(Scratch::new(), "");
+    pool.mount("");
     pool.sh(
         r#"mkdir alias second; sed 's,"rack,"../pool/rack,g' pool/rackfs.toml >alias/rackfs.toml"#,
     );
@@ -69,7 +77,7 @@ fn a_second_config_for_nodes_that_are_in_use() {
 
 #[test]
 fn a_busy_or_unfit_mount_point() {
-    let (pool, other) = (Pool::with_sample(), Pool::mounted(""));
+    let (pool, other) = (Pool::local(Scratch::new(), "").filled(), Pool::mounted(""));
     pool.sh("mkdir full; touch full/file");
     assert_refused(&pool, &format!("rackfs mount pool {:?}", other.at("")), "is busy");
     assert_refused(&pool, "rackfs mount pool full", "is not empty");

@@ -164,7 +164,7 @@ fn optimal_update_repairs_two_nodes_of_a_rack_at_the_bound() {
 #[test]
 #[ignore = "needs target/ on a block device"]
 fn a_cold_rebuild_reads_at_most_seven_bytes_for_each() {
-    let pool = Pool::init_in(Scratch::on_disk(), "");
+    let pool = Pool::local(Scratch::on_disk(), "");
     pool.mount("--heal read");
     put(pool.at("file"), 1, 64 * MIB);
     pool.remount("--heal read");

@@ -23,11 +23,28 @@ fn the_install_script_stages_under_a_prefix_and_uninstalls() {
     scratch.sh(&install);
     scratch.sh("
         cd 'stage here'; opt/r/bin/rackfs --version
+        test -s opt/r/share/man/man1/rackfs-mount.1
         grep -x bindir=/opt/r/bin sbin/mount.fuse.rackfs
         grep ^ExecStart=/opt/r/bin/rackfs opt/r/lib/systemd/system/rackfs@.service");
     scratch.sh(&format!("{install} --uninstall"));
     assert_eq!(scratch.sh("find . ! -type d"), "");
     assert!(scratch.refusal(&format!("DESTDIR=d PREFIX='/a b' {INSTALL}")).contains("PREFIX"));
+}
+
+#[test]
+#[ignore = "needs dpkg-dev"]
+fn the_debian_package_is_complete_and_runs_its_example() {
+    let scratch = Scratch::new();
+    let output = scratch.sh(r#"
+        package=$(RACKFS=$(command -v rackfs) "$REPOSITORY/mount-scripts/build-deb.sh" 'out put')
+        dpkg-deb --field "$package" Depends | grep 'fuse3, libc6'
+        dpkg-deb --extract "$package" root; cd root
+        grep -x bindir=/usr/bin sbin/mount.rackfs
+        grep ^ExecStart=/usr/bin/rackfs usr/lib/systemd/system/rackfs-serve@.service
+        zgrep -c parity usr/share/man/man1/rackfs-init.1.gz
+        grep -c -- --helper-racks usr/share/{bash-completion/completions/,zsh/vendor-completions/_}rackfs
+        RACKFS=$PWD/usr/bin/rackfs usr/share/doc/rackfs/examples/kill-a-disk.sh usr/share"#);
+    assert!(output.contains("are identical"), "{output}");
 }
 
 #[test]
@@ -76,7 +93,7 @@ fn mount_from_fstab_with_defaults_noatime_nofail_and_netdev() {
 #[test]
 #[ignore = "needs jq"]
 fn a_drill_damages_and_restores_a_node_or_a_rack() {
-    let pool = Pool::with_sample();
+    let pool = Pool::local(Scratch::new(), "").filled();
     pool.mount("--heal off");
     for target in ["rack1/node2", "rack1"] {
         let before = pool.fingerprint("rack1/node2");

@@ -161,18 +161,21 @@ fn stop_by_umount_lazy_unmount_sigint_or_sigterm_with_dirty_data() {
 }
 
 #[test]
-#[ignore = "needs strace"]
+#[ignore = "needs root and strace"]
 fn unpack_50_000_small_files() {
-    let pool = Pool::init("");
-    let syncs = pool.sh("
-        mkdir files; seq 1000000 | split -a 4 -l 20 - files/
-        strace -f --seccomp-bpf -qq -e trace=fsync,fdatasync,syncfs,sync_file_range -o calls \\
-            rackfs mount pool mnt --foreground &
-        until findmnt mnt >/dev/null; do kill -0 $!; sleep 0.05; done
-        tar -c files | tar -C mnt -x
-        rackfs unmount mnt; wait $!
-        grep -cE 'sync[a-z_]*\\(' calls");
-    let syncs_a_node = syncs.trim().parse::<usize>().unwrap() / 12;
+    // Tracing the mount would slow its every request, so the syncs are counted at a server.
+    let pool = Pool::served(Scratch::new(), "");
+    pool.mount("");
+    let syncs = pool.sh(&format!(
+        "mkdir files; seq 1000000 | split -a 4 -l 20 - files/
+         strace -f -e trace=fsync,fdatasync,syncfs,sync_file_range -o calls -p {} 2>said &
+         until grep -qs attached said; do kill -0 $!; sleep 0.05; done
+         tar -c files | tar -C mnt -x
+         rackfs unmount mnt; kill $!; wait $! || true
+         grep -cE 'sync[a-z_]*\\(' calls",
+        pool.servers().process(0)
+    ));
+    let syncs_a_node = syncs.trim().parse::<usize>().unwrap() / 3;
     let files_a_node = pool.shards("rack0/node0").len();
     println!("{syncs_a_node} syncs and {files_a_node} shard files on each node");
     assert!((1..2000).contains(&syncs_a_node) && files_a_node < 20);

@@ -19,6 +19,7 @@ use crate::gf::{Builder, Value};
 // The order of the variants is part of the stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
 pub enum Family {
     /// Section IV-B: helper racks read only the fraction of their rows that they send.
     #[default]
@@ -33,7 +34,7 @@ pub enum Family {
 }
 
 impl Family {
-    /// Every family.
+    /// The four constructions of the paper.
     pub const ALL: [Self; 4] =
         [Self::LowAccess, Self::OptimalUpdate, Self::OptimalAccess, Self::ScalarRs];
 

@@ -26,6 +26,8 @@ pub(super) unsafe fn run<V: Lanes, Wide: Lanes>(call: &Call, columns: usize) {
     }
 }
 
+/// # Safety
+/// As for [`run`].
 #[inline(always)]
 unsafe fn sweep<V: Lanes, Wide: Lanes, Widest: Lanes, const OUTPUTS: usize>(
     call: &Call,
@@ -50,6 +52,8 @@ unsafe fn sweep<V: Lanes, Wide: Lanes, Widest: Lanes, const OUTPUTS: usize>(
     }
 }
 
+/// # Safety
+/// The CPU must support `V`, and a vector at `at` must lie within every row.
 #[inline(always)]
 unsafe fn vector<V: Lanes, const OUTPUTS: usize>(call: &Call, at: usize) {
     let address = |row: *mut u8| {

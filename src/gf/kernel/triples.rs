@@ -63,6 +63,9 @@ struct Rows<'a> {
 
 impl Rows<'_> {
     /// Takes one triple at a time, so that little is live and it all stays in registers.
+    ///
+    /// # Safety
+    /// The CPU must support `V`, and a vector at `at` must lie within every row.
     #[inline(always)]
     unsafe fn solve<V: Lanes>(&self, at: usize, coefficients: &[V::Coefficient; COEFFICIENTS]) {
         let address = |row: *mut u8| {
@@ -113,6 +116,8 @@ impl Rows<'_> {
         }
     }
 
+    /// # Safety
+    /// As for [`Self::solve`].
     #[inline(always)]
     unsafe fn keep<V: Lanes>(&self, triple: usize, at: usize, sum: V) {
         if let Some(row) = self.kept[triple] {
@@ -126,6 +131,8 @@ impl Rows<'_> {
 struct Differences<V>(V, V);
 
 impl<V: Lanes> Differences<V> {
+    /// # Safety
+    /// The CPU must support `V`.
     #[inline(always)]
     unsafe fn add(&mut self, term: V, coefficients: &[V::Coefficient; COEFFICIENTS], index: usize) {
         // SAFETY: the caller has the CPU features.

@@ -13,7 +13,7 @@ use super::{ByNode, Journal, copy};
 use crate::meta::{MetaError, MetaResult};
 use crate::pool::{Backoff, Member, Pool, Roster};
 use crate::rack::{Epoch, JournalWrite, NodeId, Promise};
-use crate::store::Flush;
+use crate::store::{Flush, check_quorum};
 
 /// Below this, dead records are not worth even an idle pool's writing.
 const SMALLEST_GAIN_BYTES: u64 = 16 << 10;
@@ -38,8 +38,8 @@ pub(super) struct Log {
     promise: Option<Promise>,
     /// The generation at which each node made the promise. A later one may have lost it.
     promised: ByNode<u64>,
-    /// Spaces out attempts to replace a copy.
-    backoff: ByNode<Backoff>,
+    /// Spaces out attempts to replace a copy, for as long as its node stays at this generation.
+    backoff: ByNode<(u64, Backoff)>,
     unfinished_rewrite: Option<Rewrite>,
     is_superseded: bool,
 }
@@ -139,7 +139,15 @@ impl Log {
     fn may_replace(&self, member: &Member) -> bool {
         member.takes_changes()
             && member.unsettled.is_none()
-            && self.backoff.get(&member.id()).is_none_or(Backoff::is_over)
+            && self.backoff.get(&member.id()).is_none_or(|(generation, backoff)| {
+                *generation != member.generation || backoff.is_over()
+            })
+    }
+
+    fn back_off(&mut self, pool: &Pool, member: &Member) {
+        let (generation, backoff) = self.backoff.entry(member.id()).or_default();
+        *generation = member.generation;
+        backoff.fail(pool.options.settle);
     }
 
     fn is_outbid(&self, roster: &Roster) -> bool {
@@ -163,7 +171,7 @@ impl Log {
             if promised.contains(&member.id()) {
                 self.promised.insert(member.id(), member.generation);
             } else {
-                self.backoff.entry(member.id()).or_default().fail(pool.options.settle);
+                self.back_off(pool, member);
                 // If it has promised this epoch to a rival that lost, only a later one wins it back.
                 self.promise.take_if(|_| {
                     member.promised == promise.epoch && !self.promised.contains_key(&member.id())
@@ -180,7 +188,7 @@ impl Log {
             if self.is_superseded {
                 return Err(MetaError::Superseded);
             }
-            election::check_quorum(pool, &pool.roster(), Member::takes_changes)?;
+            check_quorum(pool, &pool.roster(), Member::takes_changes)?;
             election::check_newest(pool, self.head)?;
             let won =
                 election::take_epoch(pool, pool.epoch().unwrap_or_default().max(self.head.epoch))?;
@@ -216,7 +224,7 @@ impl Journal {
             log.may_replace(member)
                 || (member.takes_changes() && log.copies.contains_key(&member.id()))
         };
-        election::check_quorum(pool, &roster, can_take_it)?;
+        check_quorum(pool, &roster, can_take_it)?;
 
         let mut targets = self.stage_snapshot(log, &roster, epoch, rewrite);
         let (changes, transactions) = self.cut(flush)?;
@@ -251,11 +259,10 @@ impl Journal {
         };
         log.copies = targets.iter().map(|target| (target.member.id(), current(target))).collect();
         pool.usage.set_journal_bytes(log.length());
-        let quorum = election::check_quorum(pool, &pool.roster(), |member| {
-            log.copies.contains_key(&member.id())
-        });
+        let quorum =
+            check_quorum(pool, &pool.roster(), |member| log.copies.contains_key(&member.id()));
         log.is_durable = quorum.is_ok();
-        quorum.map(|()| self.table.write().durable_transactions = transactions)
+        Ok(quorum.map(|()| self.table.write().durable_transactions = transactions)?)
     }
 
     /// Takes the changes so far, makes the data that they name durable, and adds the store's
@@ -340,7 +347,7 @@ impl Journal {
             log::warn!("cannot write the journal on {node}: {error}");
             pool.report_write(node, &error);
             if target.staged {
-                log.backoff.entry(node).or_default().fail(pool.options.settle);
+                log.back_off(pool, target.member);
             }
             false
         });

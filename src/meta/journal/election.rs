@@ -11,8 +11,8 @@ use super::frame::{Head, Unreadable};
 use super::table::Table;
 use crate::meta::{MetaError, MetaResult};
 use crate::pool::{Member, Pool, Roster};
-use crate::rack::{Epoch, NodeId, Promise};
-use crate::store::StoreError;
+use crate::rack::{Epoch, NewerFormat, NodeId, Promise};
+use crate::store::check_quorum;
 
 pub(super) type Votes<'a> = Vec<(&'a Member, Reach)>;
 
@@ -37,7 +37,9 @@ pub(super) fn votes<'a>(pool: &Pool, roster: &'a Roster) -> MetaResult<Votes<'a>
     for (member, reach) in on_each(roster.readable(), copy::reach) {
         match reach {
             Ok(reach) => votes.push((member, reach)),
-            Err(Unreadable::NewerFormat(version)) => return Err(MetaError::NewerFormat(version)),
+            Err(Unreadable::NewerFormat(version)) => {
+                return Err(NewerFormat::of("the journal", version.into()).into());
+            }
             Err(Unreadable::Damaged) => {}
         }
     }
@@ -109,15 +111,4 @@ pub(super) fn ask_promise<'a>(
         call.wait().map(|()| node).map_err(|error| pool.report_write(node, &error))
     });
     answers.flatten().collect()
-}
-
-pub(super) fn check_quorum(
-    pool: &Pool,
-    roster: &Roster,
-    counts: impl Fn(&Member) -> bool,
-) -> MetaResult<()> {
-    if roster.members.iter().filter(|member| counts(member)).count() >= pool.quorum.write {
-        return Ok(());
-    }
-    Err(StoreError::no_quorum(pool, roster, counts).into())
 }

@@ -23,7 +23,7 @@ use table::Table;
 use super::{Engine, Map, MetaError, MetaResult};
 use crate::pool::{Backoff, Member, Pool};
 use crate::rack::{Epoch, NodeId};
-use crate::store::{Flush, Store, StoreError};
+use crate::store::{Flush, Store, StoreError, check_quorum};
 
 /// A writer that leaves more keys than this uncommitted commits them itself.
 const MAX_CHANGED_KEYS: usize = 500_000;
@@ -130,7 +130,7 @@ impl Journal {
 
     fn writability(&self) -> MetaResult<()> {
         self.failure.lock().error.clone().map_or(Ok(()), Err)?;
-        election::check_quorum(self.pool(), &self.pool().roster(), Member::takes_changes)
+        Ok(check_quorum(self.pool(), &self.pool().roster(), Member::takes_changes)?)
     }
 }
 

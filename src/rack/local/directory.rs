@@ -7,6 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, Per
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
+use bytes::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::sys::uio::pwritev;
@@ -15,7 +16,7 @@ use parking_lot::Mutex;
 use super::watch::Watch;
 use super::{Access, Disk, DiskFile, Volume};
 use crate::mounts;
-use crate::rack::{BLOCK_BYTES, Space, crc32c};
+use crate::rack::{BLOCK_BYTES, Space, aligned_buffer, crc32c};
 
 /// The room on a filesystem that states no size, such as ramfs. Its writes say when it is full.
 const UNSTATED_BYTES: u64 = 1 << 50;
@@ -172,6 +173,15 @@ impl DiskFile for File {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.read_exact_at(buffer, offset)
+    }
+
+    fn read_direct(&self, offset: u64, length: usize) -> Option<Bytes> {
+        let mut buffer = aligned_buffer(length);
+        buffer.resize(length, 0);
+        fcntl(self, FcntlArg::F_SETFL(OFlag::O_DIRECT)).ok()?;
+        let read = self.read_exact_at(&mut buffer, offset);
+        fcntl(self, FcntlArg::F_SETFL(OFlag::empty())).ok()?;
+        read.ok().map(|()| buffer.freeze())
     }
 
     fn write_at(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {

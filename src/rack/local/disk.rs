@@ -3,6 +3,8 @@
 use std::io;
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use crate::rack::Space;
 
 /// One slot's directory. Names are relative to it, and `""` is the directory itself.
@@ -54,6 +56,11 @@ pub(crate) trait DiskFile {
 
     /// Fills `buffer`, and reads nothing beyond it from the disk.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    /// Reads past the cache. `None` if that fails, as it does where a range is not aligned.
+    fn read_direct(&self, _offset: u64, _length: usize) -> Option<Bytes> {
+        None
+    }
 
     /// Writes `parts` one after the other.
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;

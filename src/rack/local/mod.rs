@@ -61,6 +61,11 @@ impl LocalRack {
         Self { index, bays: self.bays.clone(), deadline }
     }
 
+    /// Like [`Rack::read`] of one range, past the cache.
+    pub fn stream(&self, at: Address, chunk: Chunk, range: Range<usize>) -> Pending<Bytes> {
+        self.call(at.slot.position, move |node| node.stream_chunk(at, chunk, range))
+    }
+
     /// Runs `work` on a node. While an earlier call is overdue, later ones fail at once: a hung
     /// disk costs one wait, and cannot come back while a forgotten write may still land.
     fn call<T: Send + 'static>(
@@ -133,6 +138,10 @@ impl Rack for LocalRack {
 
     fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes> {
         self.call(at.slot.position, move |node| node.read_chunk(at, chunk, &ranges))
+    }
+
+    fn read_in_place(&self, at: Address, chunk: Chunk, blocks: Range<usize>) -> Option<Bytes> {
+        self.bays.get(usize::from(at.slot.position))?.node.read_chunk(at, chunk, &[blocks]).ok()
     }
 
     fn verify(&self, at: Address, chunk: Chunk) -> Pending<()> {

@@ -72,19 +72,23 @@ impl Node {
         let found = self.identify();
         let identity = found.as_ref().ok().and_then(Found::identity);
         let own = identity.filter(|(owner, _)| *owner == pool).map(|(_, node)| node);
-        let own_directory = own.map(|node| directory(pool, node));
         // Whoever asks a server about another pool must not make it let go of its node.
         let held = identity.filter(|_| own.is_some() || identity == *self.claimed.lock());
         match self.claim(held) {
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
             _ => {}
         }
-        let (found, volume) = (found?, volume?);
-        let mut writable = !volume.read_only;
-        if let (true, Some(directory)) = (test_write && writable, &own_directory) {
-            writable = self.test_write(directory).is_ok();
+        let (mut found, volume) = (found?, volume?);
+        let (mut writable, mut promised) = (!volume.read_only, Epoch::default());
+        if let Some(node) = own {
+            match self.read_promise(pool, node) {
+                Err(EnvelopeError::NewerFormat(version)) => found = Found::NewerFormat(version),
+                promise => {
+                    promised = promise.unwrap_or_default().epoch;
+                    writable = writable && (!test_write || self.test_write(pool, node).is_ok());
+                }
+            }
         }
-        let promised = own.map(|node| self.read_promise(pool, node).epoch).unwrap_or_default();
         Ok(Probe {
             found,
             promised,
@@ -124,8 +128,8 @@ impl Node {
         })
     }
 
-    fn test_write(&self, directory: &str) -> io::Result<()> {
-        let name = format!("{directory}/probe");
+    fn test_write(&self, pool: PoolId, node: NodeId) -> io::Result<()> {
+        let name = format!("{}/probe", directory(pool, node));
         let file = self.disk.open(&name, Access::Create)?;
         let written = file.write_at(0, &[b"probe\n"]).and_then(|()| file.sync());
         self.disk.remove(&name).and(written)
@@ -144,7 +148,7 @@ impl Node {
 
     pub fn promise(&self, at: Address, promise: Promise) -> RackResult<()> {
         let _no_changes = self.fence.write();
-        let stored = self.read_promise(at.pool, at.node);
+        let stored = self.read_promise(at.pool, at.node).unwrap_or_default();
         if promise != stored && promise.epoch <= stored.epoch {
             return Err(RackError::Fenced(stored.epoch));
         }
@@ -161,8 +165,8 @@ impl Node {
     ) -> RackResult<()> {
         let _no_promises = self.fence.read();
         let known = self.promised.lock().filter(|(node, _)| *node == at.node);
-        let promised =
-            known.map_or_else(|| self.read_promise(at.pool, at.node), |(_, known)| known);
+        let stored = || self.read_promise(at.pool, at.node).unwrap_or_default();
+        let promised = known.map_or_else(stored, |(_, known)| known);
         if epoch < promised.epoch {
             return Err(RackError::Fenced(promised.epoch));
         }
@@ -171,11 +175,11 @@ impl Node {
 
     /// A promise that was lost or damaged counts as none: that is one of the node's faults,
     /// and the quorum outvotes it like any other.
-    fn read_promise(&self, pool: PoolId, node: NodeId) -> Promise {
+    fn read_promise(&self, pool: PoolId, node: NodeId) -> Result<Promise, EnvelopeError> {
         let mut promised = self.promised.lock();
         let bytes = self.read_small(&format!("{}/{PROMISE}", directory(pool, node)));
-        let promise = unwrap(&bytes.unwrap_or_default()).unwrap_or_default();
-        *promised = Some((node, promise));
+        let promise = unwrap(&bytes.unwrap_or_default());
+        *promised = Some((node, promise.unwrap_or_default()));
         promise
     }
 

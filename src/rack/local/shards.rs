@@ -1,6 +1,6 @@
 //! A node's shard files. Payload leaves this file only after it has passed its checksums.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -8,7 +8,9 @@ use bytes::Bytes;
 use super::node::{Node, directory, file_name};
 use super::{Access, DiskFile};
 use crate::rack::ids::parse_hex;
-use crate::rack::{Address, Chunk, Contents, PoolId, RackError, RackResult, SEAL, SegmentId};
+use crate::rack::{
+    Address, Chunk, Contents, PoolId, RackError, RackResult, SEAL, SegmentId, Stripe,
+};
 
 const SUFFIX: &str = ".shard";
 
@@ -47,14 +49,41 @@ impl Node {
         chunk: Chunk,
         ranges: &[Range<usize>],
     ) -> RackResult<Bytes> {
+        read_checked(&*self.open_to_read(at, chunk, ranges)?, at.pool, chunk, ranges)
+    }
+
+    /// Reads a run of blocks past the cache, if the disk allows that.
+    pub fn stream_chunk(
+        &self,
+        at: Address,
+        chunk: Chunk,
+        range: Range<usize>,
+    ) -> RackResult<Bytes> {
+        let (stripe, ranges) = (chunk.stripe, std::slice::from_ref(&range));
+        let file = self.open_to_read(at, chunk, ranges)?;
+        let checksums = checksums_in_file(stripe, &range);
+        file.prefetch(checksums.clone());
+        let Some(blocks) = file.read_direct(stripe.file_offset + range.start as u64, range.len())
+        else {
+            return read_checked(&*file, at.pool, chunk, ranges);
+        };
+        chunk.check(at.pool, range.start, &blocks, &read_all(&*file, checksums)?)?;
+        Ok(blocks)
+    }
+
+    fn open_to_read(
+        &self,
+        at: Address,
+        chunk: Chunk,
+        ranges: &[Range<usize>],
+    ) -> RackResult<Box<dyn DiskFile>> {
         chunk.stripe.validate()?;
         let sound = ranges.iter().all(|range| chunk.stripe.is_whole_blocks(range))
             && ranges.is_sorted_by(|earlier, later| earlier.end <= later.start);
         if !sound {
             return Err(RackError::Invalid("the ranges are not whole blocks in order".into()));
         }
-        let file = self.disk.open(&shard_name(at, chunk.stripe.segment), Access::Read)?;
-        read_checked(&*file, at.pool, chunk, ranges)
+        Ok(self.disk.open(&shard_name(at, chunk.stripe.segment), Access::Read)?)
     }
 
     pub fn verify_chunk(&self, at: Address, chunk: Chunk) -> RackResult<()> {
@@ -122,8 +151,7 @@ fn read_checked(
     // The disk then works on the checksums and all the ranges at once.
     ranges.iter().for_each(|range| file.prefetch(in_file(range.start)..in_file(range.end)));
     let skipped = stripe.checksum_offset(first.start);
-    let mut checksums = vec![0; stripe.checksum_offset(last.end) - skipped];
-    file.read_at(in_file(stripe.payload_bytes() + skipped), &mut checksums)?;
+    let checksums = read_all(file, checksums_in_file(stripe, &(first.start..last.end)))?;
 
     let mut payload = vec![0; ranges.iter().map(Range::len).sum()];
     let mut filled = 0;
@@ -136,4 +164,16 @@ fn read_checked(
         filled += range.len();
     }
     Ok(payload.into())
+}
+
+/// Where in the shard file the checksums of a run of blocks are.
+fn checksums_in_file(stripe: Stripe, blocks: &Range<usize>) -> Range<u64> {
+    let trailer = stripe.file_offset + stripe.payload_bytes() as u64;
+    let in_file = |boundary| trailer + stripe.checksum_offset(boundary) as u64;
+    in_file(blocks.start)..in_file(blocks.end)
+}
+
+fn read_all(file: &dyn DiskFile, range: Range<u64>) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    file.read_at(range.start, &mut bytes).map(|()| bytes)
 }

@@ -9,16 +9,21 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
+use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
+use tower::ServiceExt;
 
 use super::proto::rack_client::RackClient;
 use super::proto::reply::Answer;
 use super::proto::request::Operation;
 use super::proto::{Empty, Request};
+use super::socket::Socket;
 use super::wire::required;
 use super::{
     CONNECTION_WINDOW_BYTES, FRAME_BYTES, HostPort, Keys, MAX_STRIPE_BYTES, PROTOCOL_VERSION,
@@ -60,7 +65,7 @@ impl Link {
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
         let _runtime = RUNTIME.enter();
-        let state = watch::Sender::new(Ok(endpoint.connect_lazy()));
+        let state = watch::Sender::new(Ok(dial(&endpoint)));
         let (address, warned) = (address.clone(), Mutex::default());
         Ok(Arc::new(Self { address, rack, node_timeout, endpoint, state, warned }))
     }
@@ -140,9 +145,18 @@ impl Link {
     }
 }
 
+/// A channel that connects when it is used.
+fn dial(endpoint: &Endpoint) -> Channel {
+    let mut connector = HttpConnector::new();
+    connector.enforce_http(false);
+    connector.set_nodelay(true);
+    let buffer = |stream: TokioIo<TcpStream>| TokioIo::new(Socket::from(stream.into_inner()));
+    endpoint.connect_with_connector_lazy(connector.map_response(buffer))
+}
+
 async fn redial(link: Weak<Link>) {
     while let Some(link) = link.upgrade() {
-        let channel = link.endpoint.connect_lazy();
+        let channel = dial(&link.endpoint);
         if link.exchange(channel.clone(), Operation::Describe(Empty {})).await.is_ok() {
             return drop(link.state.send_replace(Ok(channel)));
         }

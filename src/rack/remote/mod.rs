@@ -6,6 +6,7 @@ mod keys;
 mod link;
 mod server;
 mod service;
+mod socket;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -21,7 +22,8 @@ pub(crate) use keys::Keys;
 pub(crate) use server::serve;
 pub(crate) use service::Service;
 
-/// Changes whenever a message does, or its meaning.
+/// Rises when a request means something that earlier servers would misread. Added fields and
+/// operations do not need that, and a server goes on answering every earlier version.
 const PROTOCOL_VERSION: u32 = 1;
 
 /// Twice the largest chunk or journal write.
@@ -30,6 +32,6 @@ const MAX_REQUEST_BYTES: usize = 8 << 20;
 const MAX_STRIPE_BYTES: usize = 128 << 20;
 
 /// HTTP/2's own sizes would cut a chunk into many frames, and wait for a round trip between them.
-const FRAME_BYTES: u32 = 1 << 20;
+const FRAME_BYTES: u32 = 256 << 10;
 const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 32 << 20;

@@ -4,6 +4,7 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio_stream::StreamExt;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Response, Status};
@@ -13,6 +14,7 @@ use super::proto::rack_server::{self, RackServer};
 use super::proto::reply::Answer;
 use super::proto::request::Operation;
 use super::proto::{Reply, Request};
+use super::socket::Socket;
 use super::{
     CONNECTION_WINDOW_BYTES, FRAME_BYTES, MAX_REQUEST_BYTES, PROTOCOL_VERSION, STREAM_WINDOW_BYTES,
     Service,
@@ -44,7 +46,8 @@ pub(crate) fn serve(listener: TcpListener, service: Service) -> anyhow::Result<(
             .max_frame_size(FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
-        Ok(server.serve_with_incoming(rack, incoming.with_nodelay(Some(true))).await?)
+        let sockets = incoming.with_nodelay(Some(true)).map(|accepted| accepted.map(Socket::from));
+        Ok(server.serve_with_incoming(rack, sockets).await?)
     })
 }
 
@@ -52,10 +55,10 @@ pub(crate) fn serve(listener: TcpListener, service: Service) -> anyhow::Result<(
 impl rack_server::Rack for Arc<Service> {
     async fn call(&self, request: tonic::Request<Request>) -> Result<Response<Reply>, Status> {
         let request = request.into_inner();
-        if request.version != PROTOCOL_VERSION {
+        if !(1..=PROTOCOL_VERSION).contains(&request.version) {
             return Err(Status::failed_precondition(format!(
                 "the server speaks protocol {PROTOCOL_VERSION} and the client {}; \
-                 run the same rackfs on both",
+                 upgrade the server",
                 request.version
             )));
         }

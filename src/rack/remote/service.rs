@@ -1,5 +1,6 @@
 //! The server's side: each request becomes a call on its own nodes.
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,6 +23,9 @@ use crate::rack::{
 
 /// For the look at its nodes with which a server starts. Later, callers say how long to wait.
 const START_TIMEOUT: Duration = Duration::from_secs(10);
+/// Reads of this size bypass the page cache. They come from a reader that keeps many disks busy,
+/// so the network limits it either way, and a copy in the cache would only cost time.
+const STREAMED_BYTES: usize = 256 << 10;
 
 /// Finds the address of each rack in the config that a label carries.
 type ReadAddresses = fn(&str) -> Option<Vec<HostPort>>;
@@ -112,8 +116,13 @@ impl Service {
                 done(nodes.write(parse(at)?, Epoch(epoch), parse(chunk)?, contents))?
             }
             Operation::Read(proto::Read { at, chunk, ranges }) => {
-                let ranges = ranges.into_iter().map(Into::into).collect();
-                Answer::Blocks(nodes.read(parse(at)?, parse(chunk)?, ranges).wait()?)
+                let (at, chunk) = (parse(at)?, parse(chunk)?);
+                let ranges: Vec<Range<usize>> = ranges.into_iter().map(Into::into).collect();
+                let call = match &ranges[..] {
+                    [one] if one.len() >= STREAMED_BYTES => nodes.stream(at, chunk, one.clone()),
+                    _ => nodes.read(at, chunk, ranges),
+                };
+                Answer::Blocks(call.wait()?)
             }
             Operation::Verify(proto::Verify { at, chunk }) => {
                 done(nodes.verify(parse(at)?, parse(chunk)?))?

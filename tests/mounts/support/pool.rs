@@ -32,13 +32,19 @@ impl Pool {
         Self::init_in(Scratch::new(), flags)
     }
 
-    /// Every pool is made here. Its nodes are the directories `pool/rack0/node0` and so on,
-    /// which the caller may have prepared. With `RACKFS_TEST_SERVED` set, they are behind servers.
+    /// Its nodes are the directories `pool/rack0/node0` and so on, which the caller may have
+    /// prepared. With `RACKFS_TEST_SERVED` set, they are behind servers.
     #[track_caller]
     pub fn init_in(scratch: Scratch, flags: &str) -> Self {
         if std::env::var_os("RACKFS_TEST_SERVED").is_some() && !flags.contains("--rack ") {
             return Self::served(scratch, flags);
         }
+        Self::local(scratch, flags)
+    }
+
+    /// The same for a test of what only directories can do.
+    #[track_caller]
+    pub fn local(scratch: Scratch, flags: &str) -> Self {
         scratch.sh(&format!("mkdir -p mnt; rackfs init pool {flags}"));
         Self { scratch, servers: None }
     }
@@ -46,10 +52,20 @@ impl Pool {
     /// The same with a server for each rack.
     #[track_caller]
     pub fn served(scratch: Scratch, flags: &str) -> Self {
-        let sizes = scratch.json(&format!("rackfs plan --json {flags}"))["rack_sizes"].take();
+        let shape = flags.split("--metadata").next().unwrap();
+        let sizes = scratch.json(&format!("rackfs plan --json {shape}"))["rack_sizes"].take();
         let servers = Servers::start(&scratch, serde_json::from_value(sizes).unwrap());
         scratch.sh(&format!("mkdir -p mnt; rackfs init pool {flags} {}", servers.flags()));
         Self { scratch, servers: Some(servers) }
+    }
+
+    /// A copy of a pool that a release stored.
+    #[track_caller]
+    pub fn fixture(version: u16, name: &str) -> Self {
+        let scratch = Scratch::new();
+        let archive = format!(r#""$REPOSITORY/tests/fixtures/{version}/{name}.tar.gz""#);
+        scratch.sh(&format!("mkdir mnt; tar --no-same-owner -xzf {archive}"));
+        Self { scratch, servers: None }
     }
 
     pub fn servers(&self) -> &Servers {

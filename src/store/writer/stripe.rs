@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 
-use super::{Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::pool::{Member, NodeState, Pool, Roster};
 use crate::rack::{Contents, RackError, Stripe, aligned_buffer};
+use crate::store::{Segment, Store, StoreError, StoreResult};
 
 /// A stripe that is durable.
 pub(super) struct Written {
@@ -83,33 +83,31 @@ impl Store {
                 Err(error) => self.pool.report_write(segment.nodes[shard], &error),
             }
         }
-        if stored.len() < self.pool.quorum.write {
-            let took_it =
-                |member: &Member| stored.iter().any(|shard| segment.nodes[shard] == member.id());
-            return Err(StoreError::no_quorum(&self.pool, &self.pool.roster(), took_it));
-        }
+        let took_it =
+            |member: &Member| stored.iter().any(|shard| segment.nodes[shard] == member.id());
+        check_quorum(&self.pool, &self.pool.roster(), took_it)?;
         let digests = chunks.iter().map(Contents::digest).collect();
         Ok(Written { digests, missing: NodeSet::all(chunks.len()) - stored, generations })
     }
 
     /// Fails unless enough nodes take shards.
     pub fn check_quorum(&self) -> StoreResult<()> {
-        let roster = self.pool.roster();
-        if roster.members.iter().filter(|member| member.takes_shards()).count()
-            < self.pool.quorum.write
-        {
-            return Err(StoreError::no_quorum(&self.pool, &roster, Member::takes_shards));
-        }
-        Ok(())
+        check_quorum(&self.pool, &self.pool.roster(), Member::takes_shards)
     }
 }
 
-impl StoreError {
-    /// Why too few nodes pass `works`.
-    pub fn no_quorum(pool: &Pool, roster: &Roster, works: impl Fn(&Member) -> bool) -> Self {
-        if roster.members.iter().any(|member| !works(member) && member.state == NodeState::Full) {
-            return Self::Full;
-        }
-        Self::NoQuorum { needed: pool.quorum.write, nodes: roster.name_all_but(works) }
+/// Fails unless a write quorum of the members pass `works`, and then says why.
+pub(crate) fn check_quorum(
+    pool: &Pool,
+    roster: &Roster,
+    works: impl Fn(&Member) -> bool,
+) -> StoreResult<()> {
+    let needed = pool.quorum.write;
+    if roster.members.iter().filter(|member| works(member)).count() >= needed {
+        return Ok(());
     }
+    if roster.members.iter().any(|member| !works(member) && member.state == NodeState::Full) {
+        return Err(StoreError::Full);
+    }
+    Err(StoreError::NoQuorum { needed, nodes: roster.name_all_but(works) })
 }

@@ -1,0 +1,139 @@
+//! What state each member is in, from what probes find and from calls that fail.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::space::segment_bytes_on;
+use super::survey::{Sighting, Survey};
+use super::{Member, NodeState, Pool};
+use crate::rack::{Found, NewerFormat, NodeId, RackError};
+
+impl Pool {
+    /// Takes note of a failed read, so that a hung node is waited for only once.
+    pub fn report_read(&self, node: NodeId, error: &RackError) {
+        if let RackError::NoAnswer(_) = error {
+            self.demote(node, NodeState::Dead, error);
+        }
+    }
+
+    /// Takes a node that failed a write out of service, until it passes a test.
+    pub fn report_write(&self, node: NodeId, error: &RackError) {
+        match error {
+            RackError::NoAnswer(_) => self.demote(node, NodeState::Dead, error),
+            RackError::Full => self.demote(node, NodeState::Full, error),
+            // The node was wiped or taken over: writing to it is not what failed.
+            RackError::Missing | RackError::Fenced(_) => self.look(),
+            _ => self.demote(node, NodeState::ReadOnly, error),
+        }
+    }
+
+    fn demote(&self, node: NodeId, state: NodeState, error: &RackError) {
+        self.update_members(|member| {
+            if member.id() == node && member.is_readable() && member.state != state {
+                member.backoff.fail(self.options.settle);
+                self.set_state(member, state, error.to_string());
+            }
+        });
+    }
+
+    pub(super) fn update_members(&self, update: impl FnMut(&mut Member)) {
+        Arc::make_mut(&mut self.roster.write()).members.iter_mut().for_each(update);
+    }
+
+    fn set_state(&self, member: &mut Member, state: NodeState, detail: String) {
+        let is_first_look = member.generation == 0;
+        let node = format_args!("{} at {:?}", member.id(), self.location(member));
+        match state {
+            _ if state == member.state && !is_first_look => {}
+            NodeState::Online if is_first_look => {}
+            NodeState::Online => log::info!("{node} is online"),
+            _ => log::warn!("{node} is {state}: {detail}"),
+        }
+        (member.state, member.detail) = (state, detail);
+    }
+
+    pub(super) fn update(&self, member: &mut Member, sighting: &Sighting, survey: &Survey) {
+        let (state, detail) = self.judge(member, sighting, survey);
+        let has_moved = member.at.slot != sighting.slot;
+        member.at.slot = sighting.slot;
+        if has_moved && state.is_readable() && sighting.slot.rack != member.id().rack {
+            log::warn!(
+                "{} is at {:?}, in rack{}: until it is moved back, losing that rack loses an extra node",
+                member.id(),
+                self.location(member),
+                sighting.slot.rack
+            );
+        }
+        // A server's count does not start at zero: the first look only learns where it stands.
+        let has_lost_files =
+            member.generation > 0 && sighting.losses.is_some_and(|losses| losses != member.losses);
+        let is_newly_bare =
+            state != member.state && matches!(state, NodeState::Wiped | NodeState::Unlabelled);
+        let has_returned = state.is_readable() && !member.is_readable();
+        if has_lost_files || is_newly_bare {
+            member.unsettled = Some(Instant::now());
+        }
+        member.unsettled.take_if(|since| since.elapsed() >= self.options.settle && !is_newly_bare);
+        self.set_state(member, state, detail);
+        if has_lost_files || has_moved || has_returned || member.generation == 0 {
+            member.generation += 1;
+        }
+        member.losses = sighting.losses.unwrap_or(member.losses);
+        if let Ok(probe) = &sighting.probe {
+            (member.promised, member.space) = (probe.promised, probe.space);
+        }
+    }
+
+    fn judge(&self, member: &Member, sighting: &Sighting, survey: &Survey) -> (NodeState, String) {
+        let probe = match &sighting.probe {
+            Ok(probe) => probe,
+            Err(error @ RackError::InUse) => return (NodeState::InUse, error.to_string()),
+            Err(error) => return (NodeState::Dead, error.to_string()),
+        };
+        let has_failed = matches!(member.state, NodeState::ReadOnly | NodeState::Full);
+        let has_room = probe.space.free_bytes >= segment_bytes_on(probe.space.total_bytes);
+        let own_disk = survey.own_disks.get(&sighting.slot.owner());
+        let is_unmounted =
+            own_disk.is_some_and(|&depth| probe.mount_depth.is_none_or(|now| now > depth));
+        let (state, detail) = match (&probe.found, probe.found.identity()) {
+            (_, Some((pool, _))) if pool != self.id => {
+                (NodeState::Foreign, format!("it belongs to pool {pool}"))
+            }
+            (_, Some((_, node))) if node != member.id() => {
+                (NodeState::Foreign, format!("it is a second {node}"))
+            }
+            (Found::Unknown(name), _) => {
+                (NodeState::Foreign, format!("it holds unknown files, such as {name:?}"))
+            }
+            (Found::NewerFormat(version), _) => {
+                (NodeState::Foreign, NewerFormat::of("it", *version).to_string())
+            }
+            (Found::Remains { .. }, _) => {
+                (NodeState::Unlabelled, "its label or its files are gone".into())
+            }
+            (Found::Node(_), _)
+                if has_failed && !(sighting.tested && probe.writable && has_room) =>
+            {
+                (member.state, member.detail.clone())
+            }
+            (Found::Node(_), _) if !probe.writable => {
+                (NodeState::ReadOnly, RackError::ReadOnly.to_string())
+            }
+            (Found::Node(_), _) => (NodeState::Online, String::new()),
+            _ if is_unmounted => (
+                NodeState::NotMounted,
+                format!(
+                    "mount its disk, or admit a new one with `{}`",
+                    self.replace_command(member.id())
+                ),
+            ),
+            _ => (NodeState::Wiped, "it is empty".into()),
+        };
+        (state, detail)
+    }
+
+    fn replace_command(&self, node: NodeId) -> String {
+        let directory = self.directory.to_string_lossy();
+        format!("rackfs replace {} {node}", shlex::try_quote(&directory).unwrap_or("POOL".into()))
+    }
+}

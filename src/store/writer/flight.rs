@@ -1,0 +1,94 @@
+//! Stripes on their way to the nodes.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use parking_lot::MutexGuard;
+
+use super::stripe::Written;
+use super::{Pin, State};
+use crate::rack::{BLOCK_BYTES, Stripe, spawn};
+use crate::store::{Segment, Store, StoreError, StoreResult};
+
+pub(super) struct Flight {
+    pub segment: Arc<Segment>,
+    pub _pin: Pin,
+    pub stripe: Stripe,
+    pub start: u64,
+    pub data: Bytes,
+    /// `None` while it is being written.
+    pub result: Option<StoreResult<Written>>,
+}
+
+impl Store {
+    pub(super) fn launch(self: &Arc<Self>, flight: &mut Flight) {
+        flight.result = None;
+        let (store, segment) = (Arc::clone(self), Arc::clone(&flight.segment));
+        let (stripe, data) = (flight.stripe, flight.data.clone());
+        spawn(move || {
+            let result = store.write_stripe(&segment, stripe, &data);
+            if result.is_ok() {
+                let seal = if stripe.index == 0 { BLOCK_BYTES as u64 } else { 0 };
+                store.pool.usage.add_shard_bytes(stripe.file_end() - stripe.file_offset + seal);
+            }
+            let is_whole = result.as_ref().is_ok_and(|written| written.missing.is_empty());
+            store.writer.state.lock().land(stripe, result);
+            store.faults.fetch_add((!is_whole).into(), Relaxed);
+            store.writer.landed.notify_all();
+        });
+    }
+
+    /// Waits for flights until `is_done`, giving those that have failed one more try.
+    pub(super) fn wait_until(
+        self: &Arc<Self>,
+        state: &mut MutexGuard<'_, State>,
+        is_done: impl Fn(&State) -> bool,
+    ) -> StoreResult<()> {
+        if !is_done(state) && state.flights.iter().any(|flight| flight.error().is_some()) {
+            self.check_quorum()?;
+            state
+                .flights
+                .iter_mut()
+                .filter(|flight| flight.error().is_some())
+                .for_each(|flight| self.launch(flight));
+        }
+        while !is_done(state) {
+            if let Some(error) = state.flights.front().and_then(Flight::error) {
+                return Err(error.clone());
+            }
+            self.writer.landed.wait(state);
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    pub(super) fn flying_bytes(&self) -> usize {
+        self.flights.iter().map(|flight| flight.data.len()).sum()
+    }
+
+    /// Stripes join their segments in order, so that a layout never has a gap.
+    fn land(&mut self, stripe: Stripe, result: StoreResult<Written>) {
+        if let Some(flight) = self.flights.iter_mut().find(|flight| flight.stripe == stripe) {
+            flight.result = Some(result);
+        }
+        let is_written = |flight: &mut Flight| matches!(flight.result, Some(Ok(_)));
+        while let Some(Flight { segment, stripe, result: Some(Ok(written)), .. }) =
+            self.flights.pop_front_if(is_written)
+        {
+            let mut known = segment.state.lock();
+            for (checked, generation) in known.checked.iter_mut().zip(written.generations) {
+                *checked = if stripe.index == 0 { generation } else { generation.min(*checked) };
+            }
+            segment.push(&mut known, stripe, written.digests, written.missing);
+            self.stripes_landed += 1;
+        }
+    }
+}
+
+impl Flight {
+    fn error(&self) -> Option<&StoreError> {
+        self.result.as_ref()?.as_ref().err()
+    }
+}

@@ -1,0 +1,143 @@
+//! Reads a file from a healthy pool's nodes by `docs/format.md` alone, with none of rackfs's code.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use bytes::Buf;
+use crc_fast::crc32_iscsi as crc32c;
+
+type Records = BTreeMap<Vec<u8>, Vec<u8>>;
+
+fn number(bytes: &mut &[u8]) -> u64 {
+    match bytes.get_u8() {
+        251 => bytes.get_u16_le().into(),
+        252 => bytes.get_u32_le().into(),
+        253 => bytes.get_u64_le(),
+        small => small.into(),
+    }
+}
+
+fn list<T>(bytes: &mut &[u8], mut item: impl FnMut(&mut &[u8]) -> T) -> Vec<T> {
+    (0..number(bytes)).map(|_| item(bytes)).collect()
+}
+
+fn byte_string(bytes: &mut &[u8]) -> Vec<u8> {
+    list(bytes, |bytes| bytes.get_u8())
+}
+
+fn key(letter: u8, number: u64) -> Vec<u8> {
+    let digits: Vec<u8> = number.to_be_bytes().into_iter().skip_while(|&byte| byte == 0).collect();
+    [&[letter, digits.len() as u8], &digits[..]].concat()
+}
+
+/// The records whose keys are `prefix` and one more number, with that number.
+fn under<'a>(records: &'a Records, prefix: &[u8]) -> Vec<(usize, &'a [u8])> {
+    let last_number = |key: &[u8]| {
+        let digits = &key.strip_prefix(prefix)?[1..];
+        Some(digits.iter().fold(0, |high, &low| high << 8 | usize::from(low)))
+    };
+    records.iter().filter_map(|(key, value)| Some((last_number(key)?, &value[..]))).collect()
+}
+
+fn pool_id(label: &[u8]) -> u64 {
+    let (covered, checksum) = label.split_last_chunk().unwrap();
+    assert_eq!(crc32c(covered).to_le_bytes(), *checksum);
+    number(&mut covered.strip_prefix(b"rackfs\x01\x00").unwrap())
+}
+
+fn replay(pool: u64, mut journal: &[u8]) -> Records {
+    let mut records = Records::new();
+    while !journal.is_empty() {
+        let length = (&journal[..4]).get_u32_le() as usize;
+        let frame = journal.split_off(..22 + length + 4).unwrap();
+        assert_eq!(journal.get_u32_le(), crc32c(frame) ^ crc32c(&pool.to_le_bytes()));
+        assert_eq!(frame[4], 1, "the version");
+        let mut changes = &frame[22..22 + length];
+        while !changes.is_empty() {
+            let key = byte_string(&mut changes);
+            match changes.get_u8() {
+                0 => records.remove(&key),
+                _ => records.insert(key, byte_string(&mut changes)),
+            };
+        }
+    }
+    records
+}
+
+/// The rows of a shard, from the definitions in `docs/codes.md`, for racks of one size.
+fn rows(code: u64, racks: &[u64], parity: u64, helper_racks: u64) -> usize {
+    let data_racks = racks.len() as u64 - parity.div_ceil(racks[0]);
+    let split = (helper_racks - data_racks + 1) as usize;
+    let primes = [3, 5, 7, 11].into_iter().filter(|&prime| prime > racks[0] as usize);
+    match code {
+        3 => split * primes.take(racks.len()).product::<usize>(),
+        _ => split.pow(racks.len() as u32),
+    }
+}
+
+struct Reader<'a> {
+    directory: &'a Path,
+    pool: u64,
+}
+
+impl Reader<'_> {
+    fn file(&self, (rack, node): (u64, u64), name: &str) -> Vec<u8> {
+        let inner = format!("rack{rack}/node{node}/{:016x}-rack{rack}-node{node}", self.pool);
+        fs::read(self.directory.join(inner).join(name)).unwrap()
+    }
+
+    fn segment(&self, records: &Records, id: u64) -> Vec<u8> {
+        let layout = &mut &records[&key(b's', id)][..];
+        assert_eq!([layout.get_u8(), layout.get_u8()], [1, 0], "the version and the transform");
+        let (code, racks) = (number(layout), list(layout, number));
+        let (parity, helper_racks) = (number(layout), number(layout));
+        let rows = rows(code, &racks, parity, helper_racks);
+        let nodes = list(layout, |bytes| (number(bytes), number(bytes)));
+        let stripes = list(layout, |bytes| (number(bytes) as usize, list(bytes, number)));
+
+        let (mut bytes, mut start) = (Vec::new(), 0);
+        for ((width, digests), stripe) in stripes.into_iter().zip(0_u32..) {
+            let size = (rows * (width + 4 * width.div_ceil(4096))).next_multiple_of(4096);
+            for (&node, shard) in nodes[..nodes.len() - parity as usize].iter().zip(0_u16..) {
+                let file = self.file(node, &format!("{id:016x}.shard"));
+                let (payload, mut checksums) = file[start..start + size].split_at(rows * width);
+                assert_eq!(u64::from(crc32c(checksums)), digests[usize::from(shard)]);
+                let ids = [self.pool.to_le_bytes(), id.to_le_bytes()].concat();
+                let seed =
+                    crc32c(&[&ids[..], &stripe.to_le_bytes(), &shard.to_le_bytes()].concat());
+                for (block, index) in
+                    payload.chunks(width).flat_map(|row| row.chunks(4096)).zip(0..)
+                {
+                    assert_eq!(checksums.get_u32_le(), crc32c(block) ^ seed.wrapping_add(index));
+                }
+                bytes.extend(payload);
+            }
+            start += size;
+        }
+        for (end, tail) in under(records, &key(b't', id)) {
+            bytes.resize(end - tail.len(), 0);
+            bytes.extend(tail);
+        }
+        bytes
+    }
+}
+
+/// Reads a file in the root directory of a pool that has its nodes inside it.
+pub fn read_file(directory: &Path, name: &str) -> Vec<u8> {
+    let pool = pool_id(&fs::read(directory.join("rack0/node0/label")).unwrap());
+    let reader = Reader { directory, pool };
+    let records = replay(pool, &reader.file((0, 0), "journal"));
+    let ino = number(&mut &records[&[&key(b'n', 1), name.as_bytes()].concat()][..]);
+    let inode = &mut &records[&key(b'i', ino)][..];
+    let [_kind, _mode, _uid, _gid, _links, size] = [(); 6].map(|()| number(inode));
+
+    let mut contents = vec![0; size as usize];
+    for (end, mut extent) in under(&records, &key(b'e', ino)) {
+        let [epoch, count, offset, length] = [(); 4].map(|()| number(&mut extent));
+        let segment = reader.segment(&records, epoch << 32 | count);
+        let held = &segment[offset as usize..][..length as usize];
+        contents[end - held.len()..end].copy_from_slice(held);
+    }
+    contents
+}
