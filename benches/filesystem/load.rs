@@ -10,13 +10,16 @@ use std::time::{Duration, Instant};
 
 const NODES: usize = 12;
 const SAMPLES: usize = 10_000;
+const SAMPLES_PER_TURN: usize = 100;
 
 fn main() -> io::Result<()> {
     let args: Vec<String> = std::env::args().skip(1).collect();
     let number = |text: &str| text.parse::<usize>().map_err(io::Error::other);
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["sync-rounds", directory, seconds] => sync_rounds(directory.as_ref(), number(seconds)?),
-        ["files", directory, per_directory] => files(directory.as_ref(), number(per_directory)?),
+        ["files", large, small, per_directory] => {
+            compare_sizes([(large, 1_000_000), (small, 100_000)], number(per_directory)?)
+        }
         _ => {
             eprintln!("this is a part of benches/filesystem/run.sh; run that");
             Ok(())
@@ -52,38 +55,47 @@ fn sync_rounds(directory: &Path, seconds: usize) -> io::Result<()> {
     paths.iter().try_for_each(fs::remove_file)
 }
 
-/// Creates a million files, and prints what operations cost at 100,000 and at the end.
-fn files(root: &Path, per_directory: usize) -> io::Result<()> {
+/// Fills each directory with its count of files, and prints what operations then cost in each.
+/// They take short turns, so that the machine's drift falls on both alike.
+fn compare_sizes(trees: [(&str, usize); 2], per_directory: usize) -> io::Result<()> {
+    let mut samples = Vec::new();
+    for (root, count) in trees {
+        samples.push(fill(root.as_ref(), count, per_directory)?);
+    }
+    let time = |name: &str, operation: &dyn Fn(&Path) -> io::Result<()>| {
+        // Dropping the kernel's names makes the daemons look each one up. The pause lets them
+        // take in the kernel's notice that they are forgotten.
+        fs::write("/proc/sys/vm/drop_caches", "2")?;
+        thread::sleep(Duration::from_secs(1));
+        let mut totals = [Duration::ZERO; 2];
+        for first in (0..SAMPLES).step_by(SAMPLES_PER_TURN) {
+            for (paths, total) in samples.iter().zip(&mut totals) {
+                let started = Instant::now();
+                paths[first..][..SAMPLES_PER_TURN].iter().try_for_each(|path| operation(path))?;
+                *total += started.elapsed();
+            }
+        }
+        for ((_, count), total) in trees.iter().zip(totals) {
+            println!("{name}_us at_{count} {}", total.as_secs_f64() * 1e6 / SAMPLES as f64);
+        }
+        io::Result::Ok(())
+    };
+    time("stat", &|path| fs::metadata(path).map(drop))?;
+    time("rename", &|path| fs::rename(path, path.with_extension("old")))?;
+    time("delete", &|path| fs::remove_file(path.with_extension("old")))?;
+    time("create", &|path| fs::write(path, [1; 100]))
+}
+
+/// Creates `count` files of 100 bytes, and returns a sample of them.
+fn fill(root: &Path, count: usize, per_directory: usize) -> io::Result<Vec<PathBuf>> {
     let directory = |number: usize| root.join(format!("d{}", number / per_directory));
     let path = |number: usize| directory(number).join(format!("file-{number:07}"));
-    let mut lines = Vec::new();
-    for range in [0..100_000_usize, 100_000..1_000_000] {
-        let count = range.end;
-        for number in range {
-            if number.is_multiple_of(per_directory) {
-                fs::create_dir(directory(number))?;
-            }
-            fs::write(path(number), [1; 100])?;
+    for number in 0..count {
+        if number.is_multiple_of(per_directory) {
+            fs::create_dir(directory(number))?;
         }
-        // A stride that shares no factor with the count scatters the samples and repeats none.
-        let samples: Vec<PathBuf> = (0..SAMPLES).map(|index| path(index * 7919 % count)).collect();
-        let mut time = |name: &str, operation: &dyn Fn(&Path) -> io::Result<()>| {
-            // Dropping the kernel's names makes the daemon look each one up. The pause lets it
-            // take in the kernel's notice that they are forgotten.
-            fs::write("/proc/sys/vm/drop_caches", "2")?;
-            thread::sleep(Duration::from_secs(1));
-            let started = Instant::now();
-            samples.iter().try_for_each(|path| operation(path))?;
-            let microseconds = started.elapsed().as_secs_f64() * 1e6 / SAMPLES as f64;
-            lines.push(format!("{name}_us at_{count} {microseconds}"));
-            io::Result::Ok(())
-        };
-        time("stat", &|path| fs::metadata(path).map(drop))?;
-        time("rename", &|path| fs::rename(path, path.with_extension("old")))?;
-        time("delete", &|path| fs::remove_file(path.with_extension("old")))?;
-        time("create", &|path| fs::write(path, [1; 100]))?;
+        fs::write(path(number), [1; 100])?;
     }
-    // The larger count comes first, so that the report divides it by the smaller.
-    lines.iter().rev().for_each(|line| println!("{line}"));
-    Ok(())
+    // A stride that shares no factor with the count scatters the samples and repeats none.
+    Ok((0..SAMPLES).map(|index| path(index * 7919 % count)).collect())
 }

@@ -39,6 +39,7 @@ clean_up() {
     # An interrupt may have ended the daemons already, and the rest must still go.
     set +e
     ! mountpoint -q "$work/rackfs/mnt" || "$RACKFS" unmount "$work/rackfs/mnt"
+    ! mountpoint -q "$work/small/mnt" || "$RACKFS" unmount "$work/small/mnt"
     ! mountpoint -q "$work/bindfs/mnt" || umount "$work/bindfs/mnt"
     [ ! -d "$work/glusterfs" ] || "$here/gluster.sh" down "$work/glusterfs"
     rm -rf "$work"
@@ -87,12 +88,17 @@ part_memory() {
     record peak_MiB_writing_10_GiB rackfs "$(peak_mib)"
 }
 
-# Each layout is a million files of 100 bytes, with operations timed at 100,000 and at the end.
+# Each layout is a million files of 100 bytes, with operations timed beside a pool of 100,000.
 part_scale() {
-    local layout mnt=$work/rackfs/mnt
+    local layout mnt=$work/rackfs/mnt small=$work/small
     for layout in tree:1000 flat:1000000; do
         start_rackfs
-        "$work/load" files "$mnt" "${layout#*:}" | sed "s/^/${layout%:*}_/" >>"$results"
+        mkdir -p "$small/mnt"
+        "$RACKFS" init "$small/pool" >/dev/null
+        "$RACKFS" mount "$small/pool" "$small/mnt"
+        "$work/load" files "$mnt" "$small/mnt" "${layout#*:}" | sed "s/^/${layout%:*}_/" >>"$results"
+        "$RACKFS" unmount "$small/mnt"
+        rm -rf "$small"
         record "${layout%:*}_peak_MiB" rackfs "$(peak_mib)"
         "$RACKFS" unmount "$mnt"
         cold
