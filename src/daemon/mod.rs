@@ -29,6 +29,7 @@ pub(crate) use requests::{Request, ask};
 use crate::fs::Fs;
 use crate::fuse::Adapter;
 use crate::pool::{Config, NodeState, Options, Pool};
+use crate::rack::local::unlock_nodes;
 use crate::upkeep::{HealMode, Upkeep};
 
 /// How long to wait for a process that is letting go of the nodes, or for jobs to stop.
@@ -179,6 +180,7 @@ impl Running {
             Ok(()) => log::info!("unmounted; everything is committed"),
             Err(error) => log::error!("unmounted, but {error}"),
         }
+        unlock_nodes();
         drop(socket);
         if let Some(mut connection) = waiting {
             connection.finish(&closed);

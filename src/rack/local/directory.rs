@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock, Weak};
 
 use bytes::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
@@ -25,11 +25,23 @@ const UNSTATED_BYTES: u64 = 1 << 50;
 static MACHINE: LazyLock<u32> =
     LazyLock::new(|| crc32c(&fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default()));
 
+/// Every lock that this process holds on a node.
+static LOCKS: Mutex<Vec<Weak<File>>> = Mutex::new(Vec::new());
+
+/// Lets other processes have this one's nodes, just before it exits. The exit alone is not enough:
+/// a thread that is stuck on one hung disk keeps all of the process's files open.
+pub(crate) fn unlock_nodes() {
+    let held: Vec<_> = LOCKS.lock().iter().filter_map(Weak::upgrade).collect();
+    for file in &held {
+        file.unlock().ok();
+    }
+}
+
 pub(crate) struct Directory {
     path: PathBuf,
     exclusive: bool,
     /// The open directory whose `flock` keeps other processes out.
-    lock: Mutex<Option<File>>,
+    lock: Mutex<Option<Arc<File>>>,
     watch: Watch,
 }
 
@@ -47,12 +59,15 @@ impl Directory {
             return Ok(());
         }
         *lock = None;
-        let file = open_directory(directory)?;
+        let file = Arc::new(open_directory(directory)?);
         match file.try_lock() {
             Err(TryLockError::WouldBlock) => return Err(ErrorKind::ResourceBusy.into()),
             // On a filesystem without locks, epochs still fence the earlier mount.
-            Ok(()) | Err(TryLockError::Error(_)) => *lock = Some(file),
+            Ok(()) | Err(TryLockError::Error(_)) => *lock = Some(Arc::clone(&file)),
         }
+        let mut locks = LOCKS.lock();
+        locks.retain(|held| held.strong_count() > 0);
+        locks.push(Arc::downgrade(&file));
         Ok(())
     }
 }

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-pub(crate) use directory::Directory;
+pub(crate) use directory::{Directory, unlock_nodes};
 pub(crate) use disk::{Access, Disk, DiskFile, Volume};
 use node::Node;
 
