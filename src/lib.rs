@@ -35,6 +35,7 @@ mod gf;
 
 mod durable;
 mod encoding;
+mod format1;
 mod mounts;
 
 pub use api::{Error, Pool, RepairTotals, Status};

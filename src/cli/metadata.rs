@@ -26,23 +26,29 @@ pub(crate) enum Args {
         /// The pool's directory, or its mount point
         pool: PathBuf,
     },
-    /// After losing the database, go back to the copy on the nodes; all later changes are lost
+    /// After losing the database, go back to the copy on the nodes
+    ///
+    /// Later changes are left out, and their shards are kept for keep_unclaimed_days. If the
+    /// database comes back, it can be mounted only with -o ro.
     Restore {
         /// The pool's directory
         pool: PathBuf,
+        /// Go on from the database in the config instead: to undo a restore, or after the nodes
+        /// were restored from a backup. Any other nodes that used that database are fenced
+        #[arg(long)]
+        from_database: bool,
     },
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let (Args::Move { pool, .. } | Args::Backup { pool } | Args::Restore { pool }) = &args;
+    let (Args::Move { pool, .. } | Args::Backup { pool } | Args::Restore { pool, .. }) = &args;
     let directory = &mount_point::existing_pool(pool)?;
     let from = Config::load(directory)?.metadata;
     let report = match args {
         Args::Move { to, .. } if to == "journal" => {
             let url = from.context("the metadata is in the journal already")?;
-            transfer::move_to_journal(&open_unmounted(directory)?, &url, || {
-                switch(directory, None)
-            })?;
+            let store = open_unmounted(directory)?;
+            transfer::move_to_journal(&store, &url, &|| store.pool.set_metadata(None))?;
             "The metadata is in the journal. Only one mount can use the pool now.".into()
         }
         Args::Move { to, .. } => {
@@ -52,8 +58,8 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
                     "the metadata is in {from} already; to change databases, first move it to the journal"
                 );
             }
-            transfer::move_to_database(&open_unmounted(directory)?, &url)?;
-            switch(directory, Some(&url))?;
+            let store = open_unmounted(directory)?;
+            transfer::move_to_database(&store, &url, &|| store.pool.set_metadata(Some(&url)))?;
             format!("The metadata is in {url}. {DURABILITY}")
         }
         Args::Backup { .. } => {
@@ -62,10 +68,16 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
             transfer::back_up(&open(directory)?, &url)?;
             "The nodes hold a copy of the metadata.".into()
         }
-        Args::Restore { .. } => {
-            let time = transfer::restore(&open_unmounted(directory)?, from.as_ref())
+        Args::Restore { from_database: true, .. } => {
+            let url = from.context("rackfs.toml names no database; add it as `metadata`")?;
+            transfer::restore_from_database(&open_unmounted(directory)?, &url)
                 .context("cannot restore")?;
-            switch(directory, None)?;
+            format!("The metadata is in {url}. `rackfs scrub` names any files whose data is gone.")
+        }
+        Args::Restore { .. } => {
+            let store = open_unmounted(directory)?;
+            let time = transfer::restore(&store, &|| store.pool.set_metadata(None))
+                .context("cannot restore")?;
             let time = time.unwrap_or_else(|| "its last commit".into());
             format!(
                 "The metadata is in the journal, as of {time}. `rackfs scrub` names any files whose data is gone."
@@ -86,12 +98,4 @@ fn open(directory: &Path) -> anyhow::Result<Arc<Store>> {
 fn open_unmounted(directory: &Path) -> anyhow::Result<Arc<Store>> {
     ensure!(Client::connect(directory)?.is_empty(), "{directory:?} is mounted; unmount it first");
     open(directory)
-}
-
-/// Changes the config, and with it the labels, from which a lost config is rebuilt.
-fn switch(directory: &Path, url: Option<&DatabaseUrl>) -> anyhow::Result<()> {
-    Config::set_metadata(directory, url)?;
-    // The next mount does it if this cannot.
-    open(directory).map(|store| store.pool.refresh_now()).ok();
-    Ok(())
 }

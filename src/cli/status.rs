@@ -37,6 +37,7 @@ fn paint(colour: AnsiColor, text: &str) -> String {
 fn as_text(status: &Status) -> String {
     let mut facts = vec![("state", health_word(status.state)), ("shape", status.shape.clone())];
     facts.extend(status.problem.clone().map(|problem| ("problem", problem)));
+    facts.extend(status.history.clone().map(|notice| ("history", notice)));
     facts.push((
         "mounted",
         status.mount_point.as_ref().map_or("no".into(), |point| format!("at {point:?}")),
@@ -51,6 +52,10 @@ fn as_text(status: &Status) -> String {
     let [live, reclaimable, free] =
         [status.live_bytes, status.reclaimable_bytes, status.free_bytes].map(ByteSize);
     facts.push(("space", format!("{live} live, {reclaimable} reclaimable, {free} free")));
+    if status.unclaimed_bytes > 0 {
+        let bytes = ByteSize(status.unclaimed_bytes);
+        facts.push(("unclaimed", format!("{bytes} of shards, kept for `keep_unclaimed_days`")));
+    }
     let scrub = status
         .last_scrub
         .as_ref()

@@ -63,6 +63,7 @@ fn render(daemon: &Daemon) -> anyhow::Result<String> {
         ("live_bytes", "File data in use", status.live_bytes),
         ("reclaimable_bytes", "Room that compaction could give back", status.reclaimable_bytes),
         ("free_bytes", "Room for file data", status.free_bytes),
+        ("unclaimed_bytes", "Shards that are kept for other metadata", status.unclaimed_bytes),
         ("journal_bytes", "The size of one journal copy", status.journal_bytes),
         (
             "last_scrub_timestamp_seconds",

@@ -63,7 +63,7 @@ fn perform_unmounted(
     };
     let pool = open_pool(directory, options)?;
     let fs = match Fs::open(pool.clone()) {
-        Err(FsError::Meta(error @ MetaError::TooFewCopies { .. }))
+        Err(FsError::Meta(error @ (MetaError::TooFewCopies { .. } | MetaError::Divided(_))))
             if matches!(request, Request::Status | Request::Heal) =>
         {
             return Ok(to_value(Status::unreadable(&pool, error.to_string()))?);
@@ -94,11 +94,14 @@ pub(super) fn perform(
         }
         Request::Status => {
             fs.pool.refresh();
+            fs.meta.review_stamps()?;
             // It brings the segments' records, and any journal copy that is due, up to date.
             fs.meta.commit(Flush::Quick).ok();
         }
         Request::Heal => watch("heal", report, |pace| upkeep::heal(fs, pace))?,
         Request::Replace { node, path } => {
+            fs.pool.look();
+            fs.meta.review_stamps()?;
             fs.pool.replace(*node, path.as_deref())?;
             watch("heal", report, |pace| upkeep::heal(fs, pace))?;
         }

@@ -6,6 +6,7 @@
 
 mod acl;
 mod attributes;
+mod collect;
 mod compact;
 mod data;
 mod deferred;
@@ -16,6 +17,7 @@ mod orphans;
 mod rename;
 mod sharing;
 mod space;
+mod unclaimed;
 mod xattrs;
 
 use std::collections::HashMap;
@@ -26,6 +28,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use attributes::Changes;
+pub(crate) use collect::Held;
 pub(crate) use compact::Compaction;
 pub(crate) use data::{Allocation, Seek};
 pub(crate) use error::{FsError, FsResult};
@@ -70,17 +73,11 @@ impl Fs {
     /// Makes the empty filesystem of a new pool, with its root directory owned by `owner`.
     pub fn create(pool: Arc<Pool>, owner: Caller) -> FsResult<Self> {
         let store = Store::new(pool);
-        let fs = Self::new(Meta::create(&store)?, store);
         let root = Inode {
             parent: Some(Ino::ROOT),
             ..Inode::new(Kind::Directory, 0o755, owner.uid, owner.gid)
         };
-        fs.change(|map| {
-            map.put_inode(Ino::ROOT, &root);
-            Ok(())
-        })?;
-        fs.sync()?;
-        Ok(fs)
+        Ok(Self::new(Meta::create(&store, &root)?, store))
     }
 
     pub fn open(pool: Arc<Pool>) -> FsResult<Self> {
@@ -124,6 +121,10 @@ impl Fs {
         let closed = self.publish().and_then(|()| {
             self.unless_durable(self.meta.commit(Flush::Segment).and_then(|()| self.meta.tidy()))
         });
+        if closed.is_ok() {
+            // Everything is durable without it.
+            self.meta.stamp().ok();
+        }
         self.meta.lease().inspect(|lease| lease.give_up());
         closed
     }
@@ -160,7 +161,7 @@ impl Fs {
         if *is_closed || !self.pool.options.write {
             Err(StoreError::ReadOnly.into())
         } else {
-            change()
+            change().inspect(|_| self.meta.note_change())
         }
     }
 }

@@ -19,6 +19,9 @@ type Place<'a> = (Ino, &'a [u8]);
 impl Fs {
     pub fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> FsResult<()> {
         check_name(from.1).and(check_name(to.1))?;
+        if to.1.len() > from.1.len() {
+            self.check_room_for_metadata()?;
+        }
         // Whoever finds a file under its new name must find what was written before.
         self.publish()?;
         self.change(|map| {

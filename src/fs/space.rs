@@ -1,9 +1,10 @@
 //! Deciding what to reclaim, and refusing writes before the disks would.
 
-use super::{Compaction, Duty, Fs, FsError, FsResult};
+use super::compact::keeps_protection;
+use super::{Compaction, Fs, FsError, FsResult, Held};
 use crate::meta::SegmentUse;
 use crate::rack::{BLOCK_BYTES, SegmentId};
-use crate::store::{Flush, Layout};
+use crate::store::{Flush, Layout, StoreError};
 
 /// How much copying reclaimed space is worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,15 +61,28 @@ impl Fs {
     /// Fails unless `bytes` more fit, if need be after reclaiming all that can be.
     pub(super) fn make_room(&self, bytes: u64) -> FsResult<()> {
         self.meta.check_writable()?;
-        if bytes > 0 {
-            self.store.check_quorum()?;
+        let check_nodes = || if bytes > 0 { self.store.check_quorum() } else { Ok(()) };
+        match check_nodes() {
+            Ok(()) if self.room().free_bytes > bytes => return Ok(()),
+            Ok(()) | Err(StoreError::Full) => self.reclaim(bytes)?,
+            Err(error) => return Err(error.into()),
         }
-        let fits = || self.room().free_bytes > bytes;
-        let fits_now = || {
+        Ok(check_nodes()?)
+    }
+
+    /// Fails if the metadata has no room to grow. It is for changes that take no shards, and that
+    /// someone may need in order to make room.
+    pub(super) fn check_room_for_metadata(&self) -> FsResult<()> {
+        let has_room = || self.pool.capacity().lets_metadata_grow;
+        if has_room() || (self.pool.look(), has_room()).1 { Ok(()) } else { self.make_room(0) }
+    }
+
+    fn reclaim(&self, bytes: u64) -> FsResult<()> {
+        let fits = || {
             self.pool.look();
-            fits()
+            self.room().free_bytes > bytes
         };
-        if fits() || fits_now() {
+        if fits() {
             return Ok(());
         }
         if self.is_shared() {
@@ -76,7 +90,19 @@ impl Fs {
         }
         self.meta.tidy()?;
         let mut candidates = self.survey_waste(Urgency::Full)?.into_iter();
-        while !fits_now() {
+        let mut waste = self.unclaimed_bytes()?;
+        self.for_each_segment_batch(|batch| {
+            waste = batch.iter().map(reclaimable_bytes).fold(waste, u64::saturating_add);
+            Ok(())
+        })?;
+        while !fits() {
+            if self.room().free_bytes.saturating_add(waste) <= bytes {
+                return Err(FsError::NoSpace);
+            }
+            self.delete_shards(Held::Delete)?;
+            if fits() {
+                break;
+            }
             let mut compaction = Compaction::new(candidates.next().ok_or(FsError::NoSpace)?.0);
             while compaction.step(self)?.is_some() {}
             self.drop_dead_segments()?;
@@ -92,9 +118,15 @@ impl Fs {
         self.drop_dead_segments()?;
         // A crash left these with bytes that only the journal holds.
         let with_tails = self.meta.read(|map| map.segments_with_tails())?;
+        // Moving a segment that is then kept would only take more room.
+        let hold = self.meta.hold()?.filter(|_| urgency != Urgency::Full);
         let (mut wasteful, mut chosen, mut waste, mut total) = (Vec::new(), Vec::new(), 0, 0);
         self.for_each_segment_batch(|batch| {
-            for segment in batch.iter().filter(|segment| segment.layout.closed) {
+            let may_move = |segment: &&SegmentUse| {
+                hold.is_none_or(|hold| !hold.covers(segment.id))
+                    && keeps_protection(self, segment.id)
+            };
+            for segment in batch.iter().filter(|segment| segment.layout.closed).filter(may_move) {
                 let (gain, footprint) = (reclaimable_bytes(segment), footprint(&segment.layout));
                 (waste, total) = (waste + gain, total + footprint);
                 let candidate = (segment.id, segment.live_bytes);
@@ -134,50 +166,6 @@ impl Fs {
             }
             Ok(())
         })
-    }
-
-    pub fn drop_dead_segments(&self) -> FsResult<()> {
-        self.for_each_segment_batch(|batch| {
-            let (mut dropped, mut shard_bytes) = (Vec::new(), 0);
-            for segment in
-                batch.iter().filter(|segment| segment.layout.closed && segment.live_bytes == 0)
-            {
-                if let Some(layout) = self.meta.write(|map| map.drop_segment(segment.id))? {
-                    dropped.push(segment.id);
-                    shard_bytes += layout.shard_bytes();
-                }
-            }
-            self.pool.usage.remove_shard_bytes(shard_bytes);
-            self.remove_shards(&dropped)
-        })
-    }
-
-    /// Deletes shards that the metadata does not know: those of a node that was away when their
-    /// segment was dropped, and those that a crash kept from being committed.
-    pub fn collect_leftovers(&self) -> FsResult<()> {
-        self.meta.check_writable()?;
-        let Some(epoch) = self.pool.epoch() else { return Ok(()) };
-        let (mut leftovers, collects_all) = (Vec::new(), self.has_duty(Duty::Reclaim)?);
-        // Segments of a later epoch would be those of a mount that has superseded this one.
-        let is_ours = |id: &SegmentId| match self.is_shared() {
-            true => id.epoch == epoch || (collects_all && !self.is_anothers(*id)),
-            false => id.epoch <= epoch,
-        };
-        for id in self.store.stored_segments().into_iter().filter(is_ours) {
-            if self.meta.read(|map| map.layout(id))?.is_none() {
-                leftovers.push(id);
-            }
-        }
-        self.remove_shards(&leftovers)
-    }
-
-    /// Shards go only once no crash can bring back metadata that names them.
-    fn remove_shards(&self, segments: &[SegmentId]) -> FsResult<()> {
-        if !segments.is_empty() {
-            self.meta.commit(Flush::Quick)?;
-            self.store.remove(segments);
-        }
-        Ok(())
     }
 }
 

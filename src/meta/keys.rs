@@ -15,10 +15,14 @@ pub(super) enum Table {
     Attendants = b'a',
     /// → the next unused inode number
     Counter = b'c',
+    /// segment, salt → the nodes that have yet to delete their shards of it
+    Tombstones = b'd',
     /// inode, end of the extent in the file → span
     Extents = b'e',
     /// inode → the locks on it
     Locks = b'f',
+    /// author, 0 for an ancestor or 1 for one that was adopted → the serial of its last stamp
+    Authors = b'h',
     /// inode → inode
     Inodes = b'i',
     /// name → what a background job wants to remember
@@ -31,6 +35,8 @@ pub(super) enum Table {
     Orphans = b'o',
     /// directory, position → inode, kind, name
     Positions = b'p',
+    /// segment, salt → since when its shards are known to be named by nothing
+    Unclaimed = b'q',
     /// segment, inode, end of the extent in the file → nothing
     References = b'r',
     /// segment → layout

@@ -1,24 +1,30 @@
 //! Inodes, names, extents and segments, written once over a transactional ordered [`Map`].
 
+mod admission;
+mod ancestry;
 mod engine;
 mod extents;
+mod history;
 mod inodes;
 pub(crate) mod journal;
 mod keys;
 mod names;
 mod notes;
+mod open;
 mod postgres;
 mod segments;
 mod sharing;
+mod since;
+mod tombstones;
 pub(crate) mod transfer;
 mod xattrs;
 
 use std::ops::{Deref, Range};
-use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+pub(crate) use ancestry::Hold;
 pub(crate) use engine::{Engine, Map, Pair};
 pub(crate) use extents::{Extent, Reference};
 pub(crate) use inodes::{Ino, Inode, Kind, Time};
@@ -27,10 +33,12 @@ pub(crate) use postgres::Lease;
 pub(crate) use postgres::custody::prepare_database;
 pub(crate) use segments::SegmentUse;
 pub(crate) use sharing::Lock;
+pub(crate) use since::Since;
+pub(crate) use tombstones::{Tombstone, Unclaimed};
 
 use crate::pool::DatabaseUrl;
 use crate::rack::{NewerFormat, SegmentId};
-use crate::store::{Catalog, Layout, Store, StoreError, StoreResult};
+use crate::store::{Catalog, Layout, StoreError, StoreResult};
 
 /// How many inode numbers one transaction reserves.
 const INODE_BATCH: u64 = 1024;
@@ -62,6 +70,45 @@ pub(crate) enum MetaError {
          database in rackfs.toml or, if it is lost, run `rackfs metadata restore`"
     )]
     OnlyACopy(String),
+    #[error(
+        "this rackfs.toml is from another history of the pool, whose journal is at most only a copy: \
+         the nodes say that the metadata is in {0}; add that as `metadata`, or move the file away \
+         and run `rackfs recover`"
+    )]
+    ConfigLacksDatabase(DatabaseUrl),
+    #[error(
+        "the metadata has no root directory, so it is damaged or half restored, and nothing was \
+         changed; restore all of it, or go back to the nodes' copy with `rackfs metadata restore`"
+    )]
+    NoRoot,
+    #[error(
+        "this metadata is from another history of the pool: the nodes have since been given to \
+         other metadata, by a move or a restore; `rackfs recover` rebuilds the config for that, and \
+         `-o ro` mounts this to fetch its files"
+    )]
+    AnotherHome,
+    #[error(
+        "these nodes are from another history of the pool, a copy or a backup: the database knows \
+         of later ones; give a copy a database of its own or, if these are to be the pool's nodes, \
+         run `rackfs metadata restore --from-database`"
+    )]
+    NodesAreOlder,
+    #[error(
+        "the nodes are from different histories of the pool, and none has most of them: {0} do not \
+         belong with the others; take away those of the copy"
+    )]
+    Divided(String),
+    #[error(
+        "the database has lost commits that it had acknowledged, as after a failover to a standby \
+         that lagged; `umount` every mount and mount again"
+    )]
+    WentBack,
+    #[error(
+        "the nodes hold metadata from another history, which this database lacks, so it is not \
+         overwritten; `rackfs metadata restore` goes back to it, and once a mount of this database \
+         is `keep_unclaimed_days` old, it can be replaced"
+    )]
+    WouldOverwrite,
     #[error("this mount's lease has ended, so it can change nothing; `umount` it and mount again")]
     LeaseEnded,
     #[error("other changes, or a database that is away, held this one up for too long")]
@@ -72,35 +119,13 @@ pub(crate) enum MetaError {
 
 pub(crate) struct Meta {
     engine: Box<dyn Engine>,
+    history: history::History,
     unused_inodes: Mutex<Range<u64>>,
 }
 
 impl Meta {
-    /// Opens the metadata of the store's pool, for writing if the pool is.
-    pub fn open(store: &Arc<Store>) -> MetaResult<Self> {
-        if let Some(url) = &store.pool.config().metadata {
-            return Ok(Self::new(Box::new(postgres::Postgres::open(Arc::clone(store), url)?)));
-        }
-        let journal = journal::Journal::open(Arc::clone(store))?;
-        match transfer::copied_at(&journal)? {
-            Some(time) => Err(MetaError::OnlyACopy(time)),
-            None => Ok(Self::new(Box::new(journal))),
-        }
-    }
-
-    /// Starts the empty metadata of a new pool.
-    pub fn create(store: &Arc<Store>) -> MetaResult<Self> {
-        let Some(url) = &store.pool.config().metadata else {
-            return Ok(Self::new(Box::new(journal::Journal::create(Arc::clone(store))?)));
-        };
-        let custody = postgres::custody::Custody::new(&store.pool, url, true)?;
-        custody.import(&store.pool, None)?;
-        custody.activate()?;
-        Self::open(store)
-    }
-
-    fn new(engine: Box<dyn Engine>) -> Self {
-        Self { engine, unused_inodes: Mutex::default() }
+    fn new(engine: Box<dyn Engine>, history: history::History) -> Self {
+        Self { engine, history, unused_inodes: Mutex::default() }
     }
 
     /// Runs `work` on one consistent state. It may be run more than once.

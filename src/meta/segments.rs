@@ -6,8 +6,9 @@ use bytes::Bytes;
 
 use super::engine::{decode, malformed};
 use super::keys::{self, Table};
-use super::{Map, MetaError, MetaResult};
-use crate::rack::{NewerFormat, SegmentId};
+use super::{Map, MetaError, MetaResult, Tombstone};
+use crate::format1;
+use crate::rack::{FORMAT_VERSION, NewerFormat, SegmentId};
 use crate::store::{Checkpoint, Layout};
 
 /// Far more than any segment holds, and so little that sums of it cannot overflow.
@@ -90,25 +91,41 @@ impl dyn Map + '_ {
 
     /// Closes a segment whose writer is gone.
     pub fn close_segment(&mut self, segment: SegmentId) -> MetaResult<()> {
-        if let Some(layout) = self.layout(segment)? {
-            self.save(
-                &Table::Segments.key([segment.to_bits()]),
-                &Layout { closed: true, ..layout },
-            );
+        if let Some(layout) = self.layout(segment)?.filter(|layout| !layout.closed) {
+            let layout = Layout { closed: true, keeps_surplus: true, ..layout };
+            self.save(&Table::Segments.key([segment.to_bits()]), &layout);
         }
         Ok(())
     }
 
+    /// Lets a segment's shards be cut off after its last stripe.
+    pub fn give_up_surplus(&mut self, segment: SegmentId, layout: Layout) {
+        let layout = Layout { keeps_surplus: false, ..layout };
+        self.save(&Table::Segments.key([segment.to_bits()]), &layout);
+    }
+
     /// Forgets a segment if it is closed and no extent is in it, and then returns its layout.
-    pub fn drop_segment(&mut self, segment: SegmentId) -> MetaResult<Option<Layout>> {
-        let layout = self.layout(segment)?.filter(|layout| layout.closed);
-        if layout.is_none() || !self.references(segment, None, 1)?.is_empty() {
+    /// It leaves a tombstone, unless the shards may hold more than the layout knows of: those
+    /// are unclaimed.
+    pub fn drop_segment(
+        &mut self,
+        segment: SegmentId,
+        has_surplus: bool,
+    ) -> MetaResult<Option<Layout>> {
+        let Some(layout) = self.layout(segment)?.filter(|layout| layout.closed) else {
+            return Ok(None);
+        };
+        if !self.references(segment, None, 1)?.is_empty() {
             return Ok(None);
         }
         self.delete(&Table::Segments.key([segment.to_bits()]));
         let tails = Table::Tails.key([segment.to_bits()]);
         self.delete_range(&tails..&tails.after_all())?;
-        Ok(layout)
+        if !has_surplus {
+            let (nodes, shard_bytes) = (layout.nodes.clone(), layout.shard_bytes());
+            self.put_tombstone(layout.shard_name(segment), &Tombstone { nodes, shard_bytes });
+        }
+        Ok(Some(layout))
     }
 
     pub fn live_bytes(&self, segment: SegmentId) -> MetaResult<u64> {
@@ -148,5 +165,6 @@ fn parse_live(key: &[u8], value: &[u8]) -> MetaResult<u64> {
 fn parse_layout(key: &[u8], value: &[u8]) -> MetaResult<Layout> {
     let version = value.first().copied().unwrap_or_default();
     NewerFormat::check(format_args!("segment {}", parse_id(key)?), version.into())?;
-    Some(decode(key, value)?).filter(Layout::is_sound).ok_or_else(|| malformed(key))
+    let layout = Layout { version: FORMAT_VERSION as u8, ..decode(key, &format1::layout(value))? };
+    Some(layout).filter(Layout::is_sound).ok_or_else(|| malformed(key))
 }

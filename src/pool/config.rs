@@ -29,6 +29,7 @@ const PREAMBLE: &str = "\
 #   write_quorum = 9             nodes that must take a commit; the default suits the shape
 #   node_timeout_seconds = 10    how long a node may take before it counts as dead
 #   scrub_every_days = 30        0 turns the periodic scrub off
+#   keep_unclaimed_days = 7      how long shards that the metadata does not name are kept
 #   upkeep_mib_per_second = 100  limits background heal, scrub and compaction; none by default
 #
 # With a `metadata` line, which `rackfs metadata move` sets and removes:
@@ -54,6 +55,7 @@ pub(crate) struct Config {
     pub write_quorum: Option<usize>,
     pub node_timeout_seconds: Option<NonZeroU16>,
     pub scrub_every_days: Option<u16>,
+    pub keep_unclaimed_days: Option<u16>,
     pub upkeep_mib_per_second: Option<NonZeroU32>,
     /// The directory with this machine's PEM files, if the racks are servers.
     pub keys: Option<PathBuf>,
@@ -98,6 +100,7 @@ impl Config {
             write_quorum: None,
             node_timeout_seconds: None,
             scrub_every_days: None,
+            keep_unclaimed_days: None,
             upkeep_mib_per_second: None,
             keys: None,
             racks: racks
@@ -176,6 +179,10 @@ impl Config {
         (days > 0).then(|| Duration::from_hours(24) * days.into())
     }
 
+    pub fn keep_unclaimed(&self) -> Duration {
+        Duration::from_hours(24) * self.keep_unclaimed_days.unwrap_or(7).into()
+    }
+
     /// The config as labels carry it: without comments, or what differs from machine to machine.
     pub fn to_text(&self) -> anyhow::Result<String> {
         Self { keys: None, ..self.clone() }.to_toml()
@@ -190,7 +197,7 @@ impl Config {
     }
 
     /// Changes where the file says that the metadata is, and keeps its comments and layout.
-    pub fn set_metadata(directory: &Path, url: Option<&DatabaseUrl>) -> anyhow::Result<()> {
+    pub(super) fn set_metadata(directory: &Path, url: Option<&DatabaseUrl>) -> anyhow::Result<()> {
         let mut document: DocumentMut = read_text(directory)?.parse()?;
         match url {
             Some(url) => document.insert("metadata", toml_edit::value(url.as_str())),

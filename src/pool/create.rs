@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 
-use super::{CONFIG_FILE, Config, NodeState, Options, Pool, connect, local_disk};
+use super::{CONFIG_FILE, Config, Kinship, NodeState, Options, Pool, connect, local_disk};
 use crate::rack::{Label, NodeId, Rack, Racks, Slot};
 
 impl Pool {
@@ -57,8 +57,8 @@ impl Pool {
         Ok(pool)
     }
 
-    /// Makes a blank directory the node `node`: the one at the absolute `path`, or else the one
-    /// in its slot.
+    /// Makes a directory the node `node`: the one at the absolute `path`, or else the one in its
+    /// slot. It must be blank, or that node from any history of the pool.
     pub fn replace(&self, node: NodeId, path: Option<&Path>) -> anyhow::Result<()> {
         let mut survey = self.survey.lock();
         self.probe_slots(&mut survey);
@@ -88,6 +88,10 @@ impl Pool {
             probe.found.is_blank() || probe.found.identity() == Some((self.id, node)),
             "{location:?} is not empty, so it is left alone; empty it, or give another path"
         );
+        if let Some(stamp) = probe.stamp.filter(|_| survey.kinship(probe.stamp) != Kinship::Known) {
+            let forgotten = rack.forget_history(member.at, stamp).wait();
+            forgotten.with_context(|| format!("cannot take {location:?} into this history"))?;
+        }
         // The label comes first, so that a disk that takes no writes changes nothing.
         let label = Label { node, ..self.label_template(&mut survey)? };
         rack.label(slot.position, label)

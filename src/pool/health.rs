@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::space::segment_bytes_on;
+use super::sizes::segment_bytes_on;
 use super::survey::{Sighting, Survey};
-use super::{Member, NodeState, Pool};
+use super::{Kinship, Member, NodeState, Pool};
 use crate::rack::{Found, NewerFormat, NodeId, RackError};
 
 impl Pool {
@@ -81,7 +81,11 @@ impl Pool {
         member.losses = sighting.losses.unwrap_or(member.losses);
         if let Ok(probe) = &sighting.probe {
             (member.promised, member.space) = (probe.promised, probe.space);
+            member.reserve_bytes = probe.reserve_bytes;
         }
+        let own = sighting.probe.as_ref().ok().filter(|_| sighting.holds(self.id, member.id()));
+        member.stamp = own.and_then(|probe| probe.stamp);
+        member.kinship = survey.kinship(member.stamp);
     }
 
     fn judge(&self, member: &Member, sighting: &Sighting, survey: &Survey) -> (NodeState, String) {
@@ -108,6 +112,14 @@ impl Pool {
             (Found::NewerFormat(version), _) => {
                 (NodeState::Foreign, NewerFormat::of("it", *version).to_string())
             }
+            _ if survey.kinship(probe.stamp) == Kinship::Stranger => (
+                NodeState::Foreign,
+                format!(
+                    "it is from another history of this pool: a copy, or what a restore left \
+                     behind; put the right disk back, or take this one in with `{}`",
+                    self.replace_command(member.id())
+                ),
+            ),
             (Found::Remains { .. }, _) => {
                 (NodeState::Unlabelled, "its label or its files are gone".into())
             }

@@ -1,37 +1,41 @@
-//! Keeping every node's label up to date.
+//! Keeping every node's label up to date, and what goes with it.
 
 use super::survey::Survey;
-use super::{NodeState, Pool};
-use crate::rack::{Label, NodeId};
+use super::{Config, DatabaseUrl, Kinship, Member, NodeState, Pool};
+use crate::rack::{FORMAT_VERSION, Label, NodeId, Pending};
 
 impl Pool {
-    /// Labels wiped nodes, and rewrites labels that are damaged or out of date.
-    pub(super) fn label_nodes(&self, survey: &mut Survey, refill: bool) {
+    /// Brings the nodes' labels, stamps and reserves up to date.
+    pub(super) fn tend_nodes(&self, survey: &mut Survey, refill: bool) {
+        let may_write = self.options.write && survey.lineage.is_some() && !self.is_left_behind();
         // With fewer nodes in sight, the blank ones are more likely a mistake than a loss.
-        if !self.options.write || survey.recognised < self.quorum.read {
+        if !may_write || survey.recognised < self.quorum.read {
             return;
         }
-        let Ok(template) = self.label_template(survey) else { return };
+        if self.label_nodes(survey, refill) {
+            self.probe_slots(survey);
+        }
+        if self.stamp_nodes(survey) | self.size_reserves() {
+            self.probe_slots(survey);
+        }
+    }
+
+    /// Starts a call on each node that `start` has one for, unless that node is in turmoil or has
+    /// just failed one, and waits for them. Returns whether there were any.
+    pub(super) fn call_each(
+        &self,
+        what: &str,
+        start: impl Fn(&Member) -> Option<Pending<()>>,
+    ) -> bool {
         let roster = self.roster();
-        // A superseded mount leaves sound labels alone, or two configs would take turns for ever.
-        let epoch = self.epoch().unwrap_or_default().max(survey.promised_at_open);
-        let is_latest = roster.readable().all(|member| member.promised <= epoch);
         let calls: Vec<_> = (roster.members.iter())
             .filter(|member| member.unsettled.is_none() && member.backoff.is_over())
-            .map(|member| (member, Label { node: member.id(), ..template.clone() }))
-            .filter(|(member, label)| match member.state {
-                NodeState::Wiped | NodeState::Unlabelled => refill,
-                NodeState::Online => is_latest && survey.labels.get(&member.id()) != Some(label),
-                _ => false,
-            })
-            .map(|(member, label)| (member.id(), member.rack.label(member.at.slot.position, label)))
+            .filter_map(|member| Some((member.id(), start(member)?)))
             .collect();
-        if calls.is_empty() {
-            return;
-        }
+        let has_called = !calls.is_empty();
         for (node, call) in calls {
             if let Err(error) = call.wait() {
-                log::warn!("cannot label {node}: {error}");
+                log::warn!("cannot {what} {node}: {error}");
                 self.update_members(|member| {
                     if member.id() == node {
                         member.backoff.fail(self.options.settle);
@@ -39,12 +43,49 @@ impl Pool {
                 });
             }
         }
-        self.probe_slots(survey);
+        has_called
+    }
+
+    /// Labels wiped nodes, and rewrites labels that are damaged or out of date.
+    fn label_nodes(&self, survey: &mut Survey, refill: bool) -> bool {
+        let Ok(template) = self.label_template(survey) else { return false };
+        // A superseded mount leaves sound labels alone, or two configs would take turns for ever.
+        let epoch = self.epoch().unwrap_or_default().max(survey.promised_at_open);
+        let is_latest = self.roster().readable().all(|member| member.promised <= epoch);
+        self.call_each("label", |member| {
+            let label = Label { node: member.id(), ..template.clone() };
+            let is_due = match member.state {
+                _ if member.kinship != Kinship::Known => false,
+                NodeState::Wiped | NodeState::Unlabelled => refill,
+                NodeState::Online | NodeState::Full => {
+                    is_latest && survey.labels.get(&member.id()) != Some(&label)
+                }
+                _ => false,
+            };
+            is_due.then(|| member.rack.label(member.at.slot.position, label))
+        })
+    }
+
+    /// The databases that any label names.
+    pub fn labelled_databases(&self) -> Vec<DatabaseUrl> {
+        let survey = self.survey.lock();
+        let url = |label: &Label| Config::parse(&label.config).ok()?.metadata;
+        let mut urls: Vec<_> = survey.labels.values().filter_map(url).collect();
+        urls.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+        urls.dedup();
+        urls
+    }
+
+    /// The format of the nodes in sight, if any of them has an earlier one than this release's.
+    pub fn earlier_format(&self) -> Option<u16> {
+        let earliest = self.survey.lock().labels.values().map(|label| label.format_version).min();
+        earliest.filter(|&version| version < FORMAT_VERSION)
     }
 
     /// The label that every node should carry, apart from its name.
     pub(super) fn label_template(&self, survey: &mut Survey) -> anyhow::Result<Label> {
         let mut label = Label {
+            format_version: FORMAT_VERSION,
             pool: self.id,
             node: NodeId { rack: 0, position: 0 },
             revision: 0,
@@ -55,7 +96,11 @@ impl Pool {
         if let Some(newest) = &survey.newest {
             // Mounts whose configs differ must not take turns rewriting the labels for ever.
             if is_repeat && self.is_shared() {
-                return Ok(Label { node: label.node, ..newest.clone() });
+                return Ok(Label {
+                    node: label.node,
+                    format_version: FORMAT_VERSION,
+                    ..newest.clone()
+                });
             }
             let has_changed =
                 (&newest.config, &newest.own_disks) != (&label.config, &label.own_disks);

@@ -5,15 +5,18 @@ mod create;
 mod database_url;
 mod health;
 mod labels;
+mod lineage;
 mod quorum;
 mod recover;
 mod roster;
 mod servers;
+mod sizes;
 mod space;
 mod survey;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -22,10 +25,12 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use config::{CONFIG_FILE, Config, DEFAULT_NODE_TIMEOUT, RackConfig};
 pub(crate) use create::check_separate;
 pub(crate) use database_url::DatabaseUrl;
+pub(crate) use lineage::{Kinship, Lineage};
 pub(crate) use quorum::Quorum;
 pub(crate) use recover::{recover_config, recover_served_config};
 pub(crate) use roster::{Backoff, Member, NodeState, Roster};
 pub(crate) use servers::Servers;
+pub(crate) use sizes::Sizes;
 pub(crate) use space::Usage;
 use survey::Survey;
 
@@ -57,6 +62,7 @@ pub(crate) struct Pool {
     pub options: Options,
     pub usage: Usage,
     epoch: Mutex<Option<Epoch>>,
+    is_left_behind: AtomicBool,
     directory: PathBuf,
     config: RwLock<Config>,
     roster: RwLock<Arc<Roster>>,
@@ -87,6 +93,7 @@ impl Pool {
             options,
             usage: Usage::default(),
             epoch: Mutex::default(),
+            is_left_behind: AtomicBool::new(false),
             directory: directory.to_owned(),
             config: RwLock::new(config),
             survey: Mutex::default(),
@@ -123,7 +130,7 @@ impl Pool {
 
     /// The epoch under which this process may change the nodes, once the metadata has granted one.
     pub fn epoch(&self) -> Option<Epoch> {
-        *self.epoch.lock()
+        self.epoch.lock().filter(|_| !self.is_left_behind())
     }
 
     pub fn set_epoch(&self, epoch: Option<Epoch>) {
@@ -141,6 +148,13 @@ impl Pool {
 
     pub fn config(&self) -> Config {
         self.config.read().clone()
+    }
+
+    /// Says where the metadata is: in the config's file, and in the labels at the next refresh.
+    pub fn set_metadata(&self, url: Option<&DatabaseUrl>) -> anyhow::Result<()> {
+        Config::set_metadata(&self.directory, url)?;
+        self.config.write().metadata = url.cloned();
+        Ok(())
     }
 
     /// The members as they were last seen.

@@ -13,6 +13,8 @@ pub(crate) struct Quorum {
     pub lowest_write: usize,
     /// Nodes among which at least one has every acknowledged commit.
     pub read: usize,
+    /// How many nodes may lack anything that a write quorum has, or have gone back in time.
+    pub parity: usize,
 }
 
 impl Quorum {
@@ -27,7 +29,22 @@ impl Quorum {
             "write_quorum is {write}, but {data} data and {parity} parity nodes need one from \
              {lowest_write} to {nodes}"
         );
-        Ok(Self { write, lowest_write, read: nodes - lowest_write + 1 })
+        Ok(Self { write, lowest_write, read: nodes - lowest_write + 1, parity })
+    }
+
+    /// Whether `some` of the nodes `in_sight` speak for the pool: they are most of them, and more
+    /// than can be at fault.
+    pub fn is_decisive(&self, some: usize, in_sight: usize) -> bool {
+        some > self.parity.max(in_sight / 2)
+    }
+
+    /// The greatest of the nodes' `values` that no decisive part of them falls short of. Nodes that
+    /// are stale cannot hold it back, nor can a few from elsewhere push it on.
+    pub fn agreed<T: Ord>(&self, values: impl IntoIterator<Item = T>) -> Option<T> {
+        let mut values: Vec<T> = values.into_iter().collect();
+        values.sort();
+        values.truncate(self.parity.max(values.len() / 2) + 1);
+        values.pop()
     }
 }
 
@@ -41,5 +58,14 @@ fn quorums_meet_and_survive_parity_losses() {
         let quorum = Quorum::new(&shape, None).unwrap();
         assert_eq!((quorum.write, quorum.read), (write, read));
         assert!(Quorum::new(&shape, Some(quorum.lowest_write - 1)).is_err());
+    }
+}
+
+#[test]
+fn neither_stale_nodes_nor_a_few_that_are_ahead_decide() {
+    let shape = Shape::new(crate::code::Family::LowAccess, &[3; 4], None, None).unwrap();
+    let quorum = Quorum::new(&shape, None).unwrap();
+    for (behind, ahead, agreed) in [(4, 1, 2), (4, 8, 2), (6, 6, 2), (7, 5, 1), (5, 1, 1)] {
+        assert_eq!(quorum.agreed([vec![2; ahead], vec![1; behind]].concat()), Some(agreed));
     }
 }

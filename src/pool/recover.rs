@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 
 use super::config::DEFAULT_NODE_TIMEOUT;
-use super::{Config, Pool, Servers, local_disk};
+use super::{Config, Pool, Quorum, Servers, local_disk};
 use crate::rack::local::LocalRack;
 use crate::rack::{Found, Label, PoolId, Rack};
 
@@ -79,15 +79,20 @@ pub(super) fn labels(rack: &dyn Rack, slots: usize) -> Vec<Option<Label>> {
     calls.into_iter().map(|call| label(call.wait().ok()?.found)).collect()
 }
 
-fn newest_config<'a>(
-    mut labels: impl Iterator<Item = &'a Label> + Clone,
-) -> anyhow::Result<Config> {
+/// The newest config that the labels agree on. A disk from a copy of the pool may have a newer one.
+fn newest_config<'a>(labels: impl Iterator<Item = &'a Label> + Clone) -> anyhow::Result<Config> {
     let newest = labels.clone().max_by_key(|label| label.revision);
     let newest = newest
         .context("found no label that this rackfs can read; give any node or rack of the pool")?;
     ensure!(
-        labels.all(|label| label.pool == newest.pool),
+        labels.clone().all(|label| label.pool == newest.pool),
         "the nodes belong to different pools; give those of one"
     );
-    Config::parse(&newest.config).context("the nodes' labels")
+    let parse = |label: &Label| Config::parse(&label.config).context("the nodes' labels");
+    let quorum = Quorum::new(&parse(newest)?.shape()?, None)?;
+    let revision = quorum.agreed(labels.clone().map(|label| label.revision));
+    let agreed = labels.filter(|label| Some(label.revision) == revision);
+    let votes =
+        |label: &&Label| agreed.clone().filter(|other| other.config == label.config).count();
+    parse(agreed.clone().max_by_key(votes).unwrap_or(newest))
 }

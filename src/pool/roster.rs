@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::Kinship;
 use crate::code::Shape;
-use crate::rack::{Address, Epoch, NodeId, PoolId, Rack, Racks, Space};
+use crate::rack::{Address, Epoch, NodeId, PoolId, Rack, Racks, Space, Stamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -21,7 +22,7 @@ pub(crate) enum NodeState {
     Wiped,
     NotMounted,
     Dead,
-    /// Its slot holds something that is not ours, and is never touched.
+    /// Its slot holds something that is not of this pool and history, and is never touched.
     Foreign,
     InUse,
 }
@@ -38,7 +39,10 @@ pub(crate) struct Member {
     /// When it last changed, until it has been left alone for long enough.
     pub unsettled: Option<Instant>,
     pub promised: Epoch,
+    pub stamp: Option<Stamp>,
+    pub kinship: Kinship,
     pub space: Space,
+    pub(super) reserve_bytes: u64,
     pub(super) losses: u64,
     pub(super) backoff: Backoff,
 }
@@ -84,9 +88,14 @@ impl Member {
         self.state == NodeState::Online
     }
 
+    /// Whether it takes shards that may draw on its reserve.
+    pub fn takes_urgent_shards(&self) -> bool {
+        matches!(self.state, NodeState::Online | NodeState::Full)
+    }
+
     /// Whether it takes small writes and deletions.
     pub fn takes_changes(&self) -> bool {
-        matches!(self.state, NodeState::Online | NodeState::Full)
+        self.takes_urgent_shards() && self.kinship != Kinship::Doubted
     }
 }
 
@@ -120,7 +129,10 @@ impl Roster {
             generation: 0,
             unsettled: None,
             promised: Epoch::default(),
+            stamp: None,
+            kinship: Kinship::Known,
             space: Space::default(),
+            reserve_bytes: 0,
             losses: 0,
             backoff: Backoff::default(),
         };

@@ -3,16 +3,18 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Member, Pool, Roster};
+use super::{Member, Pool, Roster, Sizes};
 
-const LARGEST_SEGMENT_BYTES: u64 = 16 << 20;
-const SMALLEST_SEGMENT_BYTES: u64 = 64 << 10;
+/// For a label, a promise, a stamp and the commits of a small journal, with their directories.
+const SMALL_FILES_BYTES: u64 = 64 << 10;
 
 /// What the pool itself keeps on each node.
 #[derive(Default)]
 pub(crate) struct Usage {
     shard_bytes: AtomicU64,
     journal_bytes: AtomicU64,
+    /// What the journal would take if it were rewritten.
+    snapshot_bytes: AtomicU64,
     /// Only ever grows. It accounts for writes since the disks were last asked for their space.
     written_bytes: AtomicU64,
 }
@@ -21,6 +23,8 @@ pub(crate) struct Capacity {
     pub total_bytes: u64,
     /// What is left for ordinary writes, the reserve aside.
     pub free_bytes: u64,
+    /// Whether there is room for more than a rewrite of the journal as it is.
+    pub lets_metadata_grow: bool,
 }
 
 impl Usage {
@@ -42,6 +46,10 @@ impl Usage {
         self.written_bytes.fetch_add(bytes.saturating_sub(before), Relaxed);
     }
 
+    pub fn set_snapshot_bytes(&self, bytes: u64) {
+        self.snapshot_bytes.store(bytes, Relaxed);
+    }
+
     pub fn journal_bytes(&self) -> u64 {
         self.journal_bytes.load(Relaxed)
     }
@@ -57,32 +65,75 @@ impl Pool {
     pub fn capacity(&self) -> Capacity {
         let roster = self.roster();
         let total_bytes = smallest_node(&roster);
-        let mut free: Vec<u64> = roster
-            .readable()
-            .map(|member| share(&roster, member, member.space.free_bytes))
-            .collect();
-        free.sort_unstable();
-        let free_on_quorum =
-            free.get(free.len().saturating_sub(self.quorum.write)).copied().unwrap_or(0);
-        let written_since = self.usage.written() - roster.written_before;
+        let room = |member: &Member| self.free_on(&roster, member) + member.reserve_bytes;
+        let mut rooms: Vec<u64> = roster.readable().map(room).collect();
+        rooms.sort_unstable();
+        let on_quorum = rooms.get(rooms.len().saturating_sub(self.quorum.write)).copied();
 
-        let journal_bytes = self.usage.journal_bytes();
-        let own_bytes = self.usage.shard_bytes.load(Relaxed) + journal_bytes;
-        // Room to compact a segment and to rewrite the journal, so that a full pool can be emptied.
-        let reserve = 3 * segment_bytes_on(total_bytes) + journal_bytes;
-        let free_bytes =
-            total_bytes.saturating_sub(own_bytes).min(free_on_quorum.saturating_sub(written_since));
-        Capacity { total_bytes, free_bytes: free_bytes.saturating_sub(reserve) }
+        let own_bytes = self.usage.shard_bytes.load(Relaxed) + self.usage.journal_bytes();
+        let room = total_bytes.saturating_sub(own_bytes).min(on_quorum.unwrap_or(0));
+        // More than the reserves hold, so that a pool that its own data has filled seldom needs them.
+        let kept_back = 3 * self.sizes_on(total_bytes).segment_bytes + self.journal_reserve_bytes();
+        Capacity {
+            total_bytes,
+            free_bytes: room.saturating_sub(kept_back),
+            lets_metadata_grow: room > self.journal_reserve_bytes(),
+        }
     }
 
-    /// How large a shard file grows. Small disks get small segments, to keep the reserve small.
-    pub fn segment_bytes(&self) -> u64 {
-        segment_bytes_on(smallest_node(&self.roster()))
+    pub fn sizes(&self) -> Sizes {
+        self.sizes_on(smallest_node(&self.roster()))
     }
-}
 
-pub(super) fn segment_bytes_on(node_bytes: u64) -> u64 {
-    (node_bytes / 32).clamp(SMALLEST_SEGMENT_BYTES, LARGEST_SEGMENT_BYTES)
+    fn sizes_on(&self, node_bytes: u64) -> Sizes {
+        Sizes::new(&self.shape, node_bytes)
+    }
+
+    /// What is free on a member outside its reserve, less what may have been written since it said so.
+    fn free_on(&self, roster: &Roster, member: &Member) -> u64 {
+        let written_since = self.usage.written().saturating_sub(roster.written_before);
+        share(roster, member, member.space.free_bytes).saturating_sub(written_since)
+    }
+
+    /// The size past which a member's copy of the journal is to be rewritten. Where room is short,
+    /// that must be while the reserve is still enough for it.
+    pub fn longest_journal(&self, roster: &Roster, member: &Member) -> u64 {
+        let snapshot_bytes = self.usage.snapshot_bytes.load(Relaxed);
+        let segment_bytes = self.sizes().segment_bytes;
+        if self.free_on(roster, member) > snapshot_bytes + 2 * segment_bytes {
+            2 * snapshot_bytes + segment_bytes
+        } else {
+            snapshot_bytes + snapshot_bytes / 4 + SMALL_FILES_BYTES / 2
+        }
+    }
+
+    /// The part of a reserve that no shard may take. It holds the journal's growth up to its
+    /// rewrite, one commit of every record on top of that, and then the rewritten copy.
+    pub fn journal_reserve_bytes(&self) -> u64 {
+        let snapshot_bytes = self.usage.snapshot_bytes.load(Relaxed);
+        snapshot_bytes / 4 + 2 * snapshot_bytes + SMALL_FILES_BYTES
+    }
+
+    /// What it takes to empty a full pool: the journal's part, and room to store the writes that
+    /// have been accepted and to compact a segment.
+    fn wanted_reserve_bytes(&self) -> u64 {
+        let sizes = self.sizes();
+        let compacted_bytes = self.usage.shard_bytes.load(Relaxed).min(sizes.segment_bytes);
+        self.journal_reserve_bytes() + sizes.unwritten_bytes + compacted_bytes
+    }
+
+    /// Resizes the reserves that are too small or much too large. Returns whether there were any.
+    pub(super) fn size_reserves(&self) -> bool {
+        let (roster, wanted) = (self.roster(), self.wanted_reserve_bytes());
+        self.call_each("reserve room on", |member| {
+            let held = member.reserve_bytes;
+            // A little more than is wanted, so that it is not resized with every write.
+            let size = (wanted + wanted / 16).min(held + self.free_on(&roster, member) * 7 / 8);
+            let is_short = held < wanted && size >= held + (wanted - held).min(SMALL_FILES_BYTES);
+            let is_due = member.takes_changes() && (is_short || held > wanted + wanted / 4);
+            is_due.then(|| member.rack.reserve(member.at, size))
+        })
+    }
 }
 
 fn smallest_node(roster: &Roster) -> u64 {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::thread::sleep;
 
-use super::{Backoff, Member, NodeState, Pool, Roster};
+use super::{Backoff, Kinship, Lineage, Member, NodeState, Pool, Roster};
 use crate::rack::{Epoch, Found, Label, NodeId, PoolId, Probe, RackResult, Slot};
 
 /// What the surveys so far have learnt.
@@ -24,6 +24,7 @@ pub(super) struct Survey {
     pub newer_format: Option<u16>,
     /// The latest epoch when the pool was opened. Only a later one can be a rival's.
     pub promised_at_open: Epoch,
+    pub lineage: Option<Lineage>,
 }
 
 impl Pool {
@@ -36,7 +37,7 @@ impl Pool {
     pub fn refresh(&self) {
         let mut survey = self.survey.lock();
         self.probe_slots(&mut survey);
-        self.label_nodes(&mut survey, self.options.refill);
+        self.tend_nodes(&mut survey, self.options.refill);
     }
 
     /// The same for a caller with work in hand, which waits only for deletions to pause.
@@ -56,7 +57,7 @@ impl Pool {
         let mut survey = self.survey.lock();
         self.probe_slots(&mut survey);
         if self.is_settled() {
-            return self.label_nodes(&mut survey, refill);
+            return self.tend_nodes(&mut survey, refill);
         }
         for _ in 0..PAUSES {
             let before = self.count_losses();
@@ -67,7 +68,7 @@ impl Pool {
         }
         self.probe_slots(&mut survey);
         self.update_members(|member| member.unsettled = None);
-        self.label_nodes(&mut survey, refill);
+        self.tend_nodes(&mut survey, refill);
     }
 
     /// Brings the roster up to date if a node has lost files. It is cheap when none has.
@@ -151,7 +152,7 @@ impl Pool {
         roster: &Roster,
         sightings: &'a [Sighting],
     ) -> BTreeMap<NodeId, &'a Sighting> {
-        let holds = |sighting: &Sighting, node| sighting.identity() == Some((self.id, node));
+        let holds = |sighting: &Sighting, node| sighting.holds(self.id, node);
         type Preference<'a> = &'a dyn Fn(&Sighting, NodeId) -> bool;
         let preferences: [Preference<'_>; 5] = [
             &|sighting, node| holds(sighting, node) && sighting.slot == node.home(),
@@ -175,10 +176,10 @@ impl Pool {
     }
 
     fn learn(&self, survey: &mut Survey, seats: &BTreeMap<NodeId, &Sighting>) {
-        let own =
-            seats.iter().filter(|&(&node, sighting)| sighting.identity() == Some((self.id, node)));
+        let own = seats.iter().filter(|&(&node, sighting)| sighting.holds(self.id, node));
         let own: Vec<_> = own
             .filter_map(|(&node, seen)| Some((node, seen.slot, seen.probe.as_ref().ok()?)))
+            .filter(|(.., probe)| survey.kinship(probe.stamp) != Kinship::Stranger)
             .collect();
         survey.recognised = own.len();
         survey.newer_format = seats.values().find_map(|seen| match seen.probe {
@@ -188,7 +189,9 @@ impl Pool {
         survey.labels.clear();
         for (node, _, probe) in &own {
             let Found::Node(label) = &probe.found else { continue };
-            if survey.newest.as_ref().is_none_or(|newest| label.revision > newest.revision) {
+            if survey.kinship(probe.stamp) == Kinship::Known
+                && survey.newest.as_ref().is_none_or(|newest| label.revision > newest.revision)
+            {
                 survey.own_disks = label.own_disks.iter().copied().collect();
                 survey.newest = Some(Label::clone(label));
             }
@@ -223,7 +226,7 @@ pub(super) struct Sighting {
 }
 
 impl Sighting {
-    fn identity(&self) -> Option<(PoolId, NodeId)> {
-        self.probe.as_ref().ok()?.found.identity()
+    pub fn holds(&self, pool: PoolId, node: NodeId) -> bool {
+        self.probe.as_ref().is_ok_and(|probe| probe.found.identity() == Some((pool, node)))
     }
 }

@@ -14,7 +14,7 @@ use std::ops::Range;
 
 use bytes::{BufMut, Bytes};
 
-use super::{PoolId, RackError, RackResult, SegmentId, aligned_buffer};
+use super::{PoolId, RackError, RackResult, Salt, SegmentId, ShardName, aligned_buffer};
 
 pub(crate) const BLOCK_BYTES: usize = 4096;
 const CHECKSUM_BYTES: usize = 4;
@@ -31,6 +31,7 @@ pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Stripe {
     pub segment: SegmentId,
+    pub salt: Salt,
     pub index: u32,
     /// Where its chunk starts in each shard file.
     pub file_offset: u64,
@@ -42,6 +43,9 @@ pub(crate) struct Stripe {
 pub(crate) struct Chunk {
     pub stripe: Stripe,
     pub shard: u16,
+    /// If given, a read also checks the chunk's [`Contents::digest`]. Without a salt, that is all
+    /// that tells it from a chunk of another history.
+    pub digest: Option<u32>,
 }
 
 /// A chunk as it is stored: `payload`, then `trailer` with the checksums and padding.
@@ -70,7 +74,11 @@ impl Stripe {
     }
 
     pub fn chunk(self, shard: usize) -> Chunk {
-        Chunk { stripe: self, shard: shard as u16 }
+        Chunk { stripe: self, shard: shard as u16, digest: None }
+    }
+
+    pub fn shard_name(&self) -> ShardName {
+        ShardName { segment: self.segment, salt: self.salt }
     }
 
     pub fn payload_bytes(&self) -> usize {
@@ -147,13 +155,17 @@ impl Chunk {
         offset: usize,
         mut blocks: &[u8],
     ) -> impl Iterator<Item = u32> {
-        let mut place = [0; 22];
+        let mut place = [0; 30];
         let mut fields = &mut place[..];
         fields.put_u64_le(pool.0);
         fields.put_u64_le(self.stripe.segment.to_bits());
         fields.put_u32_le(self.stripe.index);
         fields.put_u16_le(self.shard);
-        let seed = crc32c(&place);
+        if self.stripe.salt != Salt::NONE {
+            fields.put_u64_le(self.stripe.salt.0);
+        }
+        let unused = fields.len();
+        let seed = crc32c(&place[..place.len() - unused]);
         let (stripe, mut offset) = (self.stripe, offset);
         (stripe.checksum_offset(offset) / CHECKSUM_BYTES..).map_while(move |number| {
             let block = blocks.split_off(..stripe.block_around(offset).len())?;
@@ -171,7 +183,7 @@ mod tests {
 
     fn chunk(width: usize) -> Chunk {
         let segment = SegmentId::from_bits(9);
-        Stripe { segment, index: 2, file_offset: 0, rows: 3, width }.chunk(5)
+        Stripe { segment, salt: Salt(4), index: 2, file_offset: 0, rows: 3, width }.chunk(5)
     }
 
     #[test]
@@ -190,10 +202,11 @@ mod tests {
         let checksum = &trailer[4..8];
         assert_eq!(own.check(POOL, 4096, &block, checksum), Ok(()));
 
-        let mut elsewhere = [own; 3];
+        let mut elsewhere = [own; 4];
         elsewhere[0].shard += 1;
         elsewhere[1].stripe.index += 1;
         elsewhere[2].stripe.segment.number += 1;
+        elsewhere[3].stripe.salt.0 += 1;
         for other in elsewhere {
             assert_eq!(other.check(POOL, 4096, &block, checksum), Err(RackError::Corrupt));
         }

@@ -31,7 +31,7 @@ pub(crate) struct Address {
     pub slot: Slot,
 }
 
-/// Numbers a pool's writable mounts. No two of them share one.
+/// Numbers a pool's writable mounts. No two of them in one history share one.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -42,6 +42,35 @@ pub(crate) struct Epoch(pub u32);
 pub(crate) struct SegmentId {
     pub epoch: Epoch,
     pub number: u32,
+}
+
+/// A segment's random number. Ids repeat once a pool has been copied or restored, so it is the
+/// salt that keeps one history's shards from passing for another's, or being written over them.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub(crate) struct Salt(pub u64);
+
+/// What a segment's shard file is called on every node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ShardName {
+    pub segment: SegmentId,
+    pub salt: Salt,
+}
+
+impl Salt {
+    /// That of a segment from before there were salts.
+    pub const NONE: Self = Self(0);
+
+    pub fn random() -> Self {
+        Self(unique_number())
+    }
+}
+
+/// A number other than zero that no copy of the pool or of this machine will choose too. It comes
+/// from the kernel, since a generator in the process would be copied with a virtual machine.
+pub(crate) fn unique_number() -> u64 {
+    getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)).max(1)
 }
 
 impl NodeId {
@@ -88,6 +117,28 @@ impl fmt::Display for SegmentId {
     }
 }
 
+impl fmt::Display for ShardName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.salt {
+            Salt::NONE => write!(f, "{}.shard", self.segment),
+            Salt(salt) => write!(f, "{}-{salt:016x}.shard", self.segment),
+        }
+    }
+}
+
+impl ShardName {
+    /// Returns `None` for any file that is not a shard's.
+    pub(super) fn parse(file: &str) -> Option<Self> {
+        let stem = file.strip_suffix(".shard")?;
+        let (segment, salt) = match stem.split_once('-') {
+            Some((segment, salt)) => (segment, Salt(parse_hex(salt)?)),
+            None => (stem, Salt::NONE),
+        };
+        let name = Self { segment: SegmentId::from_bits(parse_hex(segment)?), salt };
+        (name.to_string() == file).then_some(name)
+    }
+}
+
 impl fmt::Display for NodeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "rack{}/node{}", self.rack, self.position)
@@ -108,7 +159,7 @@ impl FromStr for NodeId {
 }
 
 /// Parses the 16 digits that pool and segment ids are written as.
-pub(super) fn parse_hex(text: &str) -> Option<u64> {
+fn parse_hex(text: &str) -> Option<u64> {
     let is_hex = text.len() == 16 && text.bytes().all(|digit| digit.is_ascii_hexdigit());
     is_hex.then(|| u64::from_str_radix(text, 16).ok()).flatten()
 }

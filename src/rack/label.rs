@@ -1,6 +1,6 @@
 //! What a node says about itself, and what a probe of its slot reports.
 //!
-//! The label and the promise are each stored in an envelope:
+//! The label, the promise and the stamp are each stored in an envelope:
 //!
 //! ```text
 //! "rackfs"  version: u16 LE  body: bincode  CRC32C of all that: u32 LE
@@ -16,6 +16,9 @@ const MAGIC: &[u8; 6] = b"rackfs";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Label {
+    /// That of its envelope. It is what keeps an earlier release away from the pool.
+    #[serde(skip)]
+    pub format_version: u16,
     pub pool: PoolId,
     pub node: NodeId,
     /// Where the labels of a pool differ, the highest revision is right.
@@ -31,6 +34,25 @@ pub(crate) struct Label {
 pub(crate) struct Promise {
     pub epoch: Epoch,
     pub claimant: u64,
+}
+
+/// Names the one place whose metadata may change the pool: this journal, or that database.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Home {
+    /// One more with each move or restore.
+    pub number: u32,
+    pub id: u64,
+}
+
+/// A moment in the pool's history. It reaches a node only once the metadata has committed it, so
+/// a node with a stamp that the metadata does not know has a past that the metadata lacks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Stamp {
+    pub home: Home,
+    /// One more for each stamp.
+    pub serial: u64,
+    /// The random number of the process that made it.
+    pub author: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,8 +83,11 @@ pub(crate) struct Space {
 pub(crate) struct Probe {
     pub found: Found,
     pub promised: Epoch,
+    pub stamp: Option<Stamp>,
     pub writable: bool,
     pub space: Space,
+    /// The blocks that the node's reserve holds, which `space` does not count as free.
+    pub reserve_bytes: u64,
     /// How many directories above the slot's path its filesystem is mounted; `None` on the root.
     pub mount_depth: Option<u16>,
 }
@@ -88,20 +113,33 @@ pub(super) enum EnvelopeError {
     NewerFormat(u16),
 }
 
-pub(super) fn wrap(body: &impl Serialize) -> Vec<u8> {
-    let mut bytes = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &encoding::encode(body)].concat();
+impl Label {
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
+        wrap(self.format_version, self)
+    }
+
+    pub(super) fn from_bytes(bytes: &[u8]) -> Result<Self, EnvelopeError> {
+        unwrap(bytes).map(|(format_version, label)| Self { format_version, ..label })
+    }
+}
+
+pub(super) fn wrap(version: u16, body: &impl Serialize) -> Vec<u8> {
+    let mut bytes = [&MAGIC[..], &version.to_le_bytes(), &encoding::encode(body)].concat();
     bytes.extend(crc32c(&bytes).to_le_bytes());
     bytes
 }
 
-pub(super) fn unwrap<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, EnvelopeError> {
+/// Returns the version and the body.
+pub(super) fn unwrap<T: DeserializeOwned>(bytes: &[u8]) -> Result<(u16, T), EnvelopeError> {
     let (version, body) = bytes
         .split_last_chunk()
         .filter(|(covered, checksum)| crc32c(covered).to_le_bytes() == **checksum)
         .and_then(|(covered, _)| covered.strip_prefix(MAGIC)?.split_first_chunk())
         .ok_or(EnvelopeError::Damaged)?;
     match u16::from_le_bytes(*version) {
-        ..=FORMAT_VERSION => encoding::decode(body).ok_or(EnvelopeError::Damaged),
+        known @ ..=FORMAT_VERSION => {
+            Ok((known, encoding::decode(body).ok_or(EnvelopeError::Damaged)?))
+        }
         newer => Err(EnvelopeError::NewerFormat(newer)),
     }
 }

@@ -22,8 +22,10 @@ use bytes::Bytes;
 pub(crate) use buffer::aligned_buffer;
 pub(crate) use chunk::{BLOCK_BYTES, Chunk, Contents, SEAL, Stripe, crc32c};
 pub(crate) use error::{RackError, RackResult};
-pub(crate) use ids::{Address, Epoch, NodeId, PoolId, SegmentId, Slot};
-pub(crate) use label::{Found, Label, Probe, Promise, Space};
+pub(crate) use ids::{
+    Address, Epoch, NodeId, PoolId, Salt, SegmentId, ShardName, Slot, unique_number,
+};
+pub(crate) use label::{Found, Home, Label, Probe, Promise, Space, Stamp};
 use local::Disk;
 pub(crate) use pending::{Pending, spawn};
 use repair::{Outcome, RepairJob};
@@ -51,8 +53,19 @@ pub(crate) trait Rack: Send + Sync {
     /// Durably refuses all earlier epochs, and this one to any other claimant.
     fn promise(&self, at: Address, promise: Promise) -> Pending<()>;
 
+    /// Gives a node the stamp `new`, unless its own is no longer the one that was `seen`.
+    fn stamp(&self, at: Address, seen: Option<Stamp>, new: Stamp) -> Pending<()>;
+
+    /// Deletes the node's journal, promise and stamp, if that is still the one that was `seen`, so
+    /// that another history can take it in. Its shards stay.
+    fn forget_history(&self, at: Address, seen: Stamp) -> Pending<()>;
+
+    /// Has the node hold this many bytes of real blocks. Its small files and its journal draw on
+    /// them when the disk is full, and shards when they are told to.
+    fn reserve(&self, at: Address, bytes: u64) -> Pending<()>;
+
     /// Stores a chunk durably.
-    fn write(&self, at: Address, epoch: Epoch, chunk: Chunk, contents: Contents) -> Pending<()>;
+    fn write(&self, at: Address, epoch: Epoch, write: ChunkWrite) -> Pending<()>;
 
     /// Reads whole blocks of a chunk, checks them, and returns them joined.
     fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes>;
@@ -65,17 +78,17 @@ pub(crate) trait Rack: Send + Sync {
     /// Checks a whole chunk where it lies, from the disk rather than its cache.
     fn verify(&self, at: Address, chunk: Chunk) -> Pending<()>;
 
-    /// Marks a shard as complete by ending it with [`SEAL`] after `length` bytes.
-    fn seal(&self, at: Address, epoch: Epoch, segment: SegmentId, length: u64) -> Pending<()>;
+    /// Marks a shard as complete by ending it with [`SEAL`].
+    fn seal(&self, at: Address, epoch: Epoch, sealing: Sealing) -> Pending<()>;
 
-    /// The length of each segment's shard file, or `None` where there is none.
-    fn lengths(&self, at: Address, segments: Vec<SegmentId>) -> Pending<Vec<Option<u64>>>;
+    /// The length of each shard file, or `None` where there is none.
+    fn lengths(&self, at: Address, shards: Vec<ShardName>) -> Pending<Vec<Option<u64>>>;
 
-    /// Every segment of which the node holds a shard.
-    fn list(&self, at: Address) -> Pending<Vec<SegmentId>>;
+    /// Every shard that the node holds.
+    fn list(&self, at: Address) -> Pending<Vec<ShardName>>;
 
-    /// Deletes the node's shards of these segments, if it has them.
-    fn remove(&self, at: Address, epoch: Epoch, segments: Vec<SegmentId>) -> Pending<()>;
+    /// Durably deletes these shards, if the node has them.
+    fn remove(&self, at: Address, epoch: Epoch, shards: Vec<ShardName>) -> Pending<()>;
 
     /// Reads up to `length` bytes of the node's journal copy.
     fn read_journal(&self, at: Address, offset: u64, length: usize) -> Pending<JournalSlice>;
@@ -94,6 +107,24 @@ pub(crate) trait Rack: Send + Sync {
 
     /// The same rack with another disk in one slot.
     fn with_disk(&self, position: u16, disk: Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>>;
+}
+
+#[derive(Clone)]
+pub(crate) struct ChunkWrite {
+    pub chunk: Chunk,
+    pub contents: Contents,
+    /// If given, a full disk makes room by shrinking its reserve, down to this many bytes.
+    pub reserve_floor: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Sealing {
+    pub shard: ShardName,
+    /// Where its last chunk ends.
+    pub length: u64,
+    /// Whether to cut off any chunks after that. Otherwise such a file is left unsealed, and the
+    /// call fails with [`RackError::Missing`]: other metadata may name those chunks.
+    pub trims: bool,
 }
 
 /// Part of a journal copy.

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Epoch, Pending, Rack, RackError, Racks, Stripe, aligned_buffer};
+use super::{
+    Address, Chunk, ChunkWrite, Epoch, Pending, Rack, RackError, Racks, Stripe, aligned_buffer,
+};
 use crate::code::{Code, CodeError, NodeSet, RepairPlan, Shape};
 
 /// Everything that a rack needs for its part in a repair. Each one works out the plan for itself.
@@ -16,6 +18,8 @@ pub(crate) struct RepairJob {
     pub stripe: Stripe,
     /// Where each shard is.
     pub addresses: Vec<Address>,
+    /// Each shard's [`Chunk::digest`], or none at all.
+    pub read_digests: Vec<u32>,
     /// The shards to rebuild, all of one rack.
     pub targets: NodeSet,
     pub unavailable: NodeSet,
@@ -125,6 +129,10 @@ impl RepairJob {
         self.stripe.rows * self.columns.len()
     }
 
+    fn chunk(&self, shard: usize) -> Chunk {
+        Chunk { digest: self.read_digests.get(shard).copied(), ..self.stripe.chunk(shard) }
+    }
+
     /// The job's columns of these rows, with neighbours joined into one read.
     fn ranges(&self, rows: &[usize]) -> Vec<Range<usize>> {
         let mut ranges: Vec<Range<usize>> = Vec::new();
@@ -212,7 +220,7 @@ impl<'a> Part<'a> {
                 (stripe.checksum_offset(range.end) - stripe.checksum_offset(range.start)) as u64
             };
             let checksum_bytes: u64 = ranges.iter().map(checksums).sum();
-            let call = self.rack_of(shard).read(job.addresses[shard], stripe.chunk(shard), ranges);
+            let call = self.rack_of(shard).read(job.addresses[shard], job.chunk(shard), ranges);
             calls.push((shard, checksum_bytes, call));
         }
         let collect = |(shard, checksum_bytes, call): (usize, u64, Pending<Bytes>)| {
@@ -248,7 +256,8 @@ impl<'a> Part<'a> {
             return Err(RackError::Corrupt.into());
         }
         self.count_transfer(shard, contents.payload.len());
-        self.rack_of(shard).write(at, epoch, chunk, contents).wait().map_err(blame(shard))
+        let write = ChunkWrite { chunk, contents, reserve_floor: None };
+        self.rack_of(shard).write(at, epoch, write).wait().map_err(blame(shard))
     }
 
     /// Counts bytes that passed between this rack and the one where `shard` really is. A disk

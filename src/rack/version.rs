@@ -1,6 +1,6 @@
 //! The version of everything that is stored.
 
-pub(crate) const FORMAT_VERSION: u16 = 1;
+pub(crate) const FORMAT_VERSION: u16 = 2;
 
 /// Something that a later release has written. It is never guessed at, and never changed.
 #[derive(Clone, Debug, thiserror::Error)]

@@ -10,7 +10,7 @@ use super::segment::UNCHECKED;
 use super::{Segment, Store};
 use crate::code::NodeSet;
 use crate::pool::{Member, Roster};
-use crate::rack::{NodeId, RackError, SEAL, SegmentId, Stripe};
+use crate::rack::{NodeId, RackError, SEAL, Sealing, SegmentId, Stripe};
 
 const BATCH_SEGMENTS: usize = 64;
 
@@ -58,8 +58,9 @@ impl Store {
                 .map(|member| (member, suspects_on(member.id(), &batch)))
                 .filter(|(_, suspects)| !suspects.is_empty())
                 .map(|(member, suspects)| {
-                    let ids = suspects.iter().map(|suspect| suspect.segment.id).collect();
-                    (member, suspects, member.rack.lengths(member.at, ids))
+                    let names =
+                        suspects.iter().map(|suspect| suspect.segment.shard_name()).collect();
+                    (member, suspects, member.rack.lengths(member.at, names))
                 })
                 .collect();
             for (member, suspects, call) in calls {
@@ -91,7 +92,7 @@ impl Store {
             if length.is_none_or(|length| length < stripe.file_end()) {
                 self.note_unreadable(segment, stripe, *shard, &RackError::Missing);
             } else if is_doubted || (has_changed && !is_sealed) {
-                let verdict = member.rack.verify(member.at, stripe.chunk(*shard)).wait();
+                let verdict = member.rack.verify(member.at, segment.chunk(stripe, *shard)).wait();
                 if !self.note_verdict(segment, stripe, *shard, verdict) {
                     return;
                 }
@@ -103,6 +104,9 @@ impl Store {
         } else {
             state.sealed.remove(*shard)
         }
+        let surplus = length.unwrap_or(0).saturating_sub(full_length);
+        let is_kept = state.keeps_surplus && surplus > SEAL.len() as u64;
+        state.surplus[*shard] = if is_kept { surplus } else { 0 };
         // A stripe that landed meanwhile has not been looked for.
         if state.stripes.len() == stripes.len() {
             state.checked[*shard] = member.generation;
@@ -116,7 +120,7 @@ impl Store {
         let roster = self.pool.roster();
         for (shard, member) in segment.members(&roster).filter(|(shard, _)| shards.contains(*shard))
         {
-            if member.rack.verify(member.at, stripe.chunk(shard)).wait().is_ok() {
+            if member.rack.verify(member.at, segment.chunk(stripe, shard)).wait().is_ok() {
                 segment.with(stripe, |known| known.set_present(NodeSet::single(shard)));
             }
         }
@@ -144,7 +148,9 @@ impl Store {
         let roster = self.pool.roster();
         let members = segment.members(&roster).filter(|(_, member)| member.is_readable());
         let calls: Vec<_> = members
-            .map(|(shard, member)| (shard, member.rack.verify(member.at, stripe.chunk(shard))))
+            .map(|(shard, member)| {
+                (shard, member.rack.verify(member.at, segment.chunk(stripe, shard)))
+            })
             .collect();
         let mut read_bytes = 0;
         for (shard, call) in calls {
@@ -167,7 +173,9 @@ impl Store {
             let state = segment.state.lock();
             let length = state.stripes.last().filter(|_| state.closed)?.stripe.file_end();
             let is_known = |(shard, member): &(usize, &Member)| {
-                member.takes_changes() && state.checked[*shard] == member.generation
+                member.takes_changes()
+                    && state.checked[*shard] == member.generation
+                    && state.surplus[*shard] == 0
             };
             let known: NodeSet =
                 segment.members(roster).filter(is_known).map(|(shard, _)| shard).collect();
@@ -185,9 +193,11 @@ impl Store {
         self.pool.notice_losses();
         let roster = self.pool.roster();
         let Some((shards, length)) = due(&roster) else { return };
+        let trims = !segment.state.lock().keeps_surplus;
+        let sealing = Sealing { shard: segment.shard_name(), length, trims };
         let members = segment.members(&roster).filter(|(shard, _)| shards.contains(*shard));
         let calls: Vec<_> = members
-            .map(|(shard, member)| (shard, member.rack.seal(member.at, epoch, segment.id, length)))
+            .map(|(shard, member)| (shard, member.rack.seal(member.at, epoch, sealing)))
             .collect();
         for (shard, call) in calls {
             match call.wait() {

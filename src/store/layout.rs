@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Shape;
-use crate::rack::{BLOCK_BYTES, NodeId, SegmentId, Stripe};
+use crate::rack::{BLOCK_BYTES, NodeId, Salt, SegmentId, ShardName, Stripe};
 
 /// A run of a segment's bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +36,10 @@ pub(crate) struct Layout {
     pub stripes: Vec<StripeLayout>,
     /// Whether it will get no more stripes, and no more extents that name it.
     pub closed: bool,
+    pub salt: Salt,
+    /// Whether someone other than its writer closed it. Its shards may then go on past its last
+    /// stripe, with chunks that later metadata names.
+    pub keeps_surplus: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,10 +70,19 @@ impl Layout {
             && self.geometry(SegmentId::from_bits(0)).all(|stripe| stripe.validate().is_ok())
     }
 
+    pub fn shard_name(&self, segment: SegmentId) -> ShardName {
+        ShardName { segment, salt: self.salt }
+    }
+
     /// Each stripe's place in the shard files.
     pub(super) fn geometry(&self, segment: SegmentId) -> impl Iterator<Item = Stripe> {
         self.stripes.iter().scan(None, move |last: &mut Option<Stripe>, stripe| {
-            *last = Some(next_stripe(segment, *last, self.shape.rows(), stripe.width as usize));
+            *last = Some(next_stripe(
+                self.shard_name(segment),
+                *last,
+                self.shape.rows(),
+                stripe.width as usize,
+            ));
             *last
         })
     }
@@ -88,13 +101,13 @@ impl Layout {
 }
 
 pub(super) fn next_stripe(
-    segment: SegmentId,
+    ShardName { segment, salt }: ShardName,
     last: Option<Stripe>,
     rows: usize,
     width: usize,
 ) -> Stripe {
     let (index, file_offset) = last.map_or((0, 0), |last| (last.index + 1, last.file_end()));
-    Stripe { segment, index, file_offset, rows, width }
+    Stripe { segment, salt, index, file_offset, rows, width }
 }
 
 /// The node of each shard of a new segment. Racks of one size take turns in each role, as do

@@ -257,6 +257,7 @@ fn job(
         shape: segment.shape().clone(),
         stripe,
         addresses,
+        read_digests: segment.read_digests(stripe),
         targets,
         unavailable,
         columns,

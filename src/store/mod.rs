@@ -7,7 +7,9 @@ mod inspect;
 mod layout;
 mod ledger;
 mod mend;
+mod protection;
 mod reader;
+mod removal;
 mod segment;
 mod writer;
 
@@ -22,7 +24,7 @@ pub(crate) use inspect::StripeHealth;
 pub(crate) use layout::{Layout, Span};
 pub(crate) use ledger::{Figures, Ledger};
 pub(crate) use segment::Segment;
-pub(crate) use writer::{Checkpoint, Flush, Placed, check_quorum};
+pub(crate) use writer::{Checkpoint, Flush, Placed, Purpose, check_not_left_behind, check_quorum};
 
 use crate::pool::Pool;
 use crate::rack::{RackError, SegmentId};
@@ -40,6 +42,11 @@ pub(crate) enum StoreError {
     NoQuorum { needed: usize, nodes: String },
     #[error("the pool is full")]
     Full,
+    #[error(
+        "the nodes have gone on without this mount: another mount has taken over the pool, or its \
+         metadata was restored; unmount this one"
+    )]
+    LeftBehind,
     #[error("the pool is not open for writing")]
     ReadOnly,
     #[error("segment {0} does not hold the bytes that the metadata places there")]
@@ -82,7 +89,8 @@ impl Store {
 
     /// The store's view of a segment, brought up to `layout` if that is ahead of it.
     pub fn adopt(&self, id: SegmentId, layout: &Layout) -> Arc<Segment> {
-        let new = || Arc::new(Segment::new(id, &layout.shape, layout.nodes.clone()));
+        let new =
+            || Arc::new(Segment::new(layout.shard_name(id), &layout.shape, layout.nodes.clone()));
         let segment = Arc::clone(self.segments.lock().entry(id).or_insert_with(new));
         segment.catch_up(layout);
         segment
@@ -92,37 +100,5 @@ impl Store {
     pub fn forget_all_but(&self, listed: &HashSet<SegmentId>) {
         let own = self.pool.epoch();
         self.segments.lock().retain(|id, _| Some(id.epoch) == own || listed.contains(id));
-    }
-
-    /// Stops all repairs of segments that the metadata has durably dropped, and deletes their
-    /// shards. A node that misses this keeps leftovers until [`Self::stored_segments`] shows them.
-    pub fn remove(&self, ids: &[SegmentId]) {
-        let known: Vec<_> = ids.iter().filter_map(|id| self.segments.lock().remove(id)).collect();
-        known.iter().for_each(|segment| segment.retire());
-        let Some(epoch) = self.pool.epoch() else { return };
-        let roster = self.pool.roster();
-        let members = roster.members.iter().filter(|member| member.takes_changes());
-        let calls: Vec<_> = members
-            .map(|member| (member.id(), member.rack.remove(member.at, epoch, ids.to_vec())))
-            .collect();
-        for (node, call) in calls {
-            if let Err(error) = call.wait() {
-                self.pool.report_write(node, &error);
-            }
-        }
-    }
-
-    /// Every finished segment of which some node holds a shard, or the store a view.
-    pub fn stored_segments(&self) -> Vec<SegmentId> {
-        let roster = self.pool.roster();
-        let members = roster.members.iter().filter(|member| member.takes_changes());
-        let calls: Vec<_> = members.map(|member| member.rack.list(member.at)).collect();
-        let mut ids: Vec<_> =
-            calls.into_iter().flat_map(|call| call.wait().unwrap_or_default()).collect();
-        ids.extend(self.segments.lock().keys());
-        ids.sort_unstable();
-        ids.dedup();
-        ids.retain(|&id| !self.is_writing(id));
-        ids
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::{Catalog, Segment, Span, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
-use crate::rack::{Pending, RackError, RackResult, Stripe};
+use crate::rack::{Chunk, Pending, RackError, RackResult, Stripe};
 
 /// How many disk reads one caller keeps in flight.
 const MAX_IN_FLIGHT: usize = 32;
@@ -67,7 +67,7 @@ impl Store {
             return None;
         }
         let member = roster.get(segment.nodes[*shard]).filter(|member| member.is_readable())?;
-        piece.trim(member.rack.read_in_place(member.at, stripe.chunk(*shard), piece.blocks())?).ok()
+        piece.trim(member.rack.read_in_place(member.at, piece.chunk(), piece.blocks())?).ok()
     }
 
     fn known_piece(&self, span: Span) -> Option<Piece> {
@@ -114,7 +114,7 @@ impl Store {
         let roster = self.pool.roster();
         let member =
             roster.get(piece.segment.nodes[piece.shard]).filter(|member| member.is_readable())?;
-        Some(member.rack.read(member.at, piece.stripe.chunk(piece.shard), vec![piece.blocks()]))
+        Some(member.rack.read(member.at, piece.chunk(), vec![piece.blocks()]))
     }
 
     fn collect(&self, piece: &Piece, call: Pending<Bytes>) -> Option<Bytes> {
@@ -152,6 +152,10 @@ impl Store {
 }
 
 impl Piece {
+    fn chunk(&self) -> Chunk {
+        self.segment.chunk(self.stripe, self.shard)
+    }
+
     /// What must be read to check it.
     fn blocks(&self) -> Range<usize> {
         self.stripe.whole_blocks(&self.range)

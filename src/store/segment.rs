@@ -7,10 +7,11 @@ use parking_lot::{Mutex, RwLock};
 use super::layout::{Layout, StripeLayout, Transform};
 use crate::code::{Code, NodeSet, Shape};
 use crate::pool::{Member, Roster};
-use crate::rack::{FORMAT_VERSION, NodeId, SegmentId, Stripe};
+use crate::rack::{Chunk, FORMAT_VERSION, NodeId, Salt, SegmentId, ShardName, Stripe};
 
 pub(crate) struct Segment {
     pub id: SegmentId,
+    salt: Salt,
     pub(super) code: Arc<Code>,
     /// The node of each shard.
     pub(super) nodes: Vec<NodeId>,
@@ -24,6 +25,10 @@ pub(super) struct State {
     pub stripes: Vec<StripeState>,
     pub closed: bool,
     pub sealed: NodeSet,
+    /// As in its [`Layout`].
+    pub keeps_surplus: bool,
+    /// For each shard, how far its file goes on past the last stripe, where that is to be kept.
+    pub surplus: Vec<u64>,
     /// For each shard, the generation of its node for which `missing` is known to be right.
     pub checked: Vec<u64>,
 }
@@ -37,18 +42,26 @@ pub(super) struct StripeState {
     pub missing: NodeSet,
     /// Those of them that failed their checksums.
     pub corrupt: NodeSet,
+    /// Those of them that this process, as the stripe's writer, knows were never stored.
+    pub unwritten: NodeSet,
 }
 
 /// No member has this generation.
 pub(super) const UNCHECKED: u64 = 0;
 
 impl Segment {
-    pub(super) fn new(id: SegmentId, shape: &Shape, nodes: Vec<NodeId>) -> Self {
-        let checked = vec![UNCHECKED; nodes.len()];
-        let state =
-            State { stripes: Vec::new(), closed: false, sealed: NodeSet::default(), checked };
+    pub(super) fn new(name: ShardName, shape: &Shape, nodes: Vec<NodeId>) -> Self {
+        let state = State {
+            stripes: Vec::new(),
+            closed: false,
+            sealed: NodeSet::default(),
+            keeps_surplus: false,
+            surplus: vec![0; nodes.len()],
+            checked: vec![UNCHECKED; nodes.len()],
+        };
         Self {
-            id,
+            id: name.segment,
+            salt: name.salt,
             code: Code::shared(shape),
             nodes,
             gate: RwLock::default(),
@@ -58,6 +71,22 @@ impl Segment {
 
     pub(super) fn shape(&self) -> &Shape {
         self.code.shape()
+    }
+
+    pub(super) fn shard_name(&self) -> ShardName {
+        ShardName { segment: self.id, salt: self.salt }
+    }
+
+    /// The digests that reads must check. A salt makes that needless, and then a bad checksum
+    /// costs only its own block.
+    pub(super) fn read_digests(&self, stripe: Stripe) -> Vec<u32> {
+        let digests = || self.with(stripe, |known| known.digests.clone());
+        (self.salt == Salt::NONE).then(digests).flatten().unwrap_or_default()
+    }
+
+    /// A chunk as it is to be read.
+    pub(super) fn chunk(&self, stripe: Stripe, shard: usize) -> Chunk {
+        Chunk { digest: self.read_digests(stripe).get(shard).copied(), ..stripe.chunk(shard) }
     }
 
     pub(super) fn layout(&self) -> Layout {
@@ -73,6 +102,8 @@ impl Segment {
             nodes: self.nodes.clone(),
             stripes: state.stripes.iter().map(stripe).collect(),
             closed: state.closed,
+            salt: self.salt,
+            keeps_surplus: state.keeps_surplus,
         }
     }
 
@@ -82,8 +113,8 @@ impl Segment {
         for (stripe, recorded) in layout.geometry(self.id).zip(&layout.stripes).skip(known) {
             self.push(&mut state, stripe, recorded.digests.clone(), NodeSet::default());
         }
-        if layout.closed && !state.closed {
-            state.closed = true;
+        if layout.closed && (!state.closed || state.keeps_surplus != layout.keeps_surplus) {
+            (state.closed, state.keeps_surplus) = (true, layout.keeps_surplus);
             state.checked.fill(UNCHECKED);
         }
     }
@@ -93,15 +124,16 @@ impl Segment {
         state: &mut State,
         stripe: Stripe,
         digests: Vec<u32>,
-        missing: NodeSet,
+        unwritten: NodeSet,
     ) {
         let start = state.stripes.last().map_or(0, |last| self.end_of(last));
         state.stripes.push(StripeState {
             stripe,
             start,
             digests,
-            missing,
+            missing: unwritten,
             corrupt: NodeSet::default(),
+            unwritten,
         });
     }
 
@@ -167,5 +199,6 @@ impl Segment {
 impl StripeState {
     pub fn set_present(&mut self, shards: NodeSet) {
         (self.missing, self.corrupt) = (self.missing - shards, self.corrupt - shards);
+        self.unwritten = self.unwritten - shards;
     }
 }

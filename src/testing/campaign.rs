@@ -70,7 +70,10 @@ impl Job {
 
     fn run(self, fs: &Fs) -> FsResult<()> {
         match self {
-            Self::Monitor => fs.pool.refresh(),
+            Self::Monitor => {
+                fs.pool.refresh();
+                fs.meta.review_stamps()?;
+            }
             Self::EndStripe => fs.meta.commit(Flush::Stripe)?,
             Self::EndSegment => fs.meta.commit(Flush::Segment)?,
             Self::Snapshot => fs.meta.tidy()?,

@@ -184,6 +184,9 @@ impl State {
         if let Condition::Filling(room) = &mut self.condition {
             *room = room.saturating_sub(growth);
         }
+        if bytes.is_empty() {
+            return Ok(());
+        }
         let fails = self.fails_now();
         let (length, result) = match self.condition {
             Condition::Lying(share) if self.rng.f32() < share => {
@@ -363,6 +366,15 @@ impl DiskFile for OpenFile {
             self.file.lock().set_length(length as usize);
             Ok(())
         })
+    }
+
+    fn allocated(&self) -> io::Result<u64> {
+        self.length()
+    }
+
+    fn allocate(&self, length: u64) -> io::Result<()> {
+        let start = self.length()?;
+        self.write_at(start, &[&vec![0; length.saturating_sub(start) as usize]])
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {

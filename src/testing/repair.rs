@@ -12,8 +12,8 @@ use crate::code::{Code, NodeSet};
 use crate::rack::local::Disk;
 use crate::rack::repair::{Goal, Outcome, RepairJob, Traffic};
 use crate::rack::{
-    Address, Chunk, Contents, Epoch, JournalSlice, JournalWrite, Label, Pending, PoolId, Probe,
-    Promise, Rack, RackResult, Racks, SegmentId, Stripe,
+    Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, Pending, PoolId, Probe,
+    Promise, Rack, RackResult, Racks, Sealing, ShardName, Stamp, Stripe,
 };
 
 #[test]
@@ -33,6 +33,7 @@ fn repair_in_isolation(target: usize) {
         shape: rig.shape.clone(),
         stripe,
         addresses: known.layout.nodes.iter().map(|&node| roster.address(node)).collect(),
+        read_digests: Vec::new(),
         targets,
         unavailable: targets,
         columns: 0..stripe.width,
@@ -110,13 +111,16 @@ impl Rack for OnlySums {
         losses() -> Pending<Vec<u64>>;
         label(u16, Label) -> Pending<()>;
         promise(Address, Promise) -> Pending<()>;
-        write(Address, Epoch, Chunk, Contents) -> Pending<()>;
+        stamp(Address, Option<Stamp>, Stamp) -> Pending<()>;
+        forget_history(Address, Stamp) -> Pending<()>;
+        reserve(Address, u64) -> Pending<()>;
+        write(Address, Epoch, ChunkWrite) -> Pending<()>;
         read(Address, Chunk, Vec<Range<usize>>) -> Pending<Bytes>;
         verify(Address, Chunk) -> Pending<()>;
-        seal(Address, Epoch, SegmentId, u64) -> Pending<()>;
-        lengths(Address, Vec<SegmentId>) -> Pending<Vec<Option<u64>>>;
-        list(Address) -> Pending<Vec<SegmentId>>;
-        remove(Address, Epoch, Vec<SegmentId>) -> Pending<()>;
+        seal(Address, Epoch, Sealing) -> Pending<()>;
+        lengths(Address, Vec<ShardName>) -> Pending<Vec<Option<u64>>>;
+        list(Address) -> Pending<Vec<ShardName>>;
+        remove(Address, Epoch, Vec<ShardName>) -> Pending<()>;
         read_journal(Address, u64, usize) -> Pending<JournalSlice>;
         digest_journal(Address, u64, usize) -> Pending<u64>;
         write_journal(Address, Epoch, JournalWrite) -> Pending<()>;

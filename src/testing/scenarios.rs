@@ -61,7 +61,8 @@ fn a_million_creations_and_deletions_leave_the_journal_small() {
     }
     let fs = rig.remount(fs);
     compact(&fs, || false).unwrap();
-    assert!(count_records(&fs) < 5, "{} records", count_records(&fs));
+    // Three of them are the history of the two mounts.
+    assert!(count_records(&fs) < 8, "{} records", count_records(&fs));
     assert!(fs.pool.usage.journal_bytes() < 32 << 10);
 }
 
@@ -220,12 +221,12 @@ fn a_segment_of_a_newer_format_is_refused_by_name() {
     add_file(&fs, "file", &mut Rng::with_seed(0), 1000);
     let advance = |map: &mut dyn Map| {
         let (key, mut layout) = map.scan(&b"s"[..]..b"t", 1)?.remove(0);
-        layout[0] = 2;
+        layout[0] = 3;
         map.put(&key, &layout);
         MetaResult::Ok(())
     };
     fs.meta.write(advance).unwrap();
     fs.sync().unwrap();
     let refusal = rig.open().err().unwrap().to_string();
-    assert!(refusal.starts_with("segment ") && refusal.contains("format version 2"), "{refusal}");
+    assert!(refusal.starts_with("segment ") && refusal.contains("format version 3"), "{refusal}");
 }

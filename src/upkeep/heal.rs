@@ -57,6 +57,7 @@ fn survey_among(
 /// Rebuilds everything that is known to be missing and has a node to go to.
 pub(crate) fn heal(fs: &Fs, pace: &Pace) -> FsResult<()> {
     fs.pool.refill_now();
+    fs.meta.review_stamps()?;
     fs.meta.lacking_nodes();
     // Without a quorum there is no commit, but the status that follows says so better.
     if fs.meta.commit(Flush::Stripe).is_ok() {

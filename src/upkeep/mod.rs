@@ -58,6 +58,7 @@ impl Upkeep {
             jobs.push(Box::new(sharing::Neighbour::default()));
         }
         if fs.pool.options.write {
+            jobs.push(Box::new(Historian));
             jobs.push(Box::new(commit::Committer::default()));
             jobs.push(Box::new(reclaim::Reclaimer::default()));
         }
@@ -125,5 +126,22 @@ impl Job for Monitor {
         fs.store.ledger.tick();
         fs.pool.refresh();
         Ok(())
+    }
+}
+
+/// Tells the nodes of this history from others', and stamps them.
+struct Historian;
+
+impl Job for Historian {
+    fn name(&self) -> &'static str {
+        "history"
+    }
+
+    fn interval(&self) -> Duration {
+        Duration::from_millis(200)
+    }
+
+    fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
+        Ok(fs.meta.keep_history()?)
     }
 }

@@ -17,8 +17,9 @@ const RETRY_AFTER: Duration = Duration::from_secs(60);
 pub(super) struct Reclaimer {
     /// The users' count of operations, and since when it has stood.
     activity: Option<(u64, Instant)>,
-    /// The metadata's count of changes when the last round began, and its urgency.
-    surveyed: Option<(u64, Urgency)>,
+    /// When the last round began: the metadata's count of changes, the urgency, and how many
+    /// nodes a new stripe could lose.
+    surveyed: Option<(u64, Urgency, usize)>,
     survey_time: Duration,
     compacted: HashMap<SegmentId, Instant>,
 }
@@ -34,7 +35,7 @@ impl Job for Reclaimer {
 
     fn round(&mut self, fs: &Fs, pace: &Pace) -> FsResult<()> {
         let urgency = self.urgency(fs);
-        let now = Some((fs.meta.changes(), urgency));
+        let now = Some((fs.meta.changes(), urgency, fs.store.protection_of_new_stripes()));
         if now == self.surveyed || !fs.pool.is_settled() || !fs.has_duty(Duty::Reclaim)? {
             return Ok(());
         }

@@ -34,6 +34,9 @@ pub(crate) struct Status {
     pub heal: Option<HealMode>,
     /// Why the pool cannot be read or written, if it cannot.
     pub problem: Option<String>,
+    /// Why this may not be the metadata that was meant, if it may not.
+    #[serde(default)]
+    pub history: Option<String>,
     /// Shard payload that is absent, bad or out of reach.
     pub missing_bytes: u64,
     pub tolerates_nodes: usize,
@@ -42,6 +45,9 @@ pub(crate) struct Status {
     pub live_bytes: u64,
     pub reclaimable_bytes: u64,
     pub free_bytes: u64,
+    /// Shards that are kept only in case other metadata names them, on all nodes together.
+    #[serde(default)]
+    pub unclaimed_bytes: u64,
     /// The size of one copy of the journal.
     pub journal_bytes: u64,
     /// Moved by compaction since the pool was mounted.
@@ -132,6 +138,9 @@ impl Status {
             status.reclaimable_bytes += batch.iter().map(reclaimable_bytes).sum::<u64>();
             Ok(())
         })?;
+        status.history = fs.meta.history_notice()?;
+        status.unclaimed_bytes =
+            if check_all { fs.measure_unclaimed() } else { fs.unclaimed_bytes() }?;
         status.database_round_trips = fs.meta.round_trips();
         status.free_bytes = fs.room().free_bytes;
         status.compacted_bytes = fs.counters.compacted_bytes.load(Relaxed);
@@ -174,6 +183,7 @@ impl Status {
             mount_point: None,
             heal: None,
             problem: None,
+            history: None,
             missing_bytes: missing.values().sum(),
             tolerates_nodes: 0,
             tolerates_racks: 0,
@@ -181,6 +191,7 @@ impl Status {
             live_bytes: 0,
             reclaimable_bytes: 0,
             free_bytes: 0,
+            unclaimed_bytes: 0,
             journal_bytes: pool.usage.journal_bytes(),
             compacted_bytes: 0,
             database: pool.config().metadata.map(|url| url.to_string()),

@@ -92,11 +92,11 @@ fn the_format_page_is_enough_to_read_a_pool() {
     }
 }
 
-/// Sets the version at `offset` to 2, and mends the checksum that ends `bytes`.
+/// Sets the version at `offset` to 3, and mends the checksum that ends `bytes`.
 fn advance_version(bytes: &mut [u8], offset: usize) {
     let (covered, stored) = bytes.split_last_chunk_mut().unwrap();
     let salt = u32::from_le_bytes(*stored) ^ crc_fast::crc32_iscsi(covered);
-    covered[offset] = 2;
+    covered[offset] = 3;
     *stored = (crc_fast::crc32_iscsi(covered) ^ salt).to_le_bytes();
 }
 
@@ -115,13 +115,13 @@ fn a_newer_format_is_refused_by_name() {
         }
         for command in ["mount pool mnt", "status pool", "heal pool"] {
             let line = pool.refusal(&format!("rackfs {command}"));
-            assert!(line.contains(named) && line.contains("has format version 2"), "{line}");
+            assert!(line.contains(named) && line.contains("has format version 3"), "{line}");
         }
     }
 
     let pool = Pool::fixture(1, "low-access");
-    pool.sh(r#"echo '{"format_version":2,"through_log":0,"totals":{}}' >pool/repairs.totals.json"#);
-    assert!(pool.refusal("rackfs stats pool").contains("totals.json has format version 2"));
-    pool.sh("sed -i 's/^format_version = 1/format_version = 2\\nnew_key = 1/' pool/rackfs.toml");
-    assert!(pool.refusal("rackfs mount pool mnt").contains("the config has format version 2"));
+    pool.sh(r#"echo '{"format_version":3,"through_log":0,"totals":{}}' >pool/repairs.totals.json"#);
+    assert!(pool.refusal("rackfs stats pool").contains("totals.json has format version 3"));
+    pool.sh("sed -i 's/^format_version = 1/format_version = 3\\nnew_key = 1/' pool/rackfs.toml");
+    assert!(pool.refusal("rackfs mount pool mnt").contains("the config has format version 3"));
 }

@@ -11,7 +11,7 @@ use super::frame::{Frame, Head, Payloads};
 use super::table::Keys;
 use super::{ByNode, Journal, copy};
 use crate::meta::{MetaError, MetaResult};
-use crate::pool::{Backoff, Member, Pool, Roster};
+use crate::pool::{Backoff, Kinship, Member, Pool, Roster};
 use crate::rack::{Epoch, JournalWrite, NodeId, Promise};
 use crate::store::{Flush, check_quorum};
 
@@ -122,13 +122,13 @@ impl Log {
         rewrite: Rewrite,
     ) -> Vec<&'a Member> {
         let rewrite = rewrite.max(self.unfinished_rewrite.unwrap_or(rewrite));
-        let longest = match rewrite {
-            Rewrite::WhenMostlyDead => 2 * live_bytes + pool.segment_bytes(),
+        let longest = |member: &Member| match rewrite {
+            Rewrite::WhenMostlyDead => pool.longest_journal(roster, member),
             Rewrite::WhenPartlyDead => live_bytes + live_bytes / 8 + SMALLEST_GAIN_BYTES,
         };
         let length = |member: &Member| self.copies.get(&member.id()).map(|copy| copy.length);
         let candidates = || roster.members.iter().filter(|member| self.may_replace(member));
-        let mut long = candidates().filter(|member| length(member) > Some(longest));
+        let mut long = candidates().filter(|member| length(member) > Some(longest(member)));
         let affordable = (REWRITE_BYTES_PER_COMMIT / live_bytes.max(1)).max(1) as usize;
         let lacking = candidates().filter(|member| length(member).is_none());
         let due = lacking.chain(long.by_ref().take(affordable)).collect();
@@ -151,12 +151,12 @@ impl Log {
     }
 
     fn is_outbid(&self, roster: &Roster) -> bool {
-        self.promise
-            .is_none_or(|promise| roster.readable().any(|member| member.promised > promise.epoch))
+        let mut kin = roster.readable().filter(|member| member.kinship != Kinship::Doubted);
+        self.promise.is_none_or(|promise| kin.any(|member| member.promised > promise.epoch))
     }
 
     /// Makes sure of an epoch, and that every node that may have forgotten it hears of it again.
-    fn secure_epoch(&mut self, pool: &Pool) -> MetaResult<Epoch> {
+    fn secure_epoch(&mut self, pool: &Pool) -> MetaResult<Promise> {
         let promise = match self.promise {
             Some(promise) if !self.is_outbid(&pool.roster()) => promise,
             _ => self.bid_again(pool)?,
@@ -178,7 +178,7 @@ impl Log {
                 });
             }
         }
-        Ok(promise.epoch)
+        Ok(promise)
     }
 
     /// Takes an epoch after a start without a quorum, or after a rival asked for one and failed.
@@ -217,7 +217,7 @@ impl Journal {
         rewrite: Rewrite,
     ) -> MetaResult<()> {
         let pool = self.pool();
-        let epoch = log.secure_epoch(pool)?;
+        let Promise { epoch, claimant } = log.secure_epoch(pool)?;
         let roster = pool.roster();
         log.review(&roster, false);
         let can_take_it = |member: &Member| {
@@ -239,7 +239,7 @@ impl Journal {
                 targets.push(Target { member, staged: false, length: copy.length });
             }
         }
-        log.head = Head { epoch, sequence: log.head.sequence + 1 };
+        log.head = Head { epoch, sequence: log.head.sequence + 1, claimant };
         let payloads = changes.finish();
         for (part, payload) in payloads.iter().enumerate() {
             let is_last = part + 1 == payloads.len();
@@ -319,7 +319,10 @@ impl Journal {
     fn snapshot_part(&self, after: &mut Vec<u8>) -> (Bytes, bool) {
         let (table, mut records) = (self.table.read(), Payloads::default());
         let filled_by = table.pairs_after(after).find(|&(key, value)| {
-            records.add((key, Some(value)));
+            // The commit that follows has those, and a full disk has no room for them twice.
+            if !table.changed.contains(key) {
+                records.add((key, Some(value)));
+            }
             records.is_full()
         });
         let is_last = filled_by.map(|(key, _)| key.to_vec()).map(|key| *after = key).is_none();

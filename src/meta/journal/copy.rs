@@ -94,7 +94,7 @@ fn walk(
     while Some(reader.offset) != reader.length {
         let frame = match reader.next_frame() {
             Ok(frame) if frame.follows(before.as_ref()) => frame,
-            Err(newer @ Unreadable::NewerFormat(_)) => return Err(newer),
+            Err(error @ (Unreadable::NewerFormat(_) | Unreadable::Failed)) => return Err(error),
             _ => break,
         };
         visit(&frame)?;
@@ -130,7 +130,7 @@ impl Reader<'_> {
         if self.buffer.len() < size {
             let call =
                 self.member.rack.read_journal(self.member.at, self.offset, MAX_JOURNAL_TRANSFER);
-            let slice = call.wait().map_err(|_| Unreadable::Damaged)?;
+            let slice = call.wait().map_err(|_| Unreadable::Failed)?;
             self.length.get_or_insert(slice.file_length);
             self.buffer = slice.bytes;
         }

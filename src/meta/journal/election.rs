@@ -1,17 +1,17 @@
-//! Choosing the newest copy, and taking an epoch.
+//! Choosing the copy to load, and taking an epoch.
 //!
 //! A commit is on a write quorum, and a mount hears from a read quorum, which meets every write
-//! quorum. A mount writes only under an epoch that a write quorum has promised to it alone, so
-//! no two histories ever have the same head.
+//! quorum. So the newest copy has every commit that was acknowledged. But a copy is passed over
+//! if the other nodes show that it cannot be this history's: a disk may come from anywhere.
 
 use std::thread;
 
 use super::copy::{self, Reach};
 use super::frame::{Head, Unreadable};
 use super::table::Table;
-use crate::meta::{MetaError, MetaResult};
-use crate::pool::{Member, Pool, Roster};
-use crate::rack::{Epoch, NewerFormat, NodeId, Promise};
+use crate::meta::{Map, MetaError, MetaResult};
+use crate::pool::{Kinship, Member, Pool, Roster};
+use crate::rack::{Epoch, NewerFormat, NodeId, Promise, unique_number};
 use crate::store::check_quorum;
 
 pub(super) type Votes<'a> = Vec<(&'a Member, Reach)>;
@@ -40,9 +40,13 @@ pub(super) fn votes<'a>(pool: &Pool, roster: &'a Roster) -> MetaResult<Votes<'a>
             Err(Unreadable::NewerFormat(version)) => {
                 return Err(NewerFormat::of("the journal", version.into()).into());
             }
-            Err(Unreadable::Damaged) => {}
+            Err(Unreadable::Damaged | Unreadable::Failed) => {}
         }
     }
+    // No commit is made under an epoch that most nodes have never heard of.
+    let heard = votes.iter().map(|(member, reach)| member.promised.max(reach.head.epoch));
+    let last_epoch = pool.quorum.agreed(heard).unwrap_or_default();
+    votes.retain(|(_, reach)| reach.head.epoch <= last_epoch);
     votes.sort_by_key(|(_, reach)| reach.head);
     check_votes(pool, roster, &votes)?;
     Ok(votes)
@@ -57,42 +61,90 @@ fn check_votes(pool: &Pool, roster: &Roster, votes: &Votes<'_>) -> MetaResult<()
     Err(MetaError::TooFewCopies { found: votes.len(), needed: pool.quorum.read, nodes })
 }
 
-/// Loads the newest copy. One that turns out to be damaged loses its vote.
-pub(super) fn load_newest<'a>(
-    pool: &Pool,
-    roster: &'a Roster,
-) -> MetaResult<(Table, Head, Votes<'a>)> {
-    let mut votes = votes(pool, roster)?;
-    loop {
-        check_votes(pool, roster, &votes)?;
-        let (member, claimed) = votes[votes.len() - 1];
-        match copy::load(member) {
-            Ok((table, reach)) if reach.head >= claimed.head => {
-                return Ok((table, reach.head, votes));
-            }
-            _ => log::warn!("the journal on {} is damaged; trying another copy", member.id()),
+/// Which vote wins: the newest, except that a commit that a whole write quorum lacks was never
+/// acknowledged. It was cut short by a crash, or the other nodes have been restored.
+pub(super) fn winner(pool: &Pool, votes: &Votes<'_>) -> usize {
+    votes.len().min(pool.quorum.lowest_write).saturating_sub(1)
+}
+
+pub(super) struct Elected {
+    pub table: Table,
+    pub head: Head,
+    /// The node that it was read from.
+    node: NodeId,
+}
+
+/// Loads the copy that wins among the nodes of the history that most of them share.
+pub(super) fn elect(pool: &Pool, roster: &Roster) -> MetaResult<Elected> {
+    let votes = votes(pool, roster)?;
+    let mut elected = load_winner(pool, roster, votes.clone())?;
+    let (mut kin, strangers) = elected.divide(&votes)?;
+    if strangers.iter().any(|(member, _)| member.id() == elected.node) {
+        // The journal is older than the node that holds it, so the stamps say nothing about it.
+        return Ok(elected);
+    }
+    if strangers.len() >= kin.len() {
+        elected = load_winner(pool, roster, strangers.clone())?;
+        kin = elected.divide(&votes)?.0;
+        if 2 * kin.len() <= votes.len() {
+            let names: Vec<_> = strangers.iter().map(|(member, _)| member.id()).collect();
+            return Err(MetaError::Divided(roster.name_all_but(|one| !names.contains(&one.id()))));
         }
-        votes.pop();
+    }
+    check_votes(pool, roster, &kin).map(|()| elected)
+}
+
+impl Elected {
+    /// The voters whose stamps it knows, and the others.
+    fn divide<'a>(&self, votes: &Votes<'a>) -> MetaResult<(Votes<'a>, Votes<'a>)> {
+        let (map, mut kin, mut strangers): (&dyn Map, _, _) = (&self.table, vec![], vec![]);
+        for vote in votes {
+            let is_kin = vote.0.stamp.map_or(Ok(true), |stamp| map.knows(stamp))?;
+            if is_kin { kin.push(*vote) } else { strangers.push(*vote) }
+        }
+        Ok((kin, strangers))
     }
 }
 
-/// Fails if a commit after `head` may have been acknowledged, which only another mount can have made.
+/// A copy that turns out to be damaged loses its vote.
+fn load_winner(pool: &Pool, roster: &Roster, mut votes: Votes<'_>) -> MetaResult<Elected> {
+    loop {
+        check_votes(pool, roster, &votes)?;
+        let (member, claimed) = votes.remove(winner(pool, &votes));
+        match copy::load(member) {
+            Ok((table, reach)) if reach.head >= claimed.head => {
+                return Ok(Elected { table, head: reach.head, node: member.id() });
+            }
+            _ => log::warn!("the journal on {} is damaged; trying another copy", member.id()),
+        }
+    }
+}
+
+/// Fails if a commit after `head` may have been acknowledged, which only another mount can have
+/// made; or if the nodes now in sight show that `head` is another history's.
 pub(super) fn check_newest(pool: &Pool, head: Head) -> MetaResult<()> {
     let roster = pool.roster();
-    let not_ahead = votes(pool, &roster)?.iter().filter(|(_, reach)| reach.head <= head).count();
-    if not_ahead < pool.quorum.read { Err(MetaError::Superseded) } else { Ok(()) }
+    let votes = votes(pool, &roster)?;
+    let not_ahead = votes.iter().filter(|(_, reach)| reach.head <= head).count();
+    let is_foreign =
+        votes.iter().all(|(member, reach)| member.promised.max(reach.head.epoch) < head.epoch);
+    if not_ahead < pool.quorum.read || is_foreign { Err(MetaError::Superseded) } else { Ok(()) }
 }
 
 /// Has a write quorum promise an epoch after all that are known. Returns who did.
 pub(super) fn take_epoch(pool: &Pool, known: Epoch) -> MetaResult<(Promise, Vec<NodeId>)> {
     let roster = pool.roster();
     check_quorum(pool, &roster, Member::takes_changes)?;
-    let latest = roster.members.iter().map(|member| member.promised).fold(known, Epoch::max);
+    let kin = roster
+        .members
+        .iter()
+        .filter(|member| member.kinship == Kinship::Known || member.takes_changes());
+    let latest = kin.map(|member| member.promised).fold(known, Epoch::max);
     let epoch = latest
         .0
         .checked_add(1)
         .ok_or_else(|| MetaError::Inconsistent("no epochs are left".into()))?;
-    let promise = Promise { epoch: Epoch(epoch), claimant: fastrand::u64(..) };
+    let promise = Promise { epoch: Epoch(epoch), claimant: unique_number() };
     let promised =
         ask_promise(pool, roster.members.iter().filter(|member| member.takes_changes()), promise);
     check_quorum(pool, &pool.roster(), |member| promised.contains(&member.id()))?;

@@ -1,19 +1,21 @@
 //! A journal copy is the frames of one snapshot, then those of each commit since.
 //!
 //! ```text
-//! payload length  u32     integers are little-endian
+//! body length     u32     integers are little-endian
 //! version         u8
 //! flags           u8      1: ends its snapshot or commit; 2: belongs to a snapshot
 //! epoch           u32
 //! sequence        u64     counts commits; a snapshot has that of the commit before it
 //! part            u32     counts the frames of one snapshot or commit
+//! claimant        u64     whom the epoch was promised to; the body starts here
 //! payload                 changes, each the bincode of (key: bytes, value: Option<bytes>)
-//! payload length  u32     again, so that the last frame can be found from the end
+//! body length     u32     again, so that the last frame can be found from the end
 //! checksum        u32     CRC32C of all the above, XOR the CRC32C of the pool id
 //! ```
 
 use bytes::{Buf, BufMut, Bytes};
 
+use crate::format1;
 use crate::rack::{Epoch, FORMAT_VERSION, PoolId, crc32c};
 
 pub(super) const HEADER_BYTES: usize = 22;
@@ -30,6 +32,8 @@ const SNAPSHOT: u8 = 2;
 pub(super) struct Head {
     pub epoch: Epoch,
     pub sequence: u64,
+    /// Keeps apart the commits of two histories that have counted alike.
+    pub claimant: u64,
 }
 
 pub(super) type Change<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -46,6 +50,8 @@ pub(super) struct Frame {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Unreadable {
     Damaged,
+    /// The node failed to read it, so nothing is known of how far it goes.
+    Failed,
     NewerFormat(u8),
 }
 
@@ -92,15 +98,17 @@ fn checksum(pool: PoolId, covered: &[u8]) -> u32 {
 
 impl Frame {
     pub fn encode(&self, pool: PoolId) -> Bytes {
-        let mut bytes = Vec::with_capacity(HEADER_BYTES + self.payload.len() + TRAILER_BYTES);
-        bytes.put_u32_le(self.payload.len() as u32);
+        let body_bytes = size_of::<u64>() + self.payload.len();
+        let mut bytes = Vec::with_capacity(HEADER_BYTES + body_bytes + TRAILER_BYTES);
+        bytes.put_u32_le(body_bytes as u32);
         bytes.put_u8(VERSION);
         bytes.put_u8((u8::from(self.is_last) * LAST) | (u8::from(self.is_snapshot) * SNAPSHOT));
         bytes.put_u32_le(self.head.epoch.0);
         bytes.put_u64_le(self.head.sequence);
         bytes.put_u32_le(self.part);
+        bytes.put_u64_le(self.head.claimant);
         bytes.put_slice(&self.payload);
-        bytes.put_u32_le(self.payload.len() as u32);
+        bytes.put_u32_le(body_bytes as u32);
         bytes.put_u32_le(checksum(pool, &bytes));
         bytes.into()
     }
@@ -116,7 +124,13 @@ impl Frame {
         if version > VERSION {
             return Err(Unreadable::NewerFormat(version));
         }
-        let head = Head { epoch: Epoch(fields.get_u32_le()), sequence: fields.get_u64_le() };
+        let mut body =
+            format1::frame_body(version, bytes.slice(HEADER_BYTES..HEADER_BYTES + length));
+        let head = Head {
+            epoch: Epoch(fields.get_u32_le()),
+            sequence: fields.get_u64_le(),
+            claimant: body.try_get_u64_le().map_err(|_| Unreadable::Damaged)?,
+        };
         // No pool lives to make so many commits, and counting on from there could overflow.
         if head.sequence > u64::MAX / 2 {
             return Err(Unreadable::Damaged);
@@ -126,7 +140,7 @@ impl Frame {
             part: fields.get_u32_le(),
             is_last: flags & LAST != 0,
             is_snapshot: flags & SNAPSHOT != 0,
-            payload: bytes.slice(HEADER_BYTES..HEADER_BYTES + length),
+            payload: body,
         })
     }
 

@@ -17,8 +17,7 @@ use parking_lot::{Mutex, RwLock};
 
 use commit::{Log, Rewrite};
 use copy::Checker;
-pub(super) use table::Builder;
-use table::Table;
+pub(super) use table::{Builder, Table};
 
 use super::{Engine, Map, MetaError, MetaResult};
 use crate::pool::{Backoff, Member, Pool};
@@ -44,52 +43,51 @@ struct Failure {
 }
 
 impl Journal {
-    pub fn create(store: Arc<Store>) -> MetaResult<Self> {
-        Self::replace(store, Builder::default(), Epoch::default(), |_| ())
-    }
-
-    /// Writes a journal of `records`, as `amend` leaves them, over any that the nodes have.
-    /// Its epoch is later than `after`.
-    pub(super) fn replace(
-        store: Arc<Store>,
-        records: Builder,
-        after: Epoch,
-        amend: impl FnOnce(&mut dyn Map),
-    ) -> MetaResult<Self> {
-        let (mut log, mut table) = (Log::default(), records.build());
-        table.transact(|map| (amend(map), true).1);
+    /// Writes a journal of `records` over any that the nodes have. Its epoch is later than `after`.
+    pub(super) fn replace(store: Arc<Store>, records: Table, after: Epoch) -> MetaResult<Self> {
+        let mut log = Log::default();
         log.begin_epoch(&store.pool, election::take_epoch(&store.pool, after)?);
-        let journal = Self::new(store, table, log);
+        let journal = Self::new(store, records, log);
         journal.commit(Flush::Quick)?;
         Ok(journal)
     }
 
-    /// Loads the newest copy. Without a write quorum it can be read, and is written once there is one.
-    pub fn open(store: Arc<Store>) -> MetaResult<Self> {
+    /// The records of the journal on the nodes. It changes nothing.
+    pub(super) fn read(pool: &Pool) -> MetaResult<Table> {
+        Ok(election::elect(pool, &pool.roster())?.table)
+    }
+
+    /// Loads the journal and, if `admit` passes it, takes the pool over. Without a write quorum it
+    /// can be read, and is written once there is one.
+    pub(super) fn open(
+        store: Arc<Store>,
+        admit: &dyn Fn(&dyn Map) -> MetaResult<()>,
+    ) -> MetaResult<Self> {
         let pool = &*store.pool;
-        let mut epoch = None;
+        let load = || {
+            let elected = election::elect(pool, &pool.roster())?;
+            admit(&elected.table).map(|()| elected)
+        };
+        let (mut elected, mut epoch) = (load()?, None);
         if pool.options.write {
-            // A mount that will be refused changes nothing. One that goes on fences any other
-            // before it loads, so that it misses none of the other's commits.
-            let known =
-                election::votes(pool, &pool.roster())?.last().map(|(_, reach)| reach.head.epoch);
             pool.refresh_now();
-            epoch = election::take_epoch(pool, known.unwrap_or_default()).ok();
+            epoch = election::take_epoch(pool, elected.head.epoch).ok();
         }
+        // Only now is any other mount fenced, and it may have committed since the first reading.
         let roster = pool.roster();
-        let (table, head, votes) = election::load_newest(pool, &roster)?;
-        let mut log = Log::loaded(head, &votes);
+        let votes = election::votes(pool, &roster)?;
+        if epoch.is_some() && votes[election::winner(pool, &votes)].1.head != elected.head {
+            drop(elected);
+            pool.look();
+            elected = load()?;
+        }
+        let mut log = Log::loaded(elected.head, &votes);
         pool.usage.set_journal_bytes(log.length());
+        pool.usage.set_snapshot_bytes(elected.table.live_bytes);
         if let Some(epoch) = epoch {
             log.begin_epoch(pool, epoch);
         }
-        let journal = Self::new(Arc::clone(&store), table, log);
-        if pool.options.write
-            && let Err(error) = journal.commit(Flush::Quick)
-        {
-            log::warn!("the pool is read-only for now: {error}");
-        }
-        Ok(journal)
+        Ok(Self::new(Arc::clone(&store), elected.table, log))
     }
 
     fn new(store: Arc<Store>, table: Table, log: Log) -> Self {
@@ -146,6 +144,7 @@ impl Engine for Journal {
         let keys = table.transact(work);
         table.transactions += u64::from(!keys.is_empty());
         table.changed.extend(keys);
+        self.pool().usage.set_snapshot_bytes(table.live_bytes);
         if table.changed.len() > MAX_CHANGED_KEYS {
             drop(table);
             // The transaction stands either way, and the next one hears of a failure.

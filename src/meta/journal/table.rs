@@ -14,11 +14,11 @@ struct Record(Box<[u8]>);
 pub(super) type Keys = HashSet<Box<[u8]>>;
 
 #[derive(Default)]
-pub(super) struct Table {
+pub(in crate::meta) struct Table {
     records: BTreeSet<Record>,
     /// About the size of a snapshot.
     pub live_bytes: u64,
-    pub changed: Keys,
+    pub(super) changed: Keys,
     /// How many transactions have changed something, and how many of them are committed.
     pub transactions: u64,
     pub durable_transactions: u64,
@@ -76,13 +76,20 @@ impl Builder {
         self.0.push(Record::new(key, value));
     }
 
-    pub(super) fn build(self) -> Table {
+    pub fn build(self) -> Table {
         let live_bytes = self.0.iter().map(Record::stored_bytes).sum();
         Table { records: self.0.into_iter().collect(), live_bytes, ..Table::default() }
     }
 }
 
 impl Table {
+    /// Changes records that are in no journal yet.
+    pub fn amend(&mut self, amend: impl FnOnce(&mut dyn Map) -> MetaResult<()>) -> MetaResult<()> {
+        let amended = amend(self);
+        self.undo.clear();
+        amended
+    }
+
     pub fn value(&self, key: &[u8]) -> Option<&[u8]> {
         self.records.get(key).map(|record| record.split().1)
     }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use deadpool_postgres::{Manager, Object, PoolError};
 use tokio::runtime::{Builder, Runtime};
 use tokio_postgres::Row;
+use tokio_postgres::config::TargetSessionAttrs;
 use tokio_postgres::types::ToSql;
 
 use super::credentials;
@@ -60,6 +61,8 @@ impl Database {
             credentials::add_login(&mut settings)?;
             let options = format!("{} {SESSION}", settings.get_options().unwrap_or_default());
             settings.options(options).application_name("rackfs");
+            // A standby would answer reads with the past.
+            settings.target_session_attrs(TargetSessionAttrs::ReadWrite);
             if settings.get_connect_timeout().is_none() {
                 // Leaves time for the next host, if the URL lists several.
                 settings.connect_timeout(patience.min(CONNECT_TIMEOUT) / 2);
@@ -146,6 +149,11 @@ impl Database {
 }
 
 impl Session<'_> {
+    /// Whether this is the connection's first use.
+    pub fn is_new(&self) -> bool {
+        self.client.as_ref().is_some_and(|client| Object::metrics(client).recycle_count == 0)
+    }
+
     pub fn query(&mut self, sql: &str, parameters: Parameters<'_>) -> Result<Vec<Row>, Failure> {
         let patience = self.database.patience;
         self.query_within(patience, sql, parameters)

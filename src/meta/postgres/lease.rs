@@ -1,6 +1,8 @@
 //! A mount's right to commit, and what it knows of the others'.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::thread;
 use std::time::Duration;
@@ -9,9 +11,10 @@ use parking_lot::Mutex;
 
 use super::database::{Database, Failure, Session};
 use super::pool_key;
+use super::receipts::{Receipts, TOKEN_LANE};
 use crate::meta::{MetaError, MetaResult};
 use crate::pool::Pool;
-use crate::rack::Epoch;
+use crate::rack::{Epoch, unique_number};
 
 const LONGEST_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -27,7 +30,10 @@ struct State {
     /// A connection of its own, so that a busy mount does not miss a renewal.
     database: Database,
     epoch: i64,
+    token: i64,
     census: Mutex<Census>,
+    receipts: Receipts,
+    has_gone_back: AtomicBool,
 }
 
 /// The leases at the last renewal.
@@ -43,9 +49,15 @@ struct Census {
 impl Lease {
     pub(super) fn take(pool: &Arc<Pool>, database: &Database) -> MetaResult<Self> {
         let term = pool.config().lease();
-        let sql = "SELECT rackfs.take_lease($1, $2)";
-        let granted: Option<i64> = database
-            .call(|session| session.value(sql, &[&pool_key(pool), &(term.as_secs() as i32)]))?;
+        // Small enough for any number of them to be added up.
+        let token = (unique_number() >> 24).cast_signed();
+        let sql = "INSERT INTO rackfs.receipts SELECT $1, epoch, $3, $4 \
+                   FROM rackfs.take_lease($1, $2) AS epoch WHERE epoch IS NOT NULL RETURNING epoch";
+        let granted: Option<i64> = database.call(|session| {
+            let seconds = term.as_secs() as i32;
+            let rows = session.query(sql, &[&pool_key(pool), &seconds, &TOKEN_LANE, &token])?;
+            Ok(rows.first().map(|row| row.try_get(0)).transpose()?)
+        })?;
         let granted = granted.ok_or_else(|| MetaError::NotInDatabase(database.url.clone()))?;
         let epoch =
             granted.try_into().map_err(|_| MetaError::Inconsistent("no epochs are left".into()))?;
@@ -53,7 +65,10 @@ impl Lease {
             pool: Arc::clone(pool),
             database: Database::new(&database.url, 1, term / 3)?,
             epoch: granted,
+            token,
             census: Mutex::default(),
+            receipts: Receipts::new(pool_key(pool), granted, token),
+            has_gone_back: AtomicBool::new(false),
         });
         *state.census.lock() = database.call(|session| state.renew(session))?;
         pool.set_epoch(pool.options.write.then_some(Epoch(epoch)));
@@ -75,7 +90,32 @@ impl Lease {
 
     /// Fails if the lease is known to have ended.
     pub fn check(&self) -> MetaResult<()> {
+        self.check_history()?;
         if self.is_alive(self.epoch) { Ok(()) } else { Err(MetaError::LeaseEnded) }
+    }
+
+    /// Fails if the database has lost commits. Not even reads are safe then: the numbers of inodes
+    /// that are open here will be given to other files.
+    pub(super) fn check_history(&self) -> MetaResult<()> {
+        if self.state.has_gone_back.load(SeqCst) { Err(MetaError::WentBack) } else { Ok(()) }
+    }
+
+    /// Asks the database whether it has, for [`Self::check_history`] to say.
+    pub(super) fn audit(&self, session: &mut Session<'_>) -> Result<(), Failure> {
+        self.state.audit(session)
+    }
+
+    pub(super) fn receipts(&self) -> &Receipts {
+        &self.state.receipts
+    }
+
+    /// The other mounts that may commit, as of now.
+    pub fn others(&self) -> MetaResult<Vec<Epoch>> {
+        let State { pool, database, epoch, .. } = &*self.state;
+        let sql = "SELECT ARRAY(SELECT epoch FROM rackfs.leases WHERE pool = $1 AND epoch <> $2)";
+        let live: Vec<i64> =
+            database.call(|session| session.value(sql, &[&pool_key(pool), epoch]))?;
+        Ok(live.into_iter().filter_map(|epoch| epoch.try_into().ok().map(Epoch)).collect())
     }
 
     /// A number that moves when any mount commits, comes or goes.
@@ -91,9 +131,12 @@ impl Lease {
         }
         self.state.end();
         if self.state.census.lock().failure.is_none() {
-            let sql = "DELETE FROM rackfs.leases USING pg_advisory_xact_lock($1) WHERE pool = $1 AND epoch = $2";
-            let State { pool, database, epoch, .. } = &*self.state;
-            database.call(|session| session.query(sql, &[&pool_key(pool), epoch])).ok();
+            let sql = "DELETE FROM rackfs.leases USING pg_advisory_xact_lock($1) \
+                       WHERE pool = $1 AND epoch = $2 AND EXISTS (SELECT FROM rackfs.receipts \
+                       WHERE pool = $1 AND epoch = $2 AND lane = $3 AND serial = $4)";
+            let State { pool, database, epoch, token, .. } = &*self.state;
+            let key = pool_key(pool);
+            database.call(|session| session.query(sql, &[&key, epoch, &TOKEN_LANE, token])).ok();
         }
     }
 }
@@ -105,6 +148,14 @@ impl Drop for Lease {
 }
 
 impl State {
+    fn audit(&self, session: &mut Session<'_>) -> Result<(), Failure> {
+        if !self.receipts.are_kept(session)? && !self.has_gone_back.swap(true, SeqCst) {
+            log::error!("{}", MetaError::WentBack);
+            self.end();
+        }
+        Ok(())
+    }
+
     fn renew(&self, session: &mut Session<'_>) -> Result<Census, Failure> {
         let row = session.row(
             "SELECT * FROM rackfs.renew_lease($1, $2)",
@@ -116,7 +167,8 @@ impl State {
 
     /// Renews the lease. Returns false once it has ended.
     fn keep(&self) -> bool {
-        let renewed = self.database.call(|session| self.renew(session));
+        let renewed =
+            self.database.call(|session| self.audit(session).and_then(|()| self.renew(session)));
         let mut census = self.census.lock();
         match renewed {
             _ if !census.live.contains(&self.epoch) => return false,

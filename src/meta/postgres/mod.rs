@@ -10,6 +10,7 @@ pub(super) mod custody;
 mod database;
 mod lease;
 mod query;
+mod receipts;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -20,14 +21,14 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use attempt::{Attempt, Cache, Heard, Trust};
-use database::Database;
+use database::{Database, Failure, Session};
 pub(crate) use lease::Lease;
 use query::{Answer, Outcome, Query, Read, Ticket, Writes};
 
 use super::{Engine, Map, MetaError, MetaResult};
 use crate::pool::{DatabaseUrl, Pool};
 use crate::rack::NodeId;
-use crate::store::{Flush, Store, StoreError};
+use crate::store::{Flush, Store, StoreError, check_not_left_behind};
 
 const CONNECTIONS: usize = 8;
 const CACHED_KEYS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
@@ -58,7 +59,6 @@ fn pool_key(pool: &Pool) -> i64 {
 impl Postgres {
     pub fn open(store: Arc<Store>, url: &DatabaseUrl) -> MetaResult<Self> {
         let database = Database::new(url, CONNECTIONS, store.pool.config().metadata_timeout())?;
-        database.check_schema(false)?;
         let lease = Lease::take(&store.pool, &database)?;
         let cache = Mutex::new(LruCache::new(CACHED_KEYS));
         Ok(Self {
@@ -80,7 +80,7 @@ impl Postgres {
     ) -> MetaResult<()> {
         let pool = pool_key(&self.store.pool);
         let mut fetch =
-            |queries: &[Query]| self.database.call(|session| query::read(session, pool, queries));
+            |queries: &[Query]| self.call(|session| query::read(session, pool, queries));
         let mut attempt = Attempt::new(&mut fetch, &self.cache, heard, trust);
         let keep = work(&mut attempt);
         let Some((reads, writes)) = attempt.finish(keep)? else { return Ok(()) };
@@ -99,21 +99,42 @@ impl Postgres {
                 heard.add(&self.cache, reads.into_iter().map(|(query, _)| query).zip(answers));
                 Err(MetaError::Conflict)
             }
-            Outcome::NoLease => Err(MetaError::LeaseEnded),
+            Outcome::NoLease => {
+                self.call(|session| self.lease.audit(session)).and(Err(MetaError::LeaseEnded))
+            }
         }
+    }
+
+    /// A new connection may lead to another server than the last, so it is checked before it is used.
+    fn call<T>(
+        &self,
+        mut call: impl FnMut(&mut Session<'_>) -> Result<T, Failure>,
+    ) -> MetaResult<T> {
+        let answer = self.database.call(|session| {
+            if session.is_new() {
+                self.lease.audit(session)?;
+            }
+            self.lease.check_history().map_or(Ok(None), |()| call(session).map(Some))
+        })?;
+        self.lease.check_history()?;
+        answer.ok_or(MetaError::WentBack)
     }
 
     /// Repeats a commit until it is answered, and then frees its lane.
     fn send(&self, lane: i32, reads: &[Read], writes: &Writes) -> MetaResult<Outcome> {
         let serial = self.lanes.lock().next_serial();
-        let mut ticket =
-            Ticket { epoch: self.lease.epoch.0.into(), lane, serial, is_repeat: false };
-        let outcome = self.database.call(|session| {
+        let (epoch, receipts) = (self.lease.epoch.0.into(), self.lease.receipts());
+        let after = receipts.last(epoch, lane);
+        let mut ticket = Ticket { epoch, lane, serial, after, is_repeat: false };
+        let outcome = self.call(|session| {
             let outcome =
                 query::commit(session, pool_key(&self.store.pool), &ticket, reads, writes);
             ticket.is_repeat = true;
             outcome
         })?;
+        if let Outcome::Applied = outcome {
+            receipts.note(epoch, lane, serial);
+        }
         self.lanes.lock().free.push(lane);
         Ok(outcome)
     }
@@ -129,23 +150,27 @@ impl Postgres {
         }
         Ok(())
     }
+}
 
-    fn view_snapshot(&self, work: &mut dyn FnMut(&dyn Map)) -> MetaResult<()> {
-        self.database.call(|session| {
-            session.begin("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?;
-            let (mut heard, mut failure) = (Heard::default(), None);
-            let mut fetch = |queries: &[Query]| {
-                query::read(session, pool_key(&self.store.pool), queries).map_err(|error| {
-                    failure = Some(error);
-                    MetaError::Conflict
-                })
-            };
-            let attempt = Attempt::new(&mut fetch, &self.cache, &mut heard, Trust::Snapshot);
-            work(&attempt);
-            let viewed = attempt.finish(false).map(drop);
-            failure.map_or_else(|| session.commit(), Err).map(|()| viewed)
-        })?
-    }
+/// Runs `work` on one snapshot.
+fn view_snapshot(
+    session: &mut Session<'_>,
+    pool: i64,
+    cache: &Cache,
+    work: &mut dyn FnMut(&dyn Map),
+) -> Result<MetaResult<()>, Failure> {
+    session.begin("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?;
+    let (mut heard, mut failure) = (Heard::default(), None);
+    let mut fetch = |queries: &[Query]| {
+        query::read(session, pool, queries).map_err(|error| {
+            failure = Some(error);
+            MetaError::Conflict
+        })
+    };
+    let attempt = Attempt::new(&mut fetch, cache, &mut heard, Trust::Snapshot);
+    work(&attempt);
+    let viewed = attempt.finish(false).map(drop);
+    failure.map_or_else(|| session.commit(), Err).map(|()| viewed)
 }
 
 impl Lanes {
@@ -172,11 +197,12 @@ impl Engine for Postgres {
                 viewed => return viewed,
             }
         }
-        self.view_snapshot(work)
+        self.call(|session| view_snapshot(session, pool_key(&self.store.pool), &self.cache, work))?
     }
 
     fn transact(&self, work: &mut dyn FnMut(&mut dyn Map) -> bool) -> MetaResult<()> {
         self.lease.check()?;
+        check_not_left_behind(&self.store.pool)?;
         let (mut heard, mut runs, started) = (Heard::default(), 0, Instant::now());
         loop {
             match self.run(&mut heard, if runs == 0 { Trust::Guesses } else { Trust::Cache }, work)
@@ -215,6 +241,9 @@ impl Engine for Postgres {
     }
 
     fn commit(&self, flush: Flush) -> MetaResult<()> {
+        self.lease.check_history()?;
+        // An operation that failed may have happened, and be seen, without being on a standby.
+        self.settle_doubts()?;
         self.store.flush(flush, |checkpoint| {
             let mut recorded = Ok(());
             if checkpoint.tail.is_some() || !checkpoint.layouts.is_empty() {
@@ -228,6 +257,7 @@ impl Engine for Postgres {
     }
 
     fn check_writable(&self) -> MetaResult<()> {
+        check_not_left_behind(&self.store.pool)?;
         if self.store.pool.options.write {
             self.lease.check()
         } else {
@@ -240,7 +270,11 @@ impl Engine for Postgres {
     }
 
     fn is_durable(&self) -> bool {
-        true
+        self.lease.check_history().is_ok()
+            && self
+                .in_doubt
+                .try_lock_for(self.database.patience)
+                .is_some_and(|lanes| lanes.is_empty())
     }
 
     fn changes(&self) -> u64 {

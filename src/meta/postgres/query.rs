@@ -31,6 +31,8 @@ pub(super) struct Ticket {
     pub epoch: i64,
     pub lane: i32,
     pub serial: i64,
+    /// The last serial that was applied on the lane. Without it, the database has gone back.
+    pub after: i64,
     pub is_repeat: bool,
 }
 
@@ -114,14 +116,26 @@ pub(super) fn commit(
     let (starts, ends, limits) = columns(reads.iter().map(|(query, _)| query));
     let expected: Vec<&[u8]> = reads.iter().map(|(_, answer)| &*answer.0).collect();
     let (keys, values): (Vec<_>, Vec<_>) = writes.iter().unzip();
-    let Ticket { epoch, lane, serial, is_repeat } = ticket;
+    let Ticket { epoch, lane, serial, after, is_repeat } = ticket;
     let parameters: [&(dyn ToSql + Sync); _] = [
         &pool, epoch, lane, serial, is_repeat, &locks, &exclusive, &starts, &ends, &limits,
-        &expected, &keys, &values,
+        &expected, &keys, &values, after,
     ];
-    let sql = "SELECT * FROM rackfs.commit($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)";
+    let sql = "SELECT * FROM rackfs.commit($1::bigint, CASE WHEN $14::bigint <= coalesce((\
+               SELECT serial FROM rackfs.receipts WHERE pool = $1 AND epoch = $2 AND lane = $3), 0) \
+               THEN $2::bigint END, $3::integer, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)";
     let row = session.row(sql, &parameters)?;
     Ok(match row.try_get(0)? {
+        "applied" if *is_repeat => {
+            // It may have found the first one's receipt and written nothing, and then it has not
+            // waited for a synchronous standby. This does, for all that came before it.
+            let sql = "UPDATE rackfs.receipts SET serial = serial \
+                       WHERE pool = $1 AND epoch = $2 AND lane = $3 RETURNING lane";
+            match session.query(sql, &[&pool, epoch, lane])?.is_empty() {
+                true => Outcome::NoLease,
+                false => Outcome::Applied,
+            }
+        }
         "applied" => Outcome::Applied,
         "conflict" => {
             Outcome::Conflict(row.try_get::<_, Vec<_>>(1)?.into_iter().map(Answer).collect())

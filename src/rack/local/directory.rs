@@ -8,7 +8,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock, Weak};
 
 use bytes::Bytes;
-use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
+use nix::errno::Errno;
+use nix::fcntl::{
+    FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
+};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::sys::uio::pwritev;
 use parking_lot::Mutex;
@@ -184,6 +187,24 @@ impl DiskFile for File {
 
     fn set_length(&self, length: u64) -> io::Result<()> {
         self.set_len(length)
+    }
+
+    fn allocated(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.blocks().saturating_mul(512))
+    }
+
+    fn allocate(&self, length: u64) -> io::Result<()> {
+        match fallocate(self, FallocateFlags::empty(), 0, length as i64) {
+            Err(Errno::EOPNOTSUPP) => {}
+            allocated => return Ok(allocated?),
+        }
+        // Not zeros, which a filesystem may compress away.
+        let mut noise = vec![0; 1 << 20];
+        for offset in (self.length()?..length).step_by(noise.len()) {
+            fastrand::fill(&mut noise);
+            self.write_all_at(&noise[..noise.len().min((length - offset) as usize)], offset)?;
+        }
+        Ok(())
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {

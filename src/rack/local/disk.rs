@@ -54,6 +54,12 @@ pub(crate) trait DiskFile {
 
     fn set_length(&self, length: u64) -> io::Result<()>;
 
+    /// How many bytes of blocks it has, which a sparse copy of a file lacks.
+    fn allocated(&self) -> io::Result<u64>;
+
+    /// Gives it blocks for its first `length` bytes, and at least that length.
+    fn allocate(&self, length: u64) -> io::Result<()>;
+
     /// Fills `buffer`, and reads nothing beyond it from the disk.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 
@@ -72,4 +78,15 @@ pub(crate) trait DiskFile {
 
     /// Drops a range from the cache, so that the next read comes from the disk.
     fn evict(&self, range: Range<u64>);
+
+    /// Drops the whole file from the cache. A range spares the pages that it only overlaps, and
+    /// those can be megabytes long.
+    fn evict_all(&self) {
+        self.evict(0..i64::MAX as u64);
+    }
+
+    /// Syncs, and after a failure drops the pages that Linux has marked clean without writing them.
+    fn sync_or_evict(&self) -> io::Result<()> {
+        self.sync().inspect_err(|_| self.evict_all())
+    }
 }

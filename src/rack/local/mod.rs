@@ -3,6 +3,7 @@
 mod directory;
 mod disk;
 mod node;
+mod reserve;
 mod shards;
 mod watch;
 
@@ -21,8 +22,8 @@ use node::Node;
 use super::pending::overdue;
 use super::repair::{self, Outcome, RepairJob};
 use super::{
-    Address, Chunk, Contents, Epoch, JournalSlice, JournalWrite, Label, Pending, PoolId, Probe,
-    Promise, Rack, RackError, RackResult, Racks, SegmentId,
+    Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, Pending, PoolId, Probe,
+    Promise, Rack, RackError, RackResult, Racks, Sealing, ShardName, Stamp,
 };
 
 pub(crate) struct LocalRack {
@@ -132,8 +133,20 @@ impl Rack for LocalRack {
         self.call(at.slot.position, move |node| node.promise(at, promise))
     }
 
-    fn write(&self, at: Address, epoch: Epoch, chunk: Chunk, contents: Contents) -> Pending<()> {
-        self.change(at, epoch, move |node| node.write_chunk(at, chunk, &contents))
+    fn stamp(&self, at: Address, seen: Option<Stamp>, new: Stamp) -> Pending<()> {
+        self.call(at.slot.position, move |node| node.stamp(at, seen, new))
+    }
+
+    fn forget_history(&self, at: Address, seen: Stamp) -> Pending<()> {
+        self.call(at.slot.position, move |node| node.forget_history(at, seen))
+    }
+
+    fn reserve(&self, at: Address, bytes: u64) -> Pending<()> {
+        self.call(at.slot.position, move |node| Ok(node.reserve(at).resize(bytes)?))
+    }
+
+    fn write(&self, at: Address, epoch: Epoch, write: ChunkWrite) -> Pending<()> {
+        self.change(at, epoch, move |node| node.write_chunk(at, &write))
     }
 
     fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes> {
@@ -148,20 +161,20 @@ impl Rack for LocalRack {
         self.call(at.slot.position, move |node| node.verify_chunk(at, chunk))
     }
 
-    fn seal(&self, at: Address, epoch: Epoch, segment: SegmentId, length: u64) -> Pending<()> {
-        self.change(at, epoch, move |node| node.seal_shard(at, segment, length))
+    fn seal(&self, at: Address, epoch: Epoch, sealing: Sealing) -> Pending<()> {
+        self.change(at, epoch, move |node| node.seal_shard(at, sealing))
     }
 
-    fn lengths(&self, at: Address, segments: Vec<SegmentId>) -> Pending<Vec<Option<u64>>> {
-        self.call(at.slot.position, move |node| Ok(node.shard_lengths(at, &segments)))
+    fn lengths(&self, at: Address, shards: Vec<ShardName>) -> Pending<Vec<Option<u64>>> {
+        self.call(at.slot.position, move |node| Ok(node.shard_lengths(at, &shards)))
     }
 
-    fn list(&self, at: Address) -> Pending<Vec<SegmentId>> {
+    fn list(&self, at: Address) -> Pending<Vec<ShardName>> {
         self.call(at.slot.position, move |node| node.list_shards(at))
     }
 
-    fn remove(&self, at: Address, epoch: Epoch, segments: Vec<SegmentId>) -> Pending<()> {
-        self.change(at, epoch, move |node| node.remove_shards(at, &segments))
+    fn remove(&self, at: Address, epoch: Epoch, shards: Vec<ShardName>) -> Pending<()> {
+        self.change(at, epoch, move |node| node.remove_shards(at, &shards))
     }
 
     fn read_journal(&self, at: Address, offset: u64, length: usize) -> Pending<JournalSlice> {

@@ -1,11 +1,13 @@
-//! A node's label, promise and journal copy.
+//! A node's label, promise, stamp and journal copy.
 //!
 //! ```text
 //! label
 //! <pool>-rack1-node2/
 //!     epoch
+//!     stamp
 //!     journal
-//!     <segment>.shard
+//!     reserve
+//!     <segment>-<salt>.shard
 //! ```
 //!
 //! Only labelling creates the inner directory, and it bears the node's name. So when a disk is
@@ -18,17 +20,21 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
+use super::reserve::Reserve;
 use super::{Access, Disk};
 use crate::rack::label::{EnvelopeError, unwrap, wrap};
 use crate::rack::{
-    Address, Epoch, Found, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER, NodeId, PoolId,
-    Probe, Promise, RackError, RackResult, SegmentId,
+    Address, Epoch, FORMAT_VERSION, Found, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER,
+    NodeId, PoolId, Probe, Promise, RackError, RackResult, ShardName, Stamp,
 };
 
 const LABEL: &str = "label";
 const PROMISE: &str = "epoch";
+const STAMP: &str = "stamp";
 const JOURNAL: &str = "journal";
 const STAGED_SUFFIX: &str = ".new";
+/// A promise has not changed since, and must not keep a mount of that format from its own pool.
+const PROMISE_VERSION: u16 = 1;
 const MAX_ENVELOPE_BYTES: u64 = 1 << 20;
 const REMEMBERED_SHARDS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
@@ -40,8 +46,10 @@ pub(super) struct Node {
     claimed: Mutex<Option<(PoolId, NodeId)>>,
     /// The stored promise, and whose it is.
     promised: Mutex<Option<(NodeId, Promise)>>,
+    /// Held from comparing the stamp to changing it.
+    stamping: Mutex<()>,
     /// Shard files whose directory entries are known to be durable.
-    pub linked: Mutex<LruCache<SegmentId, ()>>,
+    pub linked: Mutex<LruCache<ShardName, ()>>,
 }
 
 /// The inner directory of a node.
@@ -61,8 +69,8 @@ pub(super) fn file_name(at: Address, name: &str) -> String {
 impl Node {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
         let linked = Mutex::new(LruCache::new(REMEMBERED_SHARDS));
-        let (claimed, promised) = Default::default();
-        Self { disk, fence: RwLock::default(), claimed, promised, linked }
+        let (claimed, promised, stamping) = Default::default();
+        Self { disk, fence: RwLock::default(), claimed, promised, stamping, linked }
     }
 
     pub fn probe(&self, pool: PoolId, test_write: bool) -> RackResult<Probe> {
@@ -80,7 +88,11 @@ impl Node {
         }
         let (mut found, volume) = (found?, volume?);
         let (mut writable, mut promised) = (!volume.read_only, Epoch::default());
+        let (mut stamp, mut reserve_bytes) = (None, 0);
         if let Some(node) = own {
+            let directory = directory(pool, node);
+            stamp = self.read_stamp(&directory)?;
+            reserve_bytes = Reserve::new(&*self.disk, &directory).held_bytes();
             match self.read_promise(pool, node) {
                 Err(EnvelopeError::NewerFormat(version)) => found = Found::NewerFormat(version),
                 promise => {
@@ -92,8 +104,10 @@ impl Node {
         Ok(Probe {
             found,
             promised,
+            stamp,
             writable,
             space: volume.space,
+            reserve_bytes,
             mount_depth: volume.mount_depth,
         })
     }
@@ -111,7 +125,7 @@ impl Node {
         names.retain(|name| name != "lost+found");
         let label = match self.read_small(LABEL) {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => return Err(error),
-            bytes => unwrap::<Label>(&bytes.unwrap_or_default()),
+            bytes => Label::from_bytes(&bytes.unwrap_or_default()),
         };
         Ok(match label {
             Ok(label) if names.contains(&directory(label.pool, label.node)) => {
@@ -141,9 +155,10 @@ impl Node {
             return Err(RackError::Invalid("the directory holds something else".into()));
         }
         // The directory comes first: a crash then leaves remains that are known to be ours.
-        self.disk.create_directory(&directory(label.pool, label.node))?;
+        let directory = directory(label.pool, label.node);
+        self.disk.create_directory(&directory)?;
         self.claim(Some((label.pool, label.node)))?;
-        Ok(self.replace_small("", LABEL, &wrap(label))?)
+        Ok(self.replace_small(&directory, LABEL, &label.to_bytes())?)
     }
 
     pub fn promise(&self, at: Address, promise: Promise) -> RackResult<()> {
@@ -154,7 +169,44 @@ impl Node {
         }
         *self.promised.lock() = None;
         let directory = directory(at.pool, at.node);
-        Ok(self.replace_small(&directory, &file_name(at, PROMISE), &wrap(&promise))?)
+        let bytes = wrap(PROMISE_VERSION, &promise);
+        Ok(self.replace_small(&directory, &file_name(at, PROMISE), &bytes)?)
+    }
+
+    pub fn stamp(&self, at: Address, seen: Option<Stamp>, new: Stamp) -> RackResult<()> {
+        let (_alone, directory) = (self.stamping.lock(), directory(at.pool, at.node));
+        if self.read_stamp(&directory)? == seen {
+            self.replace_small(&directory, &file_name(at, STAMP), &wrap(FORMAT_VERSION, &new))?;
+        }
+        Ok(())
+    }
+
+    pub fn forget_history(&self, at: Address, seen: Stamp) -> RackResult<()> {
+        let (_no_changes, _alone) = (self.fence.write(), self.stamping.lock());
+        let directory = directory(at.pool, at.node);
+        if self.read_stamp(&directory)? != Some(seen) {
+            return Ok(());
+        }
+        *self.promised.lock() = None;
+        // The stamp goes last: until then it keeps the journal from voting.
+        for name in [JOURNAL, PROMISE, STAMP] {
+            self.remove_if_there(&file_name(at, name))?;
+            self.disk.sync_directory(&directory)?;
+        }
+        Ok(())
+    }
+
+    /// A stamp that is absent or damaged counts as none. One that cannot be read is an error,
+    /// since it may be another history's.
+    fn read_stamp(&self, directory: &str) -> io::Result<Option<Stamp>> {
+        match self.read_small(&format!("{directory}/{STAMP}")) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            bytes => Ok(unwrap(&bytes?).ok().map(|(_, stamp)| stamp)),
+        }
+    }
+
+    pub fn reserve(&self, at: Address) -> Reserve<'_> {
+        Reserve::new(&*self.disk, &directory(at.pool, at.node))
     }
 
     pub fn unless_fenced(
@@ -178,7 +230,7 @@ impl Node {
     fn read_promise(&self, pool: PoolId, node: NodeId) -> Result<Promise, EnvelopeError> {
         let mut promised = self.promised.lock();
         let bytes = self.read_small(&format!("{}/{PROMISE}", directory(pool, node)));
-        let promise = unwrap(&bytes.unwrap_or_default());
+        let promise = unwrap(&bytes.unwrap_or_default()).map(|(_, promise)| promise);
         *promised = Some((node, promise.unwrap_or_default()));
         promise
     }
@@ -195,7 +247,7 @@ impl Node {
             file_length.saturating_sub(offset).min(length.min(MAX_JOURNAL_TRANSFER) as u64);
         let mut bytes = vec![0; length as usize];
         // A journal is read to load or to check it, and a check must see the disk.
-        file.evict(offset..offset.saturating_add(length.max(1)));
+        file.evict_all();
         file.read_at(offset, &mut bytes)?;
         Ok(JournalSlice { bytes: bytes.into(), file_length })
     }
@@ -204,20 +256,26 @@ impl Node {
         let live = file_name(at, JOURNAL);
         let name = if write.staged { format!("{live}{STAGED_SUFFIX}") } else { live.clone() };
         let afresh = write.staged && write.offset == 0;
-        let file = self.disk.open(&name, if afresh { Access::Create } else { Access::Update })?;
+        let reserve = self.reserve(at);
         if afresh {
-            file.set_length(0)?;
-        } else if file.length()? != write.offset {
+            reserve.cover(0, 0, || self.disk.open(&name, Access::Create)?.set_length(0))?;
+        }
+        let file = self.disk.open(&name, Access::Update)?;
+        if file.length()? != write.offset {
             return Err(RackError::Missing);
         }
-        let written = file.write_at(write.offset, &[&write.bytes]);
+        let written =
+            reserve.cover(write.bytes.len(), 0, || file.write_at(write.offset, &[&write.bytes]));
         if written.is_err() && write.staged {
             // On a full disk, half a replacement would hold the very space that is needed.
             self.disk.remove(&name).ok();
+        } else if written.is_err() {
+            // Half a frame would leave a copy that can only be replaced, which takes more room.
+            file.set_length(write.offset).ok();
         }
         written?;
         if write.finish {
-            file.sync()?;
+            file.sync_or_evict()?;
             if write.staged {
                 self.disk.rename(&name, &live)?;
                 self.disk.sync_directory(&directory(at.pool, at.node))?;
@@ -233,14 +291,23 @@ impl Node {
         Ok(bytes)
     }
 
-    /// Replaces a file in `directory` so that a crash leaves the old one or the new.
+    pub fn remove_if_there(&self, name: &str) -> io::Result<()> {
+        match self.disk.remove(name) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed,
+        }
+    }
+
+    /// Replaces a file of the node in `directory` so that a crash leaves the old one or the new.
     fn replace_small(&self, directory: &str, name: &str, bytes: &[u8]) -> io::Result<()> {
         let staged = format!("{name}{STAGED_SUFFIX}");
-        let file = self.disk.open(&staged, Access::Create)?;
-        file.set_length(0)?;
-        file.write_at(0, &[bytes])?;
-        file.sync()?;
+        Reserve::new(&*self.disk, directory).cover(bytes.len(), 0, || {
+            let file = self.disk.open(&staged, Access::Create)?;
+            file.set_length(0)?;
+            file.write_at(0, &[bytes])?;
+            file.sync()
+        })?;
         self.disk.rename(&staged, name)?;
-        self.disk.sync_directory(directory)
+        self.disk.sync_directory(name.rsplit_once('/').map_or("", |(parent, _)| parent))
     }
 }

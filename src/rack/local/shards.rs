@@ -1,44 +1,57 @@
 //! A node's shard files. Payload leaves this file only after it has passed its checksums.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
 
 use super::node::{Node, directory, file_name};
 use super::{Access, DiskFile};
-use crate::rack::ids::parse_hex;
 use crate::rack::{
-    Address, Chunk, Contents, PoolId, RackError, RackResult, SEAL, SegmentId, Stripe,
+    Address, Chunk, ChunkWrite, PoolId, RackError, RackResult, SEAL, Sealing, ShardName, Stripe,
+    crc32c,
 };
 
-const SUFFIX: &str = ".shard";
-
-fn shard_name(at: Address, segment: SegmentId) -> String {
-    file_name(at, &format!("{segment}{SUFFIX}"))
-}
-
 impl Node {
-    pub fn write_chunk(&self, at: Address, chunk: Chunk, contents: &Contents) -> RackResult<()> {
-        let stripe = chunk.stripe;
+    pub fn write_chunk(&self, at: Address, write: &ChunkWrite) -> RackResult<()> {
+        let ChunkWrite { chunk: Chunk { stripe, .. }, contents, reserve_floor } = write;
         stripe.validate()?;
         let sizes = (contents.payload.len(), contents.trailer.len());
         if sizes != (stripe.payload_bytes(), stripe.trailer_bytes()) {
             return Err(RackError::Invalid("the contents do not fit the chunk".into()));
         }
-        let file = self.disk.open(&shard_name(at, stripe.segment), Access::Create)?;
-        if file.length()? == 0 {
-            self.linked.lock().pop(&stripe.segment);
-        }
-        file.write_at(stripe.file_offset, &[&contents.payload, &contents.trailer])?;
-        self.sync_shard(at, stripe.segment, &*file)
+        let store = || {
+            let file = self.open_shard(at, stripe.shard_name(), Access::Create)?;
+            match file.length()? {
+                0 => drop(self.linked.lock().pop(&stripe.shard_name())),
+                // This may repeat a write whose sync failed. Through the same pages, ext4 would
+                // report success and leave the extent unwritten.
+                length if length > stripe.file_offset => file.evict_all(),
+                _ => {}
+            }
+            file.write_at(stripe.file_offset, &[&contents.payload, &contents.trailer])?;
+            self.sync_shard(at, stripe.shard_name(), &*file)
+        };
+        Ok(match *reserve_floor {
+            Some(floor) => self.reserve(at).cover(sizes.0 + sizes.1, floor, store),
+            None => store(),
+        }?)
     }
 
-    fn sync_shard(&self, at: Address, segment: SegmentId, file: &dyn DiskFile) -> RackResult<()> {
-        file.sync()?;
-        if self.linked.lock().get(&segment).is_none() {
+    fn open_shard(
+        &self,
+        at: Address,
+        shard: ShardName,
+        access: Access,
+    ) -> io::Result<Box<dyn DiskFile>> {
+        self.disk.open(&file_name(at, &shard.to_string()), access)
+    }
+
+    fn sync_shard(&self, at: Address, shard: ShardName, file: &dyn DiskFile) -> io::Result<()> {
+        file.sync_or_evict()?;
+        if self.linked.lock().get(&shard).is_none() {
             self.disk.sync_directory(&directory(at.pool, at.node))?;
-            self.linked.lock().put(segment, ());
+            self.linked.lock().put(shard, ());
         }
         Ok(())
     }
@@ -61,13 +74,12 @@ impl Node {
     ) -> RackResult<Bytes> {
         let (stripe, ranges) = (chunk.stripe, std::slice::from_ref(&range));
         let file = self.open_to_read(at, chunk, ranges)?;
-        let checksums = checksums_in_file(stripe, &range);
-        file.prefetch(checksums.clone());
+        file.prefetch(checksums_in_file(stripe, &range));
         let Some(blocks) = file.read_direct(stripe.file_offset + range.start as u64, range.len())
         else {
             return read_checked(&*file, at.pool, chunk, ranges);
         };
-        chunk.check(at.pool, range.start, &blocks, &read_all(&*file, checksums)?)?;
+        chunk.check(at.pool, range.start, &blocks, &read_checksums(&*file, chunk, &range)?)?;
         Ok(blocks)
     }
 
@@ -83,57 +95,53 @@ impl Node {
         if !sound {
             return Err(RackError::Invalid("the ranges are not whole blocks in order".into()));
         }
-        Ok(self.disk.open(&shard_name(at, chunk.stripe.segment), Access::Read)?)
+        Ok(self.open_shard(at, chunk.stripe.shard_name(), Access::Read)?)
     }
 
     pub fn verify_chunk(&self, at: Address, chunk: Chunk) -> RackResult<()> {
         let stripe = chunk.stripe;
         stripe.validate()?;
-        let file = self.disk.open(&shard_name(at, stripe.segment), Access::Read)?;
+        let file = self.open_shard(at, stripe.shard_name(), Access::Read)?;
         // A write that was cut off before its sync reads back well, until the power goes.
-        match self.sync_shard(at, stripe.segment, &*file) {
+        match self.sync_shard(at, stripe.shard_name(), &*file).map_err(RackError::from) {
             Ok(()) | Err(RackError::ReadOnly) => {}
             failed => return failed,
         }
-        file.evict(stripe.file_offset..stripe.file_end());
+        file.evict_all();
         let everything = 0..stripe.payload_bytes();
         let checked = read_checked(&*file, at.pool, chunk, &[everything]);
         file.evict(stripe.file_offset..stripe.file_end());
         checked.map(drop)
     }
 
-    pub fn seal_shard(&self, at: Address, segment: SegmentId, length: u64) -> RackResult<()> {
-        let file = self.disk.open(&shard_name(at, segment), Access::Update)?;
-        if file.length()? < length {
-            return Err(RackError::Missing);
+    pub fn seal_shard(&self, at: Address, sealing: Sealing) -> RackResult<()> {
+        let Sealing { shard, length, trims } = sealing;
+        let file = self.open_shard(at, shard, Access::Update)?;
+        match file.length()?.checked_sub(length) {
+            Some(surplus) if trims || surplus <= SEAL.len() as u64 => file.set_length(length)?,
+            _ => return Err(RackError::Missing),
         }
-        // Anything past `length` was written by a mount that crashed before it could commit.
-        file.set_length(length)?;
-        file.sync()?;
+        file.sync_or_evict()?;
         self.disk.sync_directory(&directory(at.pool, at.node))?;
         // No sync follows: a lost seal only costs the next mount a check of this file.
         Ok(file.write_at(length, &[SEAL])?)
     }
 
-    pub fn shard_lengths(&self, at: Address, segments: &[SegmentId]) -> Vec<Option<u64>> {
-        let length = |segment| self.disk.open(&shard_name(at, segment), Access::Read)?.length();
-        segments.iter().map(|&segment| length(segment).ok()).collect()
+    pub fn shard_lengths(&self, at: Address, shards: &[ShardName]) -> Vec<Option<u64>> {
+        let length = |shard| self.open_shard(at, shard, Access::Read)?.length();
+        shards.iter().map(|&shard| length(shard).ok()).collect()
     }
 
-    pub fn list_shards(&self, at: Address) -> RackResult<Vec<SegmentId>> {
+    pub fn list_shards(&self, at: Address) -> RackResult<Vec<ShardName>> {
         let names = self.disk.list(&directory(at.pool, at.node))?;
-        let ids = names.iter().filter_map(|name| parse_hex(name.strip_suffix(SUFFIX)?));
-        Ok(ids.map(SegmentId::from_bits).collect())
+        Ok(names.iter().filter_map(|name| ShardName::parse(name)).collect())
     }
 
-    pub fn remove_shards(&self, at: Address, segments: &[SegmentId]) -> RackResult<()> {
-        for &segment in segments {
-            match self.disk.remove(&shard_name(at, segment)) {
-                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
-                _ => {}
-            }
+    pub fn remove_shards(&self, at: Address, shards: &[ShardName]) -> RackResult<()> {
+        for shard in shards {
+            self.remove_if_there(&file_name(at, &shard.to_string()))?;
         }
-        Ok(())
+        Ok(self.disk.sync_directory(&directory(at.pool, at.node))?)
     }
 }
 
@@ -151,7 +159,7 @@ fn read_checked(
     // The disk then works on the checksums and all the ranges at once.
     ranges.iter().for_each(|range| file.prefetch(in_file(range.start)..in_file(range.end)));
     let skipped = stripe.checksum_offset(first.start);
-    let checksums = read_all(file, checksums_in_file(stripe, &(first.start..last.end)))?;
+    let checksums = read_checksums(file, chunk, &(first.start..last.end))?;
 
     let mut payload = vec![0; ranges.iter().map(Range::len).sum()];
     let mut filled = 0;
@@ -164,6 +172,21 @@ fn read_checked(
         filled += range.len();
     }
     Ok(payload.into())
+}
+
+/// The checksums of a run of blocks, from a trailer that has the digest that the chunk must have.
+fn read_checksums(file: &dyn DiskFile, chunk: Chunk, blocks: &Range<usize>) -> RackResult<Vec<u8>> {
+    let stripe = chunk.stripe;
+    let Some(digest) = chunk.digest else {
+        return Ok(read_all(file, checksums_in_file(stripe, blocks))?);
+    };
+    let start = stripe.file_offset + stripe.payload_bytes() as u64;
+    let trailer = read_all(file, start..stripe.file_end())?;
+    if crc32c(&trailer) != digest {
+        let is_gap = trailer.iter().all(|&byte| byte == 0);
+        return Err(if is_gap { RackError::Missing } else { RackError::Corrupt });
+    }
+    Ok(trailer[stripe.checksum_offset(blocks.start)..stripe.checksum_offset(blocks.end)].to_vec())
 }
 
 /// Where in the shard file the checksums of a run of blocks are.

@@ -12,13 +12,13 @@ use super::link::Link;
 use super::proto::reply::Answer;
 use super::proto::request::Operation;
 use super::proto::{self, Empty};
-use super::{HostPort, Keys, wire};
+use super::{HostPort, Keys, PROTOCOL_VERSION, wire};
 use crate::rack::local::Disk;
 use crate::rack::pending::RUNTIME;
 use crate::rack::repair::{self, Fault, Outcome, RepairJob};
 use crate::rack::{
-    Address, Chunk, Contents, Epoch, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER,
-    Pending, PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, SegmentId, label,
+    Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER,
+    Pending, PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, ShardName, Stamp,
 };
 
 /// Where a client is: whatever it fetches has left a rack.
@@ -56,7 +56,18 @@ impl RemoteRack {
         keys: &Keys,
         node_timeout: Duration,
     ) -> anyhow::Result<Self> {
-        Ok(Self { link: Link::new(address, keys, index, node_timeout)? })
+        Self::speaking(PROTOCOL_VERSION, index, address, keys, node_timeout)
+    }
+
+    /// The same in an earlier version of the protocol.
+    pub(super) fn speaking(
+        version: u32,
+        index: u16,
+        address: &HostPort,
+        keys: &Keys,
+        node_timeout: Duration,
+    ) -> anyhow::Result<Self> {
+        Ok(Self { link: Link::new(version, address, keys, index, node_timeout)? })
     }
 
     pub fn describe(&self) -> Pending<Description> {
@@ -121,7 +132,7 @@ impl Rack for RemoteRack {
     }
 
     fn label(&self, position: u16, label: Label) -> Pending<()> {
-        let label = label::wrap(&label).into();
+        let label = label.to_bytes().into();
         self.perform(Operation::Label(proto::Label { position: position.into(), label }))
     }
 
@@ -130,13 +141,29 @@ impl Rack for RemoteRack {
         self.perform(Operation::Promise(proto::Promise { at, epoch: epoch.0, claimant }))
     }
 
-    fn write(&self, at: Address, epoch: Epoch, chunk: Chunk, contents: Contents) -> Pending<()> {
+    fn stamp(&self, at: Address, seen: Option<Stamp>, new: Stamp) -> Pending<()> {
+        let (at, seen, new) = (Some(at.into()), seen.map(Into::into), Some(new.into()));
+        self.perform(Operation::Stamp(proto::SetStamp { at, seen, new }))
+    }
+
+    fn forget_history(&self, at: Address, seen: Stamp) -> Pending<()> {
+        let (at, seen) = (Some(at.into()), Some(seen.into()));
+        self.perform(Operation::ForgetHistory(proto::ForgetHistory { at, seen }))
+    }
+
+    fn reserve(&self, at: Address, bytes: u64) -> Pending<()> {
+        self.perform(Operation::Reserve(proto::Reserve { at: Some(at.into()), bytes }))
+    }
+
+    fn write(&self, at: Address, epoch: Epoch, write: ChunkWrite) -> Pending<()> {
+        let ChunkWrite { chunk, contents, reserve_floor } = write;
         self.perform(Operation::Write(proto::Write {
             at: Some(at.into()),
             epoch: epoch.0,
             chunk: Some(chunk.into()),
             payload: contents.payload,
             trailer: contents.trailer,
+            reserve_floor,
         }))
     }
 
@@ -151,29 +178,35 @@ impl Rack for RemoteRack {
         self.perform(Operation::Verify(proto::Verify { at, chunk }))
     }
 
-    fn seal(&self, at: Address, epoch: Epoch, segment: SegmentId, length: u64) -> Pending<()> {
-        let (at, segment) = (Some(at.into()), segment.to_bits());
-        self.perform(Operation::Seal(proto::Seal { at, epoch: epoch.0, segment, length }))
+    fn seal(&self, at: Address, epoch: Epoch, sealing: Sealing) -> Pending<()> {
+        self.perform(Operation::Seal(proto::Seal {
+            at: Some(at.into()),
+            epoch: epoch.0,
+            segment: sealing.shard.segment.to_bits(),
+            salt: sealing.shard.salt.0,
+            length: sealing.length,
+            keeps_surplus: !sealing.trims,
+        }))
     }
 
-    fn lengths(&self, at: Address, segments: Vec<SegmentId>) -> Pending<Vec<Option<u64>>> {
-        let (at, segments) = (Some(at.into()), wire::segment_bits(segments));
+    fn lengths(&self, at: Address, shards: Vec<ShardName>) -> Pending<Vec<Option<u64>>> {
+        let (at, (segments, salts)) = (Some(at.into()), wire::split_names(&shards));
         self.call(
-            Operation::Lengths(proto::Segments { at, segments }),
+            Operation::Lengths(proto::Segments { at, segments, salts }),
             expect!(Answer::Lengths(all) => Ok(all.lengths.iter().map(|one| one.bytes).collect())),
         )
     }
 
-    fn list(&self, at: Address) -> Pending<Vec<SegmentId>> {
+    fn list(&self, at: Address) -> Pending<Vec<ShardName>> {
         self.call(
             Operation::List(at.into()),
-            expect!(Answer::Numbers(all) => Ok(wire::segment_ids(all.numbers))),
+            expect!(Answer::Shards(all) => Ok(wire::join_names(all.segments, all.salts))),
         )
     }
 
-    fn remove(&self, at: Address, epoch: Epoch, segments: Vec<SegmentId>) -> Pending<()> {
-        let (at, segments) = (Some(at.into()), wire::segment_bits(segments));
-        self.perform(Operation::Remove(proto::Remove { at, epoch: epoch.0, segments }))
+    fn remove(&self, at: Address, epoch: Epoch, shards: Vec<ShardName>) -> Pending<()> {
+        let (at, (segments, salts)) = (Some(at.into()), wire::split_names(&shards));
+        self.perform(Operation::Remove(proto::Remove { at, epoch: epoch.0, segments, salts }))
     }
 
     fn read_journal(&self, at: Address, offset: u64, length: usize) -> Pending<JournalSlice> {

@@ -26,8 +26,7 @@ use super::proto::{Empty, Request};
 use super::socket::Socket;
 use super::wire::required;
 use super::{
-    CONNECTION_WINDOW_BYTES, FRAME_BYTES, HostPort, Keys, MAX_STRIPE_BYTES, PROTOCOL_VERSION,
-    STREAM_WINDOW_BYTES,
+    CONNECTION_WINDOW_BYTES, FRAME_BYTES, HostPort, Keys, MAX_STRIPE_BYTES, STREAM_WINDOW_BYTES,
 };
 use crate::rack::pending::RUNTIME;
 use crate::rack::{RackError, RackResult};
@@ -39,6 +38,7 @@ const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Link {
     pub address: HostPort,
+    version: u32,
     rack: u16,
     node_timeout: Duration,
     endpoint: Endpoint,
@@ -50,6 +50,7 @@ pub(super) struct Link {
 impl Link {
     /// Dials nothing until the first call.
     pub fn new(
+        version: u32,
         address: &HostPort,
         keys: &Keys,
         rack: u16,
@@ -67,7 +68,7 @@ impl Link {
         let _runtime = RUNTIME.enter();
         let state = watch::Sender::new(Ok(dial(&endpoint)));
         let (address, warned) = (address.clone(), Mutex::default());
-        Ok(Arc::new(Self { address, rack, node_timeout, endpoint, state, warned }))
+        Ok(Arc::new(Self { address, version, rack, node_timeout, endpoint, state, warned }))
     }
 
     pub async fn call(self: &Arc<Self>, operation: Operation) -> RackResult<Answer> {
@@ -96,7 +97,7 @@ impl Link {
             _ => self.node_timeout * 2,
         };
         let request = Request {
-            version: PROTOCOL_VERSION,
+            version: self.version,
             rack: self.rack.into(),
             node_timeout_ms: self.node_timeout.as_millis() as u32,
             operation: Some(operation),

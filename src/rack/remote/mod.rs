@@ -24,7 +24,7 @@ pub(crate) use service::Service;
 
 /// Rises when a request means something that earlier servers would misread. Added fields and
 /// operations do not need that, and a server goes on answering every earlier version.
-const PROTOCOL_VERSION: u32 = 1;
+const PROTOCOL_VERSION: u32 = 2;
 
 /// Twice the largest chunk or journal write.
 const MAX_REQUEST_BYTES: usize = 8 << 20;

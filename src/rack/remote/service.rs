@@ -12,13 +12,13 @@ use parking_lot::Mutex;
 use super::proto::reply::Answer;
 use super::proto::request::Operation;
 use super::proto::{self, Empty, Request};
-use super::wire::{parse, parse_label, required, segment_bits, segment_ids, small};
+use super::wire::{join_names, parse, parse_label, required, shard_name, small, split_names};
 use super::{HostPort, Keys, RemoteRack};
 use crate::rack::local::{Directory, Disk, LocalRack};
 use crate::rack::repair::{self, RepairJob};
 use crate::rack::{
-    Address, Contents, Epoch, Found, JournalSlice, JournalWrite, Pending, PoolId, Probe, Promise,
-    Rack, RackError, RackResult, Racks, SegmentId, aligned_buffer,
+    Address, ChunkWrite, Contents, Epoch, Found, JournalSlice, JournalWrite, Pending, PoolId,
+    Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, aligned_buffer,
 };
 
 /// For the look at its nodes with which a server starts. Later, callers say how long to wait.
@@ -50,6 +50,8 @@ type Writer = (PoolId, Epoch);
 struct View {
     pool: PoolId,
     rack: u16,
+    /// Its peers are asked in the caller's version, so servers can be upgraded one at a time.
+    version: u32,
     node_timeout: Duration,
 }
 
@@ -84,10 +86,10 @@ impl Service {
 
     pub(super) fn answer(&self, request: Request) -> RackResult<Answer> {
         let node_timeout = Duration::from_millis(request.node_timeout_ms.max(1000).into());
-        let rack = small(request.rack)?;
+        let (rack, version) = (small(request.rack)?, request.version);
         let nodes = self.nodes.seen_as(rack, node_timeout);
         let view = |job: &RepairJob| -> RackResult<_> {
-            Ok(View { pool: required(job.addresses.first())?.pool, rack, node_timeout })
+            Ok(View { pool: required(job.addresses.first())?.pool, rack, version, node_timeout })
         };
         let numbers = |numbers| Answer::Numbers(proto::Numbers { numbers });
         Ok(match required(request.operation)? {
@@ -95,9 +97,16 @@ impl Service {
                 instance: self.instance,
                 paths: self.paths.iter().map(|path| path.to_string_lossy().into()).collect(),
             }),
-            Operation::Probe(proto::Probe { position, pool, test_write }) => Answer::Sighting(
-                nodes.probe(small(position)?, PoolId(pool), test_write).wait()?.into(),
-            ),
+            Operation::Probe(proto::Probe { position, pool, test_write }) => {
+                let mut seen = nodes.probe(small(position)?, PoolId(pool), test_write).wait()?;
+                if let Found::Node(label) = &seen.found
+                    && version == 1
+                    && label.format_version > 1
+                {
+                    seen.found = Found::NewerFormat(label.format_version);
+                }
+                Answer::Sighting(seen.into())
+            }
             Operation::Losses(_) => {
                 // Nobody was counting while the server was down, so a restart moves every count.
                 let counts = nodes.losses().wait()?.into_iter();
@@ -111,9 +120,26 @@ impl Service {
             Operation::Promise(proto::Promise { at, epoch, claimant }) => {
                 done(nodes.promise(parse(at)?, Promise { epoch: Epoch(epoch), claimant }))?
             }
-            Operation::Write(proto::Write { at, epoch, chunk, payload, trailer }) => {
-                let contents = align(payload, trailer);
-                done(nodes.write(parse(at)?, Epoch(epoch), parse(chunk)?, contents))?
+            Operation::Stamp(proto::SetStamp { at, seen, new }) => {
+                done(nodes.stamp(parse(at)?, seen.map(Into::into), required(new)?.into()))?
+            }
+            Operation::ForgetHistory(proto::ForgetHistory { at, seen }) => {
+                done(nodes.forget_history(parse(at)?, required(seen)?.into()))?
+            }
+            Operation::Reserve(proto::Reserve { at, bytes }) => {
+                done(nodes.reserve(parse(at)?, bytes))?
+            }
+            Operation::Write(proto::Write {
+                at,
+                epoch,
+                chunk,
+                payload,
+                trailer,
+                reserve_floor,
+            }) => {
+                let (chunk, contents) = (parse(chunk)?, align(payload, trailer));
+                let write = ChunkWrite { chunk, contents, reserve_floor };
+                done(nodes.write(parse(at)?, Epoch(epoch), write))?
             }
             Operation::Read(proto::Read { at, chunk, ranges }) => {
                 let (at, chunk) = (parse(at)?, parse(chunk)?);
@@ -127,18 +153,22 @@ impl Service {
             Operation::Verify(proto::Verify { at, chunk }) => {
                 done(nodes.verify(parse(at)?, parse(chunk)?))?
             }
-            Operation::Seal(proto::Seal { at, epoch, segment, length }) => {
-                let segment = SegmentId::from_bits(segment);
-                done(nodes.seal(parse(at)?, Epoch(epoch), segment, length))?
+            Operation::Seal(proto::Seal { at, epoch, segment, salt, length, keeps_surplus }) => {
+                let sealing =
+                    Sealing { shard: shard_name(segment, salt), length, trims: !keeps_surplus };
+                done(nodes.seal(parse(at)?, Epoch(epoch), sealing))?
             }
-            Operation::Lengths(proto::Segments { at, segments }) => {
-                let lengths = nodes.lengths(parse(at)?, segment_ids(segments)).wait()?;
+            Operation::Lengths(proto::Segments { at, segments, salts }) => {
+                let lengths = nodes.lengths(parse(at)?, join_names(segments, salts)).wait()?;
                 let lengths = lengths.into_iter().map(|bytes| proto::lengths::Length { bytes });
                 Answer::Lengths(proto::Lengths { lengths: lengths.collect() })
             }
-            Operation::List(at) => numbers(segment_bits(nodes.list(at.try_into()?).wait()?)),
-            Operation::Remove(proto::Remove { at, epoch, segments }) => {
-                done(nodes.remove(parse(at)?, Epoch(epoch), segment_ids(segments)))?
+            Operation::List(at) => match split_names(&nodes.list(at.try_into()?).wait()?) {
+                (segments, _) if version == 1 => numbers(segments),
+                (segments, salts) => Answer::Shards(proto::Segments { at: None, segments, salts }),
+            },
+            Operation::Remove(proto::Remove { at, epoch, segments, salts }) => {
+                done(nodes.remove(parse(at)?, Epoch(epoch), join_names(segments, salts)))?
             }
             Operation::ReadJournal(proto::ReadJournal { at, offset, length }) => {
                 let JournalSlice { bytes, file_length } =
@@ -201,7 +231,8 @@ impl Service {
             if index == view.rack {
                 return Ok(Arc::clone(&own));
             }
-            Ok(Arc::new(RemoteRack::new(index, address, &self.keys, view.node_timeout)?))
+            let View { version, node_timeout, .. } = view;
+            Ok(Arc::new(RemoteRack::speaking(version, index, address, &self.keys, node_timeout)?))
         };
         let racks: anyhow::Result<Racks> = addresses.iter().zip(0..).map(rack).collect();
         let racks = racks.map_err(|error| RackError::Io(format!("{error:#}")))?;

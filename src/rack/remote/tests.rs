@@ -23,7 +23,8 @@ use crate::code::{Family, NodeSet, Shape};
 use crate::rack::pending::RUNTIME;
 use crate::rack::repair::{Goal, RepairJob};
 use crate::rack::{
-    Address, Epoch, Label, NodeId, PoolId, Promise, Rack, RackError, SegmentId, Slot, Stripe,
+    Address, ChunkWrite, Epoch, Label, NodeId, PoolId, Promise, Rack, RackError, Salt, SegmentId,
+    Slot, Stripe,
 };
 
 const METHOD: &str = "/rackfs.Rack/Call";
@@ -35,6 +36,7 @@ const AT: Address = Address {
 };
 const STRIPE: Stripe = Stripe {
     segment: SegmentId { epoch: Epoch(1), number: 0 },
+    salt: Salt(1),
     index: 0,
     file_offset: 0,
     rows: 16,
@@ -62,7 +64,14 @@ impl Fixture {
         let rack = RemoteRack::new(0, &address, &service.keys, PATIENCE).unwrap();
         std::thread::spawn(|| serve(listener, service));
         let (config, own_disks) = Default::default();
-        let label = Label { pool: AT.pool, node: AT.node, revision: 0, config, own_disks };
+        let label = Label {
+            format_version: 2,
+            pool: AT.pool,
+            node: AT.node,
+            revision: 0,
+            config,
+            own_disks,
+        };
         rack.label(0, label).wait().unwrap();
         Self { directory, address, rack }
     }
@@ -155,7 +164,10 @@ fn bad_requests_get_errors_and_the_server_goes_on() {
     let channel = server.channel(Some("keys"));
     let code = |request: Request| send(&channel, request).unwrap_err().code();
     assert_eq!(code(write_journal(1, 0, vec![0; MAX_REQUEST_BYTES].into())), Code::OutOfRange);
-    assert_eq!(code(Request { version: 2, ..describe() }), Code::FailedPrecondition);
+    assert_eq!(
+        code(Request { version: PROTOCOL_VERSION + 1, ..describe() }),
+        Code::FailedPrecondition
+    );
     assert_eq!(code(Request { operation: None, ..describe() }), Code::InvalidArgument);
     let read = |at: Address, stripe: Stripe, range: std::ops::Range<usize>| {
         let (at, chunk) = (Some(at.into()), Some(stripe.chunk(0).into()));
@@ -183,6 +195,7 @@ fn no_mangled_request_crashes_a_call() {
         shape: Shape::new(Family::LowAccess, &[3; 4], None, None).unwrap(),
         stripe: STRIPE,
         addresses: vec![AT; 12],
+        read_digests: Vec::new(),
         targets: NodeSet::single(4),
         unavailable: NodeSet::single(4),
         columns: 0..64,
@@ -190,7 +203,8 @@ fn no_mangled_request_crashes_a_call() {
     });
     let (at, chunk) = (Some(AT.into()), Some(STRIPE.chunk(0).into()));
     let contents = STRIPE.chunk(0).protect(AT.pool, vec![1; STRIPE.payload_bytes()].into());
-    server.rack.write(AT, Epoch(1), STRIPE.chunk(0), contents).wait().unwrap();
+    let write = ChunkWrite { chunk: STRIPE.chunk(0), contents, reserve_floor: None };
+    server.rack.write(AT, Epoch(1), write).wait().unwrap();
     let sound = [
         request(Operation::Sums(proto::Sums { job: Some(job), helper: 0 })),
         request(Operation::Read(proto::Read { at, chunk, ranges: vec![(0..64).into()] })),

@@ -7,8 +7,8 @@ use super::{MAX_REQUEST_BYTES, MAX_STRIPE_BYTES};
 use crate::code::{NodeSet, Shape};
 use crate::rack::repair::{Fault, Goal, Outcome, RepairJob, Traffic};
 use crate::rack::{
-    Address, Chunk, Epoch, Found, Label, NodeId, PoolId, Probe, RackError, RackResult, SegmentId,
-    Space, Stripe, label,
+    Address, Chunk, Epoch, Found, Home, Label, NodeId, PoolId, Probe, RackError, RackResult, Salt,
+    SegmentId, ShardName, Space, Stamp, Stripe,
 };
 
 fn invalid(reason: impl ToString) -> RackError {
@@ -29,15 +29,33 @@ pub(super) fn small(number: u32) -> RackResult<u16> {
 }
 
 pub(super) fn parse_label(bytes: &[u8]) -> RackResult<Label> {
-    label::unwrap(bytes).map_err(|_| invalid("the label cannot be read"))
+    Label::from_bytes(bytes).map_err(|_| invalid("the label cannot be read"))
 }
 
-pub(super) fn segment_bits(segments: Vec<SegmentId>) -> Vec<u64> {
-    segments.into_iter().map(SegmentId::to_bits).collect()
+/// The segments and their salts.
+pub(super) fn split_names(shards: &[ShardName]) -> (Vec<u64>, Vec<u64>) {
+    shards.iter().map(|shard| (shard.segment.to_bits(), shard.salt.0)).unzip()
 }
 
-pub(super) fn segment_ids(bits: Vec<u64>) -> Vec<SegmentId> {
-    bits.into_iter().map(SegmentId::from_bits).collect()
+pub(super) fn shard_name(segment: u64, salt: u64) -> ShardName {
+    ShardName { segment: SegmentId::from_bits(segment), salt: Salt(salt) }
+}
+
+pub(super) fn join_names(segments: Vec<u64>, salts: Vec<u64>) -> Vec<ShardName> {
+    let salts = salts.into_iter().chain(std::iter::repeat(Salt::NONE.0));
+    segments.into_iter().zip(salts).map(|(segment, salt)| shard_name(segment, salt)).collect()
+}
+
+impl From<Stamp> for proto::Stamp {
+    fn from(Stamp { home, serial, author }: Stamp) -> Self {
+        Self { home_number: home.number, home_id: home.id, serial, author }
+    }
+}
+
+impl From<proto::Stamp> for Stamp {
+    fn from(proto::Stamp { home_number, home_id, serial, author }: proto::Stamp) -> Self {
+        Self { home: Home { number: home_number, id: home_id }, serial, author }
+    }
 }
 
 impl From<NodeId> for proto::Node {
@@ -70,9 +88,9 @@ impl TryFrom<proto::Address> for Address {
 }
 
 impl From<Stripe> for proto::Stripe {
-    fn from(Stripe { segment, index, file_offset, rows, width }: Stripe) -> Self {
+    fn from(Stripe { segment, salt, index, file_offset, rows, width }: Stripe) -> Self {
         let (rows, width) = (rows as u32, width as u32);
-        Self { segment: segment.to_bits(), index, file_offset, rows, width }
+        Self { segment: segment.to_bits(), salt: salt.0, index, file_offset, rows, width }
     }
 }
 
@@ -80,18 +98,19 @@ impl TryFrom<proto::Stripe> for Stripe {
     type Error = RackError;
 
     fn try_from(stripe: proto::Stripe) -> RackResult<Self> {
-        let proto::Stripe { segment, index, file_offset, rows, width } = stripe;
+        let proto::Stripe { segment, salt, index, file_offset, rows, width } = stripe;
         let (rows, width) = (rows as usize, width as usize);
         if rows.saturating_mul(width) > MAX_REQUEST_BYTES {
             return Err(invalid(format!("a chunk of {rows} × {width} bytes is too large")));
         }
-        Ok(Self { segment: SegmentId::from_bits(segment), index, file_offset, rows, width })
+        let (segment, salt) = (SegmentId::from_bits(segment), Salt(salt));
+        Ok(Self { segment, salt, index, file_offset, rows, width })
     }
 }
 
 impl From<Chunk> for proto::Chunk {
     fn from(chunk: Chunk) -> Self {
-        Self { stripe: Some(chunk.stripe.into()), shard: chunk.shard.into() }
+        Self { stripe: Some(chunk.stripe.into()), shard: chunk.shard.into(), digest: chunk.digest }
     }
 }
 
@@ -99,7 +118,7 @@ impl TryFrom<proto::Chunk> for Chunk {
     type Error = RackError;
 
     fn try_from(chunk: proto::Chunk) -> RackResult<Self> {
-        Ok(Self { stripe: parse(chunk.stripe)?, shard: small(chunk.shard)? })
+        Ok(Self { stripe: parse(chunk.stripe)?, shard: small(chunk.shard)?, digest: chunk.digest })
     }
 }
 
@@ -127,6 +146,7 @@ impl From<&RepairJob> for proto::Job {
             }),
             stripe: Some(job.stripe.into()),
             addresses: job.addresses.iter().map(|&at| at.into()).collect(),
+            read_digests: job.read_digests.clone(),
             targets: shards(job.targets),
             unavailable: shards(job.unavailable),
             columns: Some(job.columns.clone().into()),
@@ -167,6 +187,7 @@ impl TryFrom<proto::Job> for RepairJob {
                 .into_iter()
                 .map(Address::try_from)
                 .collect::<Result<_, _>>()?,
+            read_digests: job.read_digests,
             targets: shards(job.targets)?,
             unavailable: shards(job.unavailable)?,
             columns: required(job.columns)?.into(),
@@ -227,7 +248,7 @@ impl From<Probe> for proto::Sighting {
             found: Some(match probe.found {
                 Found::Nothing => sighting::Found::Nothing(Empty {}),
                 Found::EmptyDirectory => sighting::Found::EmptyDirectory(Empty {}),
-                Found::Node(label) => sighting::Found::Label(label::wrap(&label).into()),
+                Found::Node(label) => sighting::Found::Label(label.to_bytes().into()),
                 Found::Remains { pool, node } => sighting::Found::Remains(sighting::Remains {
                     pool: pool.0,
                     node: Some(node.into()),
@@ -236,6 +257,8 @@ impl From<Probe> for proto::Sighting {
                 Found::Unknown(name) => sighting::Found::Unknown(name),
             }),
             promised: probe.promised.0,
+            stamp: probe.stamp.map(Into::into),
+            reserve_bytes: probe.reserve_bytes,
             writable: probe.writable,
             filesystem: probe.space.filesystem,
             total_bytes: probe.space.total_bytes,
@@ -262,6 +285,8 @@ impl TryFrom<proto::Sighting> for Probe {
                 sighting::Found::Unknown(name) => Found::Unknown(name),
             },
             promised: Epoch(seen.promised),
+            stamp: seen.stamp.map(Into::into),
+            reserve_bytes: seen.reserve_bytes,
             writable: seen.writable,
             space: Space { filesystem, total_bytes, free_bytes },
             mount_depth: seen.mount_depth.map(small).transpose()?,

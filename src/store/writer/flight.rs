@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::stripe::Written;
-use super::{Pin, State};
+use super::stripe::{Written, check_quorum};
+use super::{Pin, Purpose, State};
+use crate::pool::Member;
 use crate::rack::{BLOCK_BYTES, Stripe, spawn};
 use crate::store::{Segment, Store, StoreError, StoreResult};
 
@@ -17,6 +18,7 @@ pub(super) struct Flight {
     pub stripe: Stripe,
     pub start: u64,
     pub data: Bytes,
+    pub purpose: Purpose,
     /// `None` while it is being written.
     pub result: Option<StoreResult<Written>>,
 }
@@ -25,9 +27,9 @@ impl Store {
     pub(super) fn launch(self: &Arc<Self>, flight: &mut Flight) {
         flight.result = None;
         let (store, segment) = (Arc::clone(self), Arc::clone(&flight.segment));
-        let (stripe, data) = (flight.stripe, flight.data.clone());
+        let (stripe, data, purpose) = (flight.stripe, flight.data.clone(), flight.purpose);
         spawn(move || {
-            let result = store.write_stripe(&segment, stripe, &data);
+            let result = store.write_stripe(&segment, stripe, &data, purpose);
             if result.is_ok() {
                 let seal = if stripe.index == 0 { BLOCK_BYTES as u64 } else { 0 };
                 store.pool.usage.add_shard_bytes(stripe.file_end() - stripe.file_offset + seal);
@@ -46,7 +48,7 @@ impl Store {
         is_done: impl Fn(&State) -> bool,
     ) -> StoreResult<()> {
         if !is_done(state) && state.flights.iter().any(|flight| flight.error().is_some()) {
-            self.check_quorum()?;
+            check_quorum(&self.pool, &self.pool.roster(), Member::takes_urgent_shards)?;
             state
                 .flights
                 .iter_mut()

@@ -13,12 +13,11 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use flight::Flight;
 use open::Open;
-pub(crate) use stripe::check_quorum;
+pub(crate) use stripe::{check_not_left_behind, check_quorum};
 
 use super::{Layout, Segment, Span, Store, StoreError, StoreResult};
-use crate::rack::{BLOCK_BYTES, SegmentId, aligned_buffer, spawn};
+use crate::rack::{BLOCK_BYTES, SegmentId, ShardName, aligned_buffer, spawn};
 
-const MAX_FLYING_BYTES: usize = 24 << 20;
 /// Above this, a second round of syncs is cheaper than a copy in every node's journal.
 const MAX_TAIL_BYTES: usize = 64 << 10;
 /// Writes of this size are padded so that a block of the file is one checksum block.
@@ -32,6 +31,16 @@ pub(crate) enum Flush {
     Stripe,
     /// Ends the open segment too.
     Segment,
+}
+
+/// Why bytes are appended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Purpose {
+    #[default]
+    Write,
+    /// They are leaving a segment, which will give back more room than they take. So a full node
+    /// takes them out of its reserve.
+    Move,
 }
 
 /// What the metadata must record for all bytes appended so far to be found again.
@@ -66,6 +75,7 @@ struct State {
     open: Option<Open>,
     /// Stripes that are ended and not yet part of their segments, oldest first.
     flights: VecDeque<Flight>,
+    most_flying_bytes: usize,
     stripes_landed: u64,
     /// Segments that the metadata does not yet know to be closed.
     own: BTreeMap<SegmentId, Own>,
@@ -79,13 +89,23 @@ struct Own {
 
 impl Store {
     /// Appends bytes that belong at `file_offset` of some file.
-    pub fn append(self: &Arc<Self>, mut data: &[u8], file_offset: u64) -> StoreResult<Placed> {
+    pub fn append(self: &Arc<Self>, data: &[u8], file_offset: u64) -> StoreResult<Placed> {
+        self.append_to(Purpose::Write, data, file_offset)
+    }
+
+    pub fn append_to(
+        self: &Arc<Self>,
+        purpose: Purpose,
+        mut data: &[u8],
+        file_offset: u64,
+    ) -> StoreResult<Placed> {
         let mut placed = Placed::default();
         let mut align = (data.len() >= ALIGNED_WRITE_BYTES).then_some(file_offset as usize);
         let mut state = self.writer.state.lock();
         while !data.is_empty() {
-            self.wait_until(&mut state, |state| state.flying_bytes() <= MAX_FLYING_BYTES)?;
+            self.wait_until(&mut state, |state| state.flying_bytes() <= state.most_flying_bytes)?;
             let open = self.open_segment(&mut state)?;
+            open.purpose = open.purpose.max(purpose);
             let capacity = open.width * open.column_bytes();
             if open.buffer.capacity() < capacity {
                 open.buffer = aligned_buffer(capacity);
@@ -176,6 +196,11 @@ impl Store {
     /// Whether this store may still add to a segment.
     pub fn is_writing(&self, id: SegmentId) -> bool {
         self.writer.state.lock().own.contains_key(&id)
+    }
+
+    pub(super) fn is_writing_to(&self, shard: ShardName) -> bool {
+        let state = self.writer.state.lock();
+        state.own.get(&shard.segment).is_some_and(|own| own.segment.shard_name() == shard)
     }
 
     /// Appended bytes that no stripe on the nodes holds yet.

@@ -1,19 +1,16 @@
 //! The segment that is being filled, and how its bytes are cut into stripes.
 
+use std::mem::take;
 use std::sync::Arc;
 
 use bytes::BytesMut;
 
 use super::flight::Flight;
-use super::{Own, Pin, State};
-use crate::rack::{BLOCK_BYTES, SegmentId, Stripe};
+use super::{Own, Pin, Purpose, State};
+use crate::rack::{BLOCK_BYTES, Salt, SegmentId, ShardName, Stripe};
 use crate::store::layout::{next_stripe, place};
 use crate::store::{Segment, Store, StoreError, StoreResult};
 
-/// A chunk is large, so that the rows that a repair skips are skipped on the disk too.
-const CHUNK_BYTES: usize = 1 << 20;
-/// Limits chunks in wide pools, to bound memory.
-const STRIPE_BYTES: usize = 24 << 20;
 /// Bounds a layout, which is rewritten whole as it grows.
 const MAX_STRIPES: u32 = 64;
 
@@ -26,6 +23,8 @@ pub(super) struct Open {
     /// The offset in the segment of `buffer`.
     pub start: u64,
     pub buffer: BytesMut,
+    /// The most urgent among the bytes of `buffer`.
+    pub purpose: Purpose,
     /// The offset in the segment up to which the metadata has the bytes as tails.
     pub carried: u64,
 }
@@ -35,11 +34,12 @@ impl Store {
         if let Some(open) = state.open.take() {
             return Ok(state.open.insert(open));
         }
-        let epoch = self.pool.epoch().ok_or(StoreError::ReadOnly)?;
+        let epoch = self.epoch()?;
         let id = SegmentId { epoch, number: state.segments_opened };
         state.segments_opened = id.number.checked_add(1).ok_or(StoreError::Full)?;
         let shape = &self.pool.shape;
-        let segment = Arc::new(Segment::new(id, shape, place(shape, id)));
+        let name = ShardName { segment: id, salt: Salt::random() };
+        let segment = Arc::new(Segment::new(name, shape, place(shape, id)));
         self.segments.lock().insert(id, Arc::clone(&segment));
         let pin = Pin::default();
         state.own.insert(
@@ -51,19 +51,16 @@ impl Store {
             },
         );
 
-        let segment_bytes = self.pool.segment_bytes() as usize;
-        let chunk_bytes = CHUNK_BYTES.min(STRIPE_BYTES / shape.nodes()).min(segment_bytes / 8);
-        let width = match chunk_bytes / shape.rows() / BLOCK_BYTES {
-            0 => (segment_bytes / 2 / shape.rows()).clamp(1, BLOCK_BYTES),
-            blocks => blocks * BLOCK_BYTES,
-        };
+        let sizes = self.pool.sizes();
+        state.most_flying_bytes = sizes.flying_bytes as usize * shape.data_nodes();
         Ok(state.open.insert(Open {
             segment,
             pin,
-            width,
+            width: sizes.width,
             last: None,
             start: 0,
             buffer: BytesMut::new(),
+            purpose: Purpose::Write,
             carried: 0,
         }))
     }
@@ -72,7 +69,7 @@ impl Store {
     /// and the rest a narrower one, so that next to nothing is padding.
     pub(super) fn end_stripe(self: &Arc<Self>, state: &mut State) {
         let Some(open) = &mut state.open else { return };
-        let mut buffer = std::mem::take(&mut open.buffer);
+        let (mut buffer, purpose) = (take(&mut open.buffer), take(&mut open.purpose));
         while !buffer.is_empty() {
             let width = match buffer.len() / open.column_bytes() / BLOCK_BYTES {
                 0 => buffer.len().div_ceil(open.column_bytes()),
@@ -80,14 +77,19 @@ impl Store {
             };
             let size = width * open.column_bytes();
             buffer.resize(buffer.len().max(size), 0);
-            let stripe =
-                next_stripe(open.segment.id, open.last, open.segment.shape().rows(), width);
+            let stripe = next_stripe(
+                open.segment.shard_name(),
+                open.last,
+                open.segment.shape().rows(),
+                width,
+            );
             let mut flight = Flight {
                 segment: Arc::clone(&open.segment),
                 _pin: Arc::clone(&open.pin),
                 stripe,
                 start: open.start,
                 data: buffer.split_to(size).freeze(),
+                purpose,
                 result: None,
             };
             (open.last, open.start) = (Some(stripe), open.start + size as u64);
@@ -95,7 +97,7 @@ impl Store {
             state.flights.push_back(flight);
         }
         let is_last = |last: Stripe| {
-            last.index + 1 >= MAX_STRIPES || last.file_end() >= self.pool.segment_bytes()
+            last.index + 1 >= MAX_STRIPES || last.file_end() >= self.pool.sizes().segment_bytes
         };
         if open.last.is_some_and(is_last) {
             state.open = None;

@@ -2,9 +2,10 @@
 
 use bytes::Bytes;
 
+use super::Purpose;
 use crate::code::NodeSet;
 use crate::pool::{Member, NodeState, Pool, Roster};
-use crate::rack::{Contents, RackError, Stripe, aligned_buffer};
+use crate::rack::{ChunkWrite, Contents, Epoch, RackError, Stripe, aligned_buffer};
 use crate::store::{Segment, Store, StoreError, StoreResult};
 
 /// A stripe that is durable.
@@ -21,13 +22,15 @@ impl Store {
         segment: &Segment,
         stripe: Stripe,
         data: &Bytes,
+        purpose: Purpose,
     ) -> StoreResult<Written> {
         let chunks = self.encode(segment, stripe, data)?;
         self.pool.notice_losses();
-        self.write_chunks(segment, stripe, &chunks).or_else(|_| {
-            // Nodes that were only slow, or have just been wiped, may be usable again.
+        self.write_chunks(segment, stripe, &chunks, purpose == Purpose::Move).or_else(|_| {
+            // Nodes that were only slow, or have just been wiped, may be usable again. Full ones
+            // must find room: no commit, not even of a deletion, can pass a stripe that is stuck.
             self.pool.refresh_now();
-            self.write_chunks(segment, stripe, &chunks)
+            self.write_chunks(segment, stripe, &chunks, true)
         })
     }
 
@@ -62,18 +65,19 @@ impl Store {
         segment: &Segment,
         stripe: Stripe,
         chunks: &[Contents],
+        is_urgent: bool,
     ) -> StoreResult<Written> {
-        let epoch = self.pool.epoch().ok_or(StoreError::ReadOnly)?;
+        let epoch = self.epoch()?;
+        let reserve_floor = is_urgent.then(|| self.pool.journal_reserve_bytes());
         let roster = self.pool.roster();
         let mut generations = vec![0; chunks.len()];
         let mut calls = Vec::new();
         for (shard, member) in segment.members(&roster) {
             generations[shard] = member.generation;
-            if member.takes_shards() {
-                calls.push((
-                    shard,
-                    member.rack.write(member.at, epoch, stripe.chunk(shard), chunks[shard].clone()),
-                ));
+            if member.takes_shards() || (is_urgent && member.takes_urgent_shards()) {
+                let (chunk, contents) = (stripe.chunk(shard), chunks[shard].clone());
+                let write = ChunkWrite { chunk, contents, reserve_floor };
+                calls.push((shard, member.rack.write(member.at, epoch, write)));
             }
         }
         let mut stored = NodeSet::default();
@@ -90,10 +94,19 @@ impl Store {
         Ok(Written { digests, missing: NodeSet::all(chunks.len()) - stored, generations })
     }
 
+    pub(super) fn epoch(&self) -> StoreResult<Epoch> {
+        check_not_left_behind(&self.pool)?;
+        self.pool.epoch().ok_or(StoreError::ReadOnly)
+    }
+
     /// Fails unless enough nodes take shards.
     pub fn check_quorum(&self) -> StoreResult<()> {
         check_quorum(&self.pool, &self.pool.roster(), Member::takes_shards)
     }
+}
+
+pub(crate) fn check_not_left_behind(pool: &Pool) -> StoreResult<()> {
+    if pool.is_left_behind() { Err(StoreError::LeftBehind) } else { Ok(()) }
 }
 
 /// Fails unless a write quorum of the members pass `works`, and then says why.
@@ -102,6 +115,7 @@ pub(crate) fn check_quorum(
     roster: &Roster,
     works: impl Fn(&Member) -> bool,
 ) -> StoreResult<()> {
+    check_not_left_behind(pool)?;
     let needed = pool.quorum.write;
     if roster.members.iter().filter(|member| works(member)).count() >= needed {
         return Ok(());

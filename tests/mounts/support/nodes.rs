@@ -63,10 +63,11 @@ impl Pool {
         self.shards(node).into_iter().filter_map(entry).collect()
     }
 
-    /// The room that all nodes take on their disks.
+    /// The room that all nodes take on their disks, apart from their reserves.
     pub fn disk_bytes(&self) -> usize {
         // Files may vanish under `du`, which then fails but still counts.
-        let total = self.run("du -scB1 pool/rack?/ | tail -n 1 | cut -f 1").stdout;
+        let total =
+            self.run("du -scB1 --exclude reserve pool/rack?/ | tail -n 1 | cut -f 1").stdout;
         total.trim().parse().unwrap()
     }
 

@@ -1,0 +1,109 @@
+//! Opening and creating the metadata. Whatever can refuse is asked before anything is changed.
+
+use std::sync::Arc;
+
+use super::admission::{Comparison, check_root};
+use super::ancestry::{FIRST_DATABASE, FIRST_JOURNAL};
+use super::history::History;
+use super::journal::{Journal, Table};
+use super::postgres::Postgres;
+use super::postgres::custody::Custody;
+use super::{Ino, Inode, Map, Meta, MetaError, MetaResult};
+use crate::pool::{DatabaseUrl, Pool};
+use crate::rack::{Epoch, FORMAT_VERSION};
+use crate::store::Store;
+
+impl Meta {
+    /// Opens the metadata of the store's pool, for writing if the pool is.
+    pub fn open(store: &Arc<Store>) -> MetaResult<Self> {
+        let earlier_format = store.pool.earlier_format();
+        let meta = match &store.pool.config().metadata {
+            Some(url) => Self::open_database(store, url)?,
+            None => Self::open_journal(store)?,
+        };
+        if let Some(notice) = meta.history_notice()? {
+            log::warn!("{notice}");
+        }
+        if let Err(error) = meta.stamp() {
+            log::warn!("the pool is read-only for now: {error}");
+        }
+        if let Some(earlier) = earlier_format.filter(|_| store.pool.earlier_format().is_none()) {
+            log::info!(
+                "upgraded the pool from format {earlier} to {FORMAT_VERSION}, which earlier \
+                 releases cannot open"
+            );
+        }
+        Ok(meta)
+    }
+
+    pub(super) fn open_journal(store: &Arc<Store>) -> MetaResult<Self> {
+        let (pool, history) = (&store.pool, History::new(&store.pool, FIRST_JOURNAL));
+        let journal = Journal::open(Arc::clone(store), &|map| {
+            map.copied_at()?.map_or(Ok(()), |time| Err(MetaError::OnlyACopy(time)))?;
+            admit(Comparison::new(map, pool, FIRST_JOURNAL)?, map, pool)
+                .map(|comparison| history.accept(comparison, true))
+        });
+        match (journal, pool.labelled_databases().pop()) {
+            (
+                Err(MetaError::TooFewCopies { found: 0, .. } | MetaError::OnlyACopy(_)),
+                Some(url),
+            ) => Err(MetaError::ConfigLacksDatabase(url)),
+            (journal, _) => Ok(Self::new(Box::new(journal?), history)),
+        }
+    }
+
+    pub(super) fn open_database(store: &Arc<Store>, url: &DatabaseUrl) -> MetaResult<Self> {
+        let (pool, history) = (&store.pool, History::new(&store.pool, FIRST_DATABASE));
+        let custody = Custody::new(pool, url, false)?;
+        custody.check_active()?;
+        let comparison = admit_database(&custody, pool)?;
+        if pool.options.write {
+            custody.prepare_for_writing(pool)?;
+        }
+        let postgres = Postgres::open(Arc::clone(store), url)?;
+        history.accept(comparison, false);
+        pool.refresh_now();
+        Ok(Self::new(Box::new(postgres), history))
+    }
+
+    /// Starts the metadata of a new pool, with nothing but `root` in it.
+    pub fn create(store: &Arc<Store>, root: &Inode) -> MetaResult<Self> {
+        let mut records = Table::default();
+        records.amend(|map| {
+            map.put_inode(Ino::ROOT, root);
+            Ok(())
+        })?;
+        match &store.pool.config().metadata {
+            None => drop(Journal::replace(Arc::clone(store), records, Epoch::default())?),
+            Some(url) => {
+                let custody = Custody::new(&store.pool, url, true)?;
+                custody.import(&store.pool, &records)?;
+                custody.activate()?;
+            }
+        }
+        store.pool.look();
+        Self::open(store)
+    }
+}
+
+/// Compares a database with the nodes, and refuses it if it may not be used as the pool is opened.
+pub(super) fn admit_database(custody: &Custody, pool: &Pool) -> MetaResult<Comparison> {
+    let compare =
+        || custody.view(|map| admit(Comparison::new(map, pool, FIRST_DATABASE)?, map, pool));
+    compare().or_else(|error| match error {
+        // Another mount may have stamped them since we looked.
+        MetaError::NodesAreOlder => (pool.look(), compare()).1,
+        error => Err(error),
+    })
+}
+
+/// Reading harms no history, and is how the files of one that was given up are fetched.
+fn admit(comparison: Comparison, map: &dyn Map, pool: &Pool) -> MetaResult<Comparison> {
+    check_root(map)?;
+    match comparison.check_writable() {
+        Err(error) if pool.options.write => return Err(error),
+        Err(error) => log::warn!("{error}"),
+        Ok(()) => {}
+    }
+    Ok(comparison)
+}

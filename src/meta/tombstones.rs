@@ -1,0 +1,79 @@
+//! The records on which shards are deleted, and those of shards that nothing names.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::engine::{decode, malformed};
+use super::keys::{self, Key, Table};
+use super::{Map, MetaResult, Since};
+use crate::rack::{NodeId, Salt, SegmentId, ShardName};
+
+/// Says that a segment's shards are to go. It is kept until each node has confirmed that.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Tombstone {
+    pub nodes: Vec<NodeId>,
+    /// The room that it takes on each of them.
+    pub shard_bytes: u64,
+}
+
+/// Shards, or the ends of shards, that other metadata may name. They lie untouched for a while.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Unclaimed {
+    pub since: Since,
+    /// On all nodes together.
+    pub bytes: u64,
+}
+
+fn key(table: Table, shard: ShardName) -> Key {
+    table.key([shard.segment.to_bits(), shard.salt.0])
+}
+
+impl dyn Map + '_ {
+    pub fn tombstone(&self, shard: ShardName) -> MetaResult<Option<Tombstone>> {
+        self.load(&key(Table::Tombstones, shard))
+    }
+
+    /// Up to `limit` tombstones after the one named `after`.
+    pub fn tombstones(
+        &self,
+        after: Option<ShardName>,
+        limit: usize,
+    ) -> MetaResult<Vec<(ShardName, Tombstone)>> {
+        self.by_shard(Table::Tombstones, after, limit)
+    }
+
+    /// One with no nodes left is deleted.
+    pub fn put_tombstone(&mut self, shard: ShardName, tombstone: &Tombstone) {
+        let key = key(Table::Tombstones, shard);
+        if tombstone.nodes.is_empty() { self.delete(&key) } else { self.save(&key, tombstone) }
+    }
+
+    pub fn unclaimed(&self) -> MetaResult<Vec<(ShardName, Unclaimed)>> {
+        self.by_shard(Table::Unclaimed, None, usize::MAX)
+    }
+
+    pub fn put_unclaimed(&mut self, shard: ShardName, unclaimed: Option<Unclaimed>) {
+        match unclaimed {
+            Some(unclaimed) => self.save(&key(Table::Unclaimed, shard), &unclaimed),
+            None => self.delete(&key(Table::Unclaimed, shard)),
+        }
+    }
+
+    fn by_shard<T: DeserializeOwned>(
+        &self,
+        table: Table,
+        after: Option<ShardName>,
+        limit: usize,
+    ) -> MetaResult<Vec<(ShardName, T)>> {
+        let all = table.key([]);
+        let from = after.map(|shard| key(table, shard).after_all());
+        let parse = |(key, value): &(Vec<u8>, Vec<u8>)| match keys::parse(key)? {
+            ([segment, salt], []) => {
+                let shard = ShardName { segment: SegmentId::from_bits(segment), salt: Salt(salt) };
+                Ok((shard, decode(key, value)?))
+            }
+            _ => Err(malformed(key)),
+        };
+        self.scan_under(&all, from.as_ref().unwrap_or(&all), limit)?.iter().map(parse).collect()
+    }
+}

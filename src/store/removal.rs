@@ -1,0 +1,67 @@
+//! Listing and deleting shard files. What may be deleted is for the metadata to say.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Store;
+use crate::rack::{NodeId, SegmentId, ShardName};
+
+impl Store {
+    /// Drops the views of segments that the metadata has dropped, and stops all repairs of them.
+    pub fn retire(&self, shards: impl Iterator<Item = ShardName>) {
+        let take = |shard: ShardName| match self.segments.lock().entry(shard.segment) {
+            // Another history's segment can have the id of a live one.
+            Entry::Occupied(known) if known.get().shard_name() == shard => Some(known.remove()),
+            _ => None,
+        };
+        let known: Vec<_> = shards.filter_map(take).collect();
+        known.iter().for_each(|segment| segment.retire());
+    }
+
+    /// Deletes shards from each of these nodes that can be reached. Returns those that have done it.
+    pub fn remove(&self, shards: BTreeMap<NodeId, Vec<ShardName>>) -> BTreeSet<NodeId> {
+        let Some(epoch) = self.pool.epoch() else { return BTreeSet::new() };
+        let roster = self.pool.roster();
+        let start = |(node, shards)| {
+            let member = roster.get(node).filter(|member| member.takes_changes())?;
+            Some((node, member.rack.remove(member.at, epoch, shards)))
+        };
+        let calls: Vec<_> = shards.into_iter().filter_map(start).collect();
+        let answers = calls.into_iter().map(|(node, call)| {
+            call.wait().map(|()| node).map_err(|error| self.pool.report_write(node, &error))
+        });
+        answers.flatten().collect()
+    }
+
+    /// Every shard on a node in reach that this store is not writing, and whether that was all nodes.
+    pub fn list(&self) -> (BTreeSet<ShardName>, bool) {
+        let roster = self.pool.roster();
+        let calls: Vec<_> = roster.readable().map(|member| member.rack.list(member.at)).collect();
+        let lists: Vec<_> = calls.into_iter().filter_map(|call| call.wait().ok()).collect();
+        let is_complete = lists.len() == roster.members.len();
+        let mut shards: BTreeSet<_> = lists.into_iter().flatten().collect();
+        shards.retain(|&shard| !self.is_writing_to(shard));
+        (shards, is_complete)
+    }
+
+    /// How many bytes each of these shards takes, on all nodes in reach together.
+    pub fn measure(&self, shards: &[ShardName]) -> Vec<u64> {
+        let (roster, mut totals) = (self.pool.roster(), vec![0; shards.len()]);
+        let members = roster.readable().filter(|_| !shards.is_empty());
+        let calls: Vec<_> =
+            members.map(|member| member.rack.lengths(member.at, shards.to_vec())).collect();
+        for lengths in calls.into_iter().filter_map(|call| call.wait().ok()) {
+            for (total, length) in totals.iter_mut().zip(lengths) {
+                // An empty file must not pass for none.
+                *total = length.map_or(0, |length| length.max(1)).saturating_add(*total);
+            }
+        }
+        totals
+    }
+
+    /// The bytes by which a segment's shards were last seen to go on past its layout.
+    pub fn surplus(&self, id: SegmentId) -> u64 {
+        let segment = self.segments.lock().get(&id).cloned();
+        segment.map_or(0, |segment| segment.state.lock().surplus.iter().sum())
+    }
+}
