@@ -1,36 +1,37 @@
 //! A running mount, from its start to its last commit.
 
 mod control;
+mod kernel;
 pub(crate) mod logging;
 mod metrics;
 pub(crate) mod mount_point;
 mod options;
 mod requests;
+mod shutdown;
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::path::Path;
-use std::process::Command;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-pub(crate) use control::Client;
+pub(crate) use control::{Client, Unmounted};
 pub(crate) use options::MountOptions;
 pub(crate) use requests::{Request, ask};
 
 use crate::fs::Fs;
-use crate::fuse::Adapter;
+use crate::fuse::{Adapter, Mappings};
 use crate::pool::{Config, NodeState, Options, Pool};
 use crate::rack::local::unlock_nodes;
 use crate::upkeep::{HealMode, Upkeep};
+use kernel::Kernel;
+use shutdown::{Stop, Verdict};
 
 /// How long to wait for a process that is letting go of the nodes, or for jobs to stop.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -40,16 +41,9 @@ pub(crate) struct Daemon {
     upkeep: Upkeep,
     heal: HealMode,
     mount: crate::mounts::Mount,
-    /// Held while unmounting on request, so that the request is heard of before its effect.
-    stop: Mutex<Sender<Stop>>,
-}
-
-/// Why the daemon ends.
-enum Stop {
-    Unmounted,
-    Signal,
-    /// `rackfs unmount` has been carried out, and waits to hear how the last commit went.
-    Asked(control::Connection),
+    kernel: Kernel,
+    mappings: Arc<Mappings>,
+    verdict: Verdict,
 }
 
 /// A mount that is usable.
@@ -57,8 +51,6 @@ pub(crate) struct Running {
     daemon: Arc<Daemon>,
     stops: Receiver<Stop>,
     socket: control::Socket,
-    /// The connection to the kernel.
-    device: OwnedFd,
 }
 
 /// Opens a pool, for this process alone unless it is shared.
@@ -91,10 +83,11 @@ pub(crate) fn start(
 ) -> anyhow::Result<Running> {
     let config = Config::load(directory)?;
     if config.metadata.is_none()
-        && let Some(Client { mount_point, .. }) = Client::connect(directory)?.pop()
+        && let Some(client) = Client::connect(directory)?.pop()
     {
         bail!(
-            "{directory:?} is already mounted at {mount_point:?}; use that mount, or unmount it first"
+            "{directory:?} is already {}; use that mount, or unmount it first",
+            client.whereabouts()
         );
     }
     let point = mount_point::prepare(point, directory, &config, options.nonempty)?;
@@ -114,11 +107,11 @@ pub(crate) fn start(
     );
     let socket = control::Socket::bind(directory)?;
     fs.attend()?;
-    let session = Adapter::mount(Arc::clone(&fs), &point, &fuse_config)
+    let (session, mappings) = Adapter::mount(Arc::clone(&fs), &point, &fuse_config)
         .map_err(|error| anyhow!("cannot mount on {point:?}: {}", error.to_string().trim()))?;
     let mount = mount_point::find(&point)?.context("the mount vanished as it was made")?;
     mount_point::widen_readahead(&mount);
-    let device = session.as_fd().try_clone_to_owned()?;
+    let kernel = Kernel::new(session.as_fd().try_clone_to_owned()?, &mount);
 
     let (stop, stops) = channel();
     let daemon = Arc::new(Daemon {
@@ -126,24 +119,25 @@ pub(crate) fn start(
         fs,
         heal: options.heal,
         mount,
-        stop: Mutex::new(stop),
+        kernel,
+        mappings,
+        verdict: Verdict::default(),
     });
-    let (signalled, unmounted) = (Arc::clone(&daemon), Arc::clone(&daemon));
-    thread::spawn(move || {
-        signals.forever().try_for_each(|_| signalled.stop.lock().send(Stop::Signal))
-    });
+    let signalled = stop.clone();
+    // Signals after the first change nothing: hurrying could only lose changes.
+    thread::spawn(move || signals.forever().try_for_each(|_| signalled.send(Stop::Signal)));
     thread::spawn(move || {
         if let Err(error) = session.run() {
             log::error!("the connection to the kernel failed: {error}");
         }
-        unmounted.stop.lock().send(Stop::Unmounted)
+        stop.send(Stop::Disconnected)
     });
     socket.serve(&daemon)?;
     if let Some(server) = metrics {
         metrics::serve(server, &daemon);
     }
     log::info!("mounted {directory:?} at {point:?}");
-    Ok(Running { daemon, stops, socket, device })
+    Ok(Running { daemon, stops, socket })
 }
 
 impl Running {
@@ -162,30 +156,15 @@ impl Running {
 
     /// Serves until the filesystem is unmounted or a signal comes, then commits everything.
     pub fn wait(self) -> anyhow::Result<()> {
-        let stop = self.next_stop();
-        let Self { daemon, stops, socket, .. } = self;
-        let mut waiting = None;
-        match stop {
-            Stop::Asked(connection) => {
-                waiting = Some(connection);
-                // The kernel lets go at once, unless another namespace has the mount too.
-                stops.recv_timeout(PATIENCE).ok();
-            }
-            Stop::Signal => daemon.detach(),
-            Stop::Unmounted => {}
-        }
-        daemon.upkeep.stop(Instant::now() + PATIENCE);
-        let closed = daemon.fs.close().map_err(anyhow::Error::from);
-        match &closed {
+        let ended = self.daemon.shut_down(self.next_stop());
+        match &ended {
             Ok(()) => log::info!("unmounted; everything is committed"),
-            Err(error) => log::error!("unmounted, but {error}"),
+            Err(error) => log::error!("{error}"),
         }
         unlock_nodes();
-        drop(socket);
-        if let Some(mut connection) = waiting {
-            connection.finish(&closed);
-        }
-        closed
+        drop(self.socket);
+        self.daemon.verdict.announce(&ended);
+        ended
     }
 
     /// The session does not end while a hung disk keeps one of its threads, so this also asks
@@ -193,39 +172,9 @@ impl Running {
     fn next_stop(&self) -> Stop {
         loop {
             match self.stops.recv_timeout(Duration::from_secs(1)) {
-                Err(RecvTimeoutError::Timeout) => {}
-                stop => return stop.unwrap_or(Stop::Unmounted),
+                Err(RecvTimeoutError::Timeout) if self.daemon.kernel.is_connected() => {}
+                stop => return stop.unwrap_or(Stop::Disconnected),
             }
-            let mut errors_only = [PollFd::new(self.device.as_fd(), PollFlags::empty())];
-            if poll(&mut errors_only, PollTimeout::ZERO) == Ok(1) {
-                self.daemon.stop.lock().send(Stop::Unmounted).ok();
-            }
-        }
-    }
-}
-
-impl Daemon {
-    /// Takes the mount away from under its users, once the kernel has sent what they changed
-    /// through `mmap`. Another process asks for that, since one that waits on itself cannot be killed.
-    fn detach(&self) {
-        if mount_point::is_current(&self.mount) {
-            Command::new("sync").arg("--file-system").arg(&self.mount.point).status().ok();
-            if let Err(error) = mount_point::unmount(&self.mount.point, true) {
-                log::warn!("{error:#}");
-            }
-        }
-    }
-
-    /// Unmounts, unless the mount is in use or that would lose changes.
-    fn unmount(&self, mut connection: control::Connection) {
-        let point = &self.mount.point;
-        let synced = self.fs.sync().map_err(|error| {
-            anyhow!("{point:?} stays mounted because {error}; bring nodes back, or give the changes up with `umount`")
-        });
-        let stop = self.stop.lock();
-        match synced.and_then(|()| mount_point::unmount(point, false)) {
-            Ok(()) => drop(stop.send(Stop::Asked(connection))),
-            failed => connection.finish(&failed),
         }
     }
 }

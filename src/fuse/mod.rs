@@ -6,9 +6,12 @@
 
 mod convert;
 mod errno;
+mod handle;
+mod mappings;
 mod reads;
 mod replies;
 mod shared;
+mod writes;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -18,26 +21,32 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, Session, TimeOrNow, WriteFlags,
+    LockOwner, MountOption, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, Session, TimeOrNow, WriteFlags,
 };
 
 use crate::fs::{Caller, Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
 use crate::meta::Kind;
 use convert::{BLOCK_BYTES, new_inode};
+use handle::Handle;
+pub(crate) use mappings::Mappings;
 use reads::{Read, Reads};
 use replies::{done, respond, sized};
+use writes::Write;
 
 const MAX_WRITE_BYTES: u32 = 1 << 20;
-/// Files need no state of their own while they are open.
-const NO_HANDLE: FileHandle = FileHandle(0);
+/// Under `-o sync` a change whose commit fails has still happened, and the kernel must soon see it.
+const SYNCHRONOUS_CACHE_TIME: Duration = Duration::from_secs(1);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 
 pub(crate) struct Adapter {
     fs: Arc<Fs>,
     cache_time: Duration,
+    /// Whether it is mounted with `-o sync`.
+    is_synchronous: bool,
+    mappings: Arc<Mappings>,
     reads: Arc<Reads>,
     shared: Option<shared::Shared>,
 }
@@ -47,14 +56,24 @@ impl Adapter {
         fs: Arc<Fs>,
         point: &Path,
         config: &fuser::Config,
-    ) -> std::io::Result<Session<Self>> {
+    ) -> std::io::Result<(Session<Self>, Arc<Mappings>)> {
         let notifier = Arc::new(OnceLock::new());
-        let shared =
-            fs.is_shared().then(|| shared::Shared::new(Arc::clone(&fs), Arc::clone(&notifier)));
-        let (cache_time, reads) = (fs.meta.cache_time(), Reads::start(Arc::clone(&fs))?);
-        let session = Session::new(Self { fs, cache_time, reads, shared }, point, config)?;
+        let mappings = Arc::new(Mappings::new(Arc::clone(&notifier)));
+        let is_synchronous = config.mount_options.contains(&MountOption::Sync);
+        let longest = if is_synchronous { SYNCHRONOUS_CACHE_TIME } else { Duration::MAX };
+        let adapter = Self {
+            cache_time: fs.meta.cache_time().min(longest),
+            is_synchronous,
+            mappings: Arc::clone(&mappings),
+            reads: Reads::start(Arc::clone(&fs))?,
+            shared: fs
+                .is_shared()
+                .then(|| shared::Shared::new(Arc::clone(&fs), Arc::clone(&notifier))),
+            fs,
+        };
+        let session = Session::new(adapter, point, config)?;
         notifier.get_or_init(|| session.notifier());
-        Ok(session)
+        Ok((session, mappings))
     }
 }
 
@@ -67,8 +86,12 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_ASYNC_DIO
-            | if self.shared.is_some() { shared::CAPABILITIES } else { InitFlags::empty() };
+            | match self.shared {
+                Some(_) => shared::CAPABILITIES,
+                // This sends the parts of a direct write all at once, so they arrive in any order.
+                // A shared pool ignores an append's offsets, and would shuffle it.
+                None => InitFlags::FUSE_ASYNC_DIO,
+            };
         // An older kernel does without what it lacks.
         wanted.iter().for_each(|capability| config.add_capabilities(capability).unwrap_or(()));
         config.set_max_write(MAX_WRITE_BYTES).ok();
@@ -102,7 +125,7 @@ impl Filesystem for Adapter {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _ctime: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _crtime: Option<SystemTime>,
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
@@ -110,12 +133,17 @@ impl Filesystem for Adapter {
         drop_setid: bool,
         reply: ReplyAttr,
     ) {
+        if let (Some(shared), Some(handle), Some(size)) = (&self.shared, handle, size)
+            && let Err(error) = shared.check_truncation(ino.into(), handle, size)
+        {
+            return reply.error(error.into());
+        }
         let (mode, atime, mtime) =
             (mode.map(convert::permissions), atime.map(convert::time), mtime.map(convert::time));
         let changed = self
             .fs
             .set_attributes(ino.into(), Changes { mode, uid, gid, size, atime, mtime, drop_setid });
-        self.attributes(request, reply, ino.into(), changed);
+        self.attributes(request, reply, ino.into(), self.changed(changed));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -137,7 +165,9 @@ impl Filesystem for Adapter {
             .map(|kind| NewInode { device, ..new_inode(kind, mode, umask, owner) });
         self.entry(
             reply,
-            new.and_then(|new| self.fs.make(parent.into(), Some(name.as_bytes()), new)),
+            self.changed(
+                new.and_then(|new| self.fs.make(parent.into(), Some(name.as_bytes()), new)),
+            ),
         );
     }
 
@@ -152,7 +182,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = new_inode(Kind::Directory, mode, umask, owner);
-        self.entry(reply, self.fs.make(parent.into(), Some(name.as_bytes()), new));
+        self.entry(reply, self.changed(self.fs.make(parent.into(), Some(name.as_bytes()), new)));
     }
 
     fn symlink(
@@ -168,7 +198,7 @@ impl Filesystem for Adapter {
             target: target.as_os_str().as_bytes(),
             ..new_inode(Kind::Symlink, 0o777, 0, owner)
         };
-        self.entry(reply, self.fs.make(parent.into(), Some(name.as_bytes()), new));
+        self.entry(reply, self.changed(self.fs.make(parent.into(), Some(name.as_bytes()), new)));
     }
 
     fn create(
@@ -198,7 +228,7 @@ impl Filesystem for Adapter {
             }
             made => made,
         };
-        self.created(reply, flags, made.inspect(|(ino, _)| self.fs.hold(*ino)));
+        self.created(reply, flags, self.changed(made).inspect(|(ino, _)| self.fs.hold(*ino)));
     }
 
     fn tmpfile(
@@ -219,20 +249,16 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.entry(
-            reply,
-            self.fs
-                .link(ino.into(), parent.into(), name.as_bytes())
-                .map(|inode| (ino.into(), inode)),
-        );
+        let linked = self.changed(self.fs.link(ino.into(), parent.into(), name.as_bytes()));
+        self.entry(reply, linked.map(|inode| (ino.into(), inode)));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.fs.remove(parent.into(), name.as_bytes(), false));
+        done(reply, self.changed(self.fs.remove(parent.into(), name.as_bytes(), false)));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.fs.remove(parent.into(), name.as_bytes(), true));
+        done(reply, self.changed(self.fs.remove(parent.into(), name.as_bytes(), true)));
     }
 
     fn rename(
@@ -248,22 +274,27 @@ impl Filesystem for Adapter {
     ) {
         let (from, to) =
             ((parent.into(), name.as_bytes()), (new_parent.into(), new_name.as_bytes()));
-        done(reply, convert::rename(flags).and_then(|how| self.fs.rename(from, to, how)));
+        done(
+            reply,
+            convert::rename(flags).and_then(|how| self.changed(self.fs.rename(from, to, how))),
+        );
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         if flags.acc_mode() != OpenAccMode::O_WRONLY {
             self.fs.pool.notice_losses();
         }
-        if let Some(shared) = &self.shared {
-            let opened = shared.open(request.pid(), ino.into(), flags.0);
-            return respond!(reply, opened, (handle, flags) => reply.opened(handle, flags));
-        }
-        let only_reads = flags.acc_mode() == OpenAccMode::O_RDONLY;
-        reply.opened(
-            NO_HANDLE,
-            if only_reads { FopenFlags::FOPEN_NOFLUSH } else { FopenFlags::empty() },
-        );
+        let opened = match &self.shared {
+            Some(shared) => shared.open(request.pid(), ino.into(), flags.0),
+            None => Ok(Handle::new(flags.0)),
+        };
+        respond!(reply, opened, handle => {
+            self.mappings.opened(ino.into(), handle);
+            let mut how = handle.open_flags();
+            let only_reads = flags.acc_mode() == OpenAccMode::O_RDONLY;
+            how.set(FopenFlags::FOPEN_NOFLUSH, only_reads && self.shared.is_none());
+            reply.opened(handle.0, how);
+        });
     }
 
     fn read(
@@ -277,6 +308,9 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        if self.mappings.is_cut_off() {
+            return reply.error(fuser::Errno::ENOTCONN);
+        }
         self.reads.answer(Read { ino: ino.into(), offset, length: size as usize, reply });
     }
 
@@ -293,11 +327,19 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let drop_setid = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let written = match shared::appends(handle, open_flags.0) {
-            true => self.fs.append(ino.into(), data, drop_setid),
-            false => self.fs.write(ino.into(), offset, data, drop_setid),
-        };
-        respond!(reply, written, () => reply.written(data.len() as u32));
+        let (ino, handle) = (ino.into(), Handle(handle));
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            let write = || self.fs.write(ino, offset, data, drop_setid);
+            match self.mappings.write_back(data.len(), write) {
+                Ok(()) => reply.written(data.len() as u32),
+                Err(errno) => reply.error(errno),
+            }
+        } else if self.mappings.is_cut_off() {
+            reply.error(fuser::Errno::ENOTCONN);
+        } else {
+            let flags = open_flags.0;
+            self.answer_write(&Write { ino, handle, offset, data, flags, drop_setid }, reply);
+        }
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
@@ -355,6 +397,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        self.mappings.released(ino.into(), Handle(handle));
         reply.ok();
         self.shared.as_ref().inspect(|shared| shared.release(ino.into(), handle));
         self.fs.store.ledger.end_write_backs();
@@ -415,20 +458,12 @@ impl Filesystem for Adapter {
         let set = |mode| {
             self.fs.set_xattr(ino.into(), name.as_bytes(), Some(value), mode, caller(request))
         };
-        done(reply, convert::xattr_mode(flags).and_then(set));
+        done(reply, self.changed(convert::xattr_mode(flags).and_then(set)));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(
-            reply,
-            self.fs.set_xattr(
-                ino.into(),
-                name.as_bytes(),
-                None,
-                XattrMode::Replace,
-                caller(request),
-            ),
-        );
+        let (name, mode) = (name.as_bytes(), XattrMode::Replace);
+        done(reply, self.changed(self.fs.set_xattr(ino.into(), name, None, mode, caller(request))));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -450,17 +485,16 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         length: u64,
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        done(
-            reply,
-            convert::allocation(mode, caller(request))
-                .and_then(|how| self.fs.allocate(ino.into(), offset, length, how)),
-        );
+        let allocated = convert::allocation(mode, caller(request))
+            .and_then(|how| self.fs.allocate(ino.into(), offset, length, how));
+        let must_commit = self.is_synchronous || Handle(handle).is_synchronous();
+        done(reply, self.commit_if(must_commit, allocated));
     }
 
     fn lseek(

@@ -4,12 +4,13 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use fuser::{
-    Errno, FopenFlags, INodeNo, ReplyAttr, ReplyCreate, ReplyDirectory, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyXattr,
+    Errno, INodeNo, ReplyAttr, ReplyCreate, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyXattr,
 };
 
 use super::convert::attributes;
-use super::{Adapter, GENERATION, NO_HANDLE};
+use super::handle::Handle;
+use super::{Adapter, GENERATION};
 use crate::fs::{FsError, FsResult, Listed};
 use crate::meta::{Ino, Inode, Kind};
 
@@ -65,8 +66,10 @@ impl Adapter {
     pub(super) fn created(&self, reply: ReplyCreate, flags: i32, held: FsResult<(Ino, Inode)>) {
         respond!(reply, held, (ino, inode) => {
             let opened = self.shared.as_ref().map(|shared| shared.created(ino, flags));
-            let (handle, flags) = opened.unwrap_or((NO_HANDLE, FopenFlags::empty()));
-            reply.created(&self.cache_time, &attributes(ino, &inode), GENERATION, handle, flags);
+            let handle = opened.unwrap_or(Handle::new(flags));
+            self.mappings.opened(ino, handle);
+            let attributes = attributes(ino, &inode);
+            reply.created(&self.cache_time, &attributes, GENERATION, handle.0, handle.open_flags());
         });
     }
 

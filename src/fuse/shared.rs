@@ -8,11 +8,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use fuser::{
-    Errno, FileHandle, FopenFlags, INodeNo, InitFlags, LockOwner, Notifier, ReplyEmpty, ReplyLock,
-};
+use fuser::{Errno, FileHandle, INodeNo, InitFlags, LockOwner, Notifier, ReplyEmpty, ReplyLock};
 use parking_lot::Mutex;
 
+use super::handle::Handle;
 use super::replies::{done, respond};
 use crate::fs::{Fs, FsError, FsResult, LockKind, LockRequest};
 use crate::meta::Ino;
@@ -22,10 +21,8 @@ pub(super) const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_LOCKS
     .union(InitFlags::FUSE_AUTO_INVAL_DATA)
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
 
-/// Set in the handles of files that were opened to append.
-const APPENDS: u64 = 1;
 const LONGEST_LOCK_PAUSE: Duration = Duration::from_millis(50);
-/// The kernel tries a stale name again at once, so an open after this long is another.
+/// The kernel follows up a failure at once, so a request after this long belongs to another call.
 const RETRY_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Shared {
@@ -34,14 +31,17 @@ pub(super) struct Shared {
     handles: AtomicU64,
     /// The threads whose last call found a stale name.
     retrying: Mutex<HashMap<u32, Instant>>,
+    /// The handles on which a direct write has just failed, and where it would have ended.
+    failed_writes: Mutex<HashMap<u64, (u64, Instant)>>,
 }
 
 impl Shared {
     pub fn new(fs: Arc<Fs>, notifier: Arc<OnceLock<Notifier>>) -> Self {
-        Self { fs, notifier, handles: AtomicU64::new(0), retrying: Mutex::default() }
+        let (retrying, failed_writes) = Default::default();
+        Self { fs, notifier, handles: AtomicU64::new(0), retrying, failed_writes }
     }
 
-    pub fn open(&self, thread: u32, ino: Ino, flags: i32) -> FsResult<(FileHandle, FopenFlags)> {
+    pub fn open(&self, thread: u32, ino: Ino, flags: i32) -> FsResult<Handle> {
         // The kernel looks the name up again only once. What it finds then was current during
         // this open, and is good even if it has been replaced since.
         let is_retry =
@@ -63,17 +63,32 @@ impl Shared {
         FsError::Stale
     }
 
-    pub fn created(&self, ino: Ino, flags: i32) -> (FileHandle, FopenFlags) {
+    pub fn created(&self, ino: Ino, flags: i32) -> Handle {
         self.fs.count_open(ino);
         self.handle(flags)
     }
 
-    /// Appends bypass the page cache, as the kernel cannot know where they will land.
-    fn handle(&self, flags: i32) -> (FileHandle, FopenFlags) {
-        let handle = self.handles.fetch_add(2, Relaxed);
-        match flags & libc::O_APPEND {
-            0 => (FileHandle(handle), FopenFlags::empty()),
-            _ => (FileHandle(handle | APPENDS), FopenFlags::FOPEN_DIRECT_IO),
+    fn handle(&self, flags: i32) -> Handle {
+        Handle::shared(flags, self.handles.fetch_add(1, Relaxed))
+    }
+
+    pub fn direct_write_failed(&self, handle: Handle, end: u64) {
+        let mut failed = self.failed_writes.lock();
+        failed.retain(|_, (_, since)| since.elapsed() < RETRY_TIME);
+        failed.insert(handle.0.0, (end, Instant::now()));
+    }
+
+    /// When a direct write past the end fails, the kernel truncates the file to the size that it
+    /// knew, which would cut off what other mounts have added. That looks just like `ftruncate`,
+    /// so it is refused and not ignored: the kernel does not mind, and a program can try again.
+    pub fn check_truncation(&self, ino: Ino, handle: FileHandle, size: u64) -> FsResult<()> {
+        let failed = self.failed_writes.lock().remove(&handle.0);
+        let may_be_undoing =
+            failed.is_some_and(|(end, since)| size < end && since.elapsed() < RETRY_TIME);
+        if may_be_undoing && self.fs.attributes(ino)?.size != size {
+            Err(FsError::Locked)
+        } else {
+            Ok(())
         }
     }
 
@@ -132,10 +147,6 @@ impl Shared {
         });
         drop(spawned);
     }
-}
-
-pub(super) fn appends(handle: FileHandle, flags: i32) -> bool {
-    handle.0 & APPENDS != 0 && flags & libc::O_APPEND != 0
 }
 
 pub(super) fn lock_request(

@@ -1,0 +1,62 @@
+//! Where a write lands, and which changes are committed before they are acknowledged.
+
+use fuser::ReplyWrite;
+
+use super::Adapter;
+use super::handle::Handle;
+use super::replies::respond;
+use crate::fs::FsResult;
+use crate::meta::Ino;
+
+pub(super) struct Write<'a> {
+    pub ino: Ino,
+    pub handle: Handle,
+    pub offset: u64,
+    pub data: &'a [u8],
+    /// The file's flags as `fcntl` has left them, and `O_DSYNC` if `pwritev2` or `-o sync` asks.
+    pub flags: i32,
+    pub drop_setid: bool,
+}
+
+impl Adapter {
+    /// Answers what a program wrote, as opposed to pages that the kernel writes back.
+    pub(super) fn answer_write(&self, write: &Write, reply: ReplyWrite) {
+        let &Write { ino, offset, data, flags, drop_setid, .. } = write;
+        // The kernel's offset is the end of the file only if no other mount can move that.
+        // If it has cached the bytes there, it drops them on seeing the size, before the next read.
+        let appends = self.shared.is_some() && flags & libc::O_APPEND != 0;
+        let written = match appends {
+            true => self.fs.append(ino, data, drop_setid),
+            false => self.fs.write(ino, offset, data, drop_setid),
+        };
+        let must_commit = flags & libc::O_DSYNC != 0 && !self.is_followed_by_fsync(write);
+        let written = self.commit_if(must_commit, written);
+        if let Some(shared) = &self.shared
+            && written.is_err()
+            && flags & libc::O_DIRECT != 0
+        {
+            shared.direct_write_failed(write.handle, offset.saturating_add(data.len() as u64));
+        }
+        respond!(reply, written, () => reply.written(data.len() as u32));
+    }
+
+    /// The kernel ends a synchronous write with one `FSYNC` for all of its parts, unless the file
+    /// bypasses the cache or the write was queued. Any direct write may have been queued, except
+    /// in a shared pool.
+    fn is_followed_by_fsync(&self, write: &Write) -> bool {
+        let may_be_queued = write.flags & libc::O_DIRECT != 0 && self.shared.is_none();
+        !write.handle.bypasses_cache() && !may_be_queued
+    }
+
+    pub(super) fn commit_if<T>(&self, must_commit: bool, changed: FsResult<T>) -> FsResult<T> {
+        if must_commit && changed.is_ok() {
+            self.fs.sync()?;
+        }
+        changed
+    }
+
+    /// Under `-o sync` the kernel sees only to writes, so every other change passes through here.
+    pub(super) fn changed<T>(&self, changed: FsResult<T>) -> FsResult<T> {
+        self.commit_if(self.is_synchronous, changed)
+    }
+}
