@@ -3,6 +3,7 @@
 //! Plain `cargo test` needs only /dev/fuse. A test that needs more is ignored with its reason,
 //! and `tests/run.sh` runs those too.
 
+mod acknowledging;
 mod cluster;
 mod database;
 mod disks;

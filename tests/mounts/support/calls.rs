@@ -38,6 +38,36 @@ pub fn copy_file_range(from: &File, to: &File, most: usize) -> io::Result<usize>
     length(unsafe { libc::copy_file_range(from, here, to, here, most, 0) })
 }
 
+/// `pwritev2` with the `RWF_` flags given.
+pub fn write_with(file: &File, bytes: &[u8], offset: i64, flags: i32) -> io::Result<usize> {
+    let part = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
+    // SAFETY: there is one part, which is only read, and its pointer goes with its slice's length.
+    length(unsafe { libc::pwritev2(file.as_raw_fd(), &part, 1, offset, flags) })
+}
+
+/// The same through `io_submit`. Returns once the write is reported complete.
+pub fn write_queued(file: &File, bytes: &[u8], offset: i64, flags: i32) -> io::Result<usize> {
+    const PWRITE: u16 = 1;
+    let (mut context, mut event, one) = (0_usize, [0_i64; 4], 1_usize);
+    // SAFETY: the request is all integers. It, the bytes and the event, which is as long as an
+    // `io_event`, outlive the context, whose destruction waits for the write.
+    let completed = unsafe {
+        let mut request: libc::iocb = std::mem::zeroed();
+        (request.aio_lio_opcode, request.aio_fildes) = (PWRITE, file.as_raw_fd() as u32);
+        (request.aio_buf, request.aio_nbytes) = (bytes.as_ptr() as u64, bytes.len() as u64);
+        (request.aio_offset, request.aio_rw_flags) = (offset, flags);
+        let (requests, no_timeout) = ([&raw mut request], std::ptr::null::<libc::timespec>());
+        assert_eq!(libc::syscall(libc::SYS_io_setup, one, &raw mut context), 0);
+        assert_eq!(libc::syscall(libc::SYS_io_submit, context, one, requests.as_ptr()), 1);
+        let completed =
+            libc::syscall(libc::SYS_io_getevents, context, one, one, &raw mut event, no_timeout);
+        libc::syscall(libc::SYS_io_destroy, context);
+        completed
+    };
+    assert_eq!(completed, 1);
+    usize::try_from(event[2]).map_err(|_| io::Error::from_raw_os_error(-event[2] as i32))
+}
+
 /// A shared, writable mapping of the start of a file.
 pub struct Mapping {
     start: *mut u8,
@@ -51,6 +81,9 @@ impl Mapping {
         let start =
             unsafe { libc::mmap(anywhere, length, access, libc::MAP_SHARED, file.as_raw_fd(), 0) };
         assert_ne!(start, libc::MAP_FAILED);
+        // A child process would have the pages written back as it let go of them.
+        // SAFETY: this is the mapping just made, and no child of a test uses it.
+        assert_eq!(unsafe { libc::madvise(start, length, libc::MADV_DONTFORK) }, 0);
         Self { start: start.cast(), length }
     }
 
