@@ -24,7 +24,9 @@ isolate() {
     RACKFS=$(realpath "$RACKFS") script=$(realpath "$0") work=$(mktemp -d)
     # shellcheck disable=SC2064
     trap "rm -rf '$work'" EXIT
-    ISOLATED=1 RACKFS=$RACKFS unshare --net --pid --mount-proc --kill-child --wd "$work" "$script" "$@"
+    # Its copies of the machine's rackfs mounts would keep their daemons from ending.
+    ISOLATED=1 RACKFS=$RACKFS unshare --net --pid --mount-proc --kill-child --wd "$work" \
+        sh -c 'umount -ailc -t fuse.rackfs; exec "$@"' sh "$script" "$@"
     exit
 }
 
