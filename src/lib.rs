@@ -37,6 +37,7 @@ mod durable;
 mod encoding;
 mod format1;
 mod mounts;
+mod rarely;
 
 pub use api::{Error, Pool, RepairTotals, Status};
 // Public only because the binary is a crate of its own.

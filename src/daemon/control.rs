@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
 use nix::sys::socket::{getsockopt, sockopt};
-use nix::unistd::geteuid;
+use nix::unistd::{AccessFlags, access, geteuid};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -76,6 +76,10 @@ fn socket_names(directory: &Path) -> Vec<String> {
         .collect()
 }
 
+fn unwritable(directory: &Path) -> String {
+    format!("cannot make the control socket in {directory:?}, which must be writable")
+}
+
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     stream.write_all(format!("{}\n", serde_json::to_string(message)?).as_bytes())
 }
@@ -106,9 +110,12 @@ impl Socket {
             fs::set_permissions(&socket.path, Permissions::from_mode(0o600))?;
             Ok(socket)
         };
-        bind().with_context(|| {
-            format!("cannot make the control socket in {directory:?}, which must be writable")
-        })
+        bind().with_context(|| unwritable(directory))
+    }
+
+    /// Fails as [`Self::bind`] would for lack of permission, without making anything.
+    pub fn check_possible(directory: &Path) -> anyhow::Result<()> {
+        access(directory, AccessFlags::W_OK).with_context(|| unwritable(directory))
     }
 
     pub fn serve(&self, daemon: &Arc<Daemon>) -> io::Result<()> {

@@ -16,7 +16,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -93,6 +93,8 @@ pub(crate) fn start(
     let point = mount_point::prepare(point, directory, &config, options.nonempty)?;
     let metrics = options.metrics.map(metrics::listen).transpose()?;
     let fuse_config = options.fuse_config(directory)?;
+    control::Socket::check_possible(directory)?;
+    mount_point::rehearse(&point, &fuse_config)?;
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     tune_process();
 
@@ -108,7 +110,7 @@ pub(crate) fn start(
     let socket = control::Socket::bind(directory)?;
     fs.attend()?;
     let (session, mappings) = Adapter::mount(Arc::clone(&fs), &point, &fuse_config)
-        .map_err(|error| anyhow!("cannot mount on {point:?}: {}", error.to_string().trim()))?;
+        .map_err(|error| mount_point::refusal(&point, &error))?;
     let mount = mount_point::find(&point)?.context("the mount vanished as it was made")?;
     mount_point::widen_readahead(&mount);
     let kernel = Kernel::new(session.as_fd().try_clone_to_owned()?, &mount);
@@ -149,8 +151,8 @@ impl Running {
             Err(error) if fs.pool.options.write => {
                 Some(format!("mounted read-only until nodes return: {error}"))
             }
-            _ => (!absent.is_empty())
-                .then(|| format!("mounted without {absent}; `rackfs status` says more")),
+            _ => fs.meta.history_notice().ok().flatten().or((!absent.is_empty())
+                .then(|| format!("mounted without {absent}; `rackfs status` says more"))),
         }
     }
 

@@ -9,6 +9,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use nix::sys::statvfs::statvfs;
+use nix::unistd::mkdtemp;
 
 use crate::mounts::{self, Mount};
 use crate::pool::{CONFIG_FILE, Config};
@@ -107,6 +108,26 @@ pub(super) fn prepare(
         "{point:?} is not empty; choose another directory, or hide its files with -o nonempty"
     );
     Ok(point)
+}
+
+/// Finds out whether mounting is allowed at all, before the pool is upgraded or taken from another
+/// machine for a mount that then fails. It tries a directory of its own first, so that nobody who
+/// watches `point` takes the trial for the real thing.
+pub(super) fn rehearse(point: &Path, config: &fuser::Config) -> anyhow::Result<()> {
+    struct Nothing;
+    impl fuser::Filesystem for Nothing {}
+
+    let mut config = config.clone();
+    config.mount_options.retain(|option| !matches!(option, fuser::MountOption::CUSTOM(_)));
+    let try_on = |point: &Path| fuser::Session::new(Nothing, point, &config).map(drop);
+    let Ok(stage) = mkdtemp(&std::env::temp_dir().join("rackfs-XXXXXX")) else { return Ok(()) };
+    let tried = try_on(&stage);
+    fs::remove_dir(&stage).ok();
+    tried.or_else(|_| try_on(point)).map_err(|error| refusal(point, &error))
+}
+
+pub(super) fn refusal(point: &Path, error: &std::io::Error) -> anyhow::Error {
+    anyhow!("cannot mount on {point:?}: {}", error.to_string().trim())
 }
 
 pub(crate) fn unmount(point: &Path, lazily: bool) -> anyhow::Result<()> {

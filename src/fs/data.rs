@@ -137,7 +137,10 @@ impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocation) -> FsResult<()> {
         let end = checked_end(offset, length)?;
         self.settle(ino)?;
-        if !how.clear {
+        if how.clear {
+            // A hole can make two extents of one.
+            self.check_room_for_metadata()?;
+        } else {
             self.make_room(length.saturating_sub(self.attributes(ino)?.stored_bytes))?;
         }
         self.change(|map| {

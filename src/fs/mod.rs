@@ -77,19 +77,17 @@ impl Fs {
             parent: Some(Ino::ROOT),
             ..Inode::new(Kind::Directory, 0o755, owner.uid, owner.gid)
         };
-        Ok(Self::new(Meta::create(&store, &root)?, store))
+        Self::new(Meta::create(&store, &root)?, store)
     }
 
     pub fn open(pool: Arc<Pool>) -> FsResult<Self> {
         let store = Store::new(pool);
-        let fs = Self::new(Meta::open(&store)?, store);
-        fs.recount()?;
-        Ok(fs)
+        Self::new(Meta::open(&store)?, store)
     }
 
-    fn new(meta: Meta, store: Arc<Store>) -> Self {
+    fn new(meta: Meta, store: Arc<Store>) -> FsResult<Self> {
         let pool = Arc::clone(&store.pool);
-        Self {
+        let fs = Self {
             pool,
             store,
             meta,
@@ -100,7 +98,11 @@ impl Fs {
             deferred: Default::default(),
             lockers: Default::default(),
             sharing: Default::default(),
-        }
+        };
+        fs.recount()?;
+        // The reserves must be there before the first write is accepted.
+        fs.pool.refresh();
+        Ok(fs)
     }
 
     /// Makes everything so far durable.
@@ -124,6 +126,7 @@ impl Fs {
         if closed.is_ok() {
             // Everything is durable without it.
             self.meta.stamp().ok();
+            self.pool.refresh();
         }
         self.meta.lease().inspect(|lease| lease.give_up());
         closed

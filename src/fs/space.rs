@@ -1,9 +1,14 @@
 //! Deciding what to reclaim, and refusing writes before the disks would.
 
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
 use super::compact::keeps_protection;
 use super::{Compaction, Fs, FsError, FsResult, Held};
 use crate::meta::SegmentUse;
 use crate::rack::{BLOCK_BYTES, SegmentId};
+use crate::rarely::Rarely;
 use crate::store::{Flush, Layout, StoreError};
 
 /// How much copying reclaimed space is worth.
@@ -97,17 +102,39 @@ impl Fs {
         })?;
         while !fits() {
             if self.room().free_bytes.saturating_add(waste) <= bytes {
-                return Err(FsError::NoSpace);
+                return Err(self.no_space());
             }
             self.delete_shards(Held::Delete)?;
             if fits() {
                 break;
             }
-            let mut compaction = Compaction::new(candidates.next().ok_or(FsError::NoSpace)?.0);
+            let mut compaction =
+                Compaction::new(candidates.next().ok_or_else(|| self.no_space())?.0);
             while compaction.step(self)?.is_some() {}
             self.drop_dead_segments()?;
         }
         Ok(())
+    }
+
+    /// Deleting files is the usual cure, so the log speaks only where there is another.
+    fn no_space(&self) -> FsError {
+        static RARELY: Rarely = Rarely::new(Duration::from_mins(1));
+        if !RARELY.is_due() {
+            return FsError::NoSpace;
+        }
+        if self.store.protection_of_new_stripes() < self.pool.shape.parity() {
+            log::warn!(
+                "the pool is full, and older data is not compacted until every node is back"
+            );
+        }
+        if let Ok(bytes @ 1..) = self.unclaimed_bytes() {
+            log::warn!(
+                "the pool is full, and {} of shards are unclaimed; if no other metadata is to be \
+                 put back, mount with keep_unclaimed_days = 0",
+                ByteSize(bytes)
+            );
+        }
+        FsError::NoSpace
     }
 
     /// Reclaims what needs no copying, and returns the segments to compact with their live bytes,

@@ -1,12 +1,12 @@
 //! The one place where errors become errno.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fuser::Errno;
-use parking_lot::Mutex;
 
 use crate::fs::FsError;
 use crate::meta::MetaError;
+use crate::rarely::Rarely;
 use crate::store::StoreError;
 
 impl From<FsError> for Errno {
@@ -37,10 +37,8 @@ impl From<FsError> for Errno {
             FsError::Meta(_) | FsError::NotDurable(_) => Self::EIO,
         };
         // An errno cannot say which nodes are at fault, so the log does, though not for every call.
-        static LOGGED: Mutex<Option<Instant>> = Mutex::new(None);
-        let mut logged = LOGGED.lock();
-        if logged.is_none_or(|logged| logged.elapsed() >= Duration::from_secs(1)) {
-            *logged = Some(Instant::now());
+        static RARELY: Rarely = Rarely::new(Duration::from_secs(1));
+        if RARELY.is_due() {
             log::error!("{error}");
         }
         errno

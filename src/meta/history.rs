@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::admission::Comparison;
 use super::ancestry::{Past, Relation};
-use super::{Hold, Map, Meta, MetaResult, Since};
+use super::{Hold, Map, Meta, MetaError, MetaResult, Since};
 use crate::pool::{Kinship, Member, Pool};
 use crate::rack::{Epoch, Home, Stamp, unique_number};
 use crate::store::{Flush, StoreError};
@@ -29,6 +29,8 @@ pub(super) struct History {
     is_stamp_due: AtomicBool,
     /// What the first stamp will adopt. It is empty unless the metadata is older than the nodes.
     later: Mutex<Vec<Stamp>>,
+    /// Why the pool could not have been opened for writing.
+    objection: Mutex<Option<MetaError>>,
     /// When this process last made a stamp. It is held while one is made.
     stamped: Mutex<Option<Instant>>,
 }
@@ -41,12 +43,15 @@ impl History {
             author: unique_number(),
             is_stamp_due: AtomicBool::new(true),
             later: Mutex::default(),
+            objection: Mutex::default(),
             stamped: Mutex::default(),
         }
     }
 
     /// Has the pool go by this metadata from now on.
-    pub fn accept(&self, Comparison { lineage, later, .. }: Comparison, is_sole_author: bool) {
+    pub fn accept(&self, comparison: Comparison, is_sole_author: bool) {
+        *self.objection.lock() = comparison.check_writable().err();
+        let Comparison { lineage, later, .. } = comparison;
         *self.later.lock() = later;
         self.pool.update_lineage(|known| {
             *known = lineage;
@@ -163,6 +168,9 @@ impl Meta {
 
     /// What an operator should know if this may not be the metadata that was meant.
     pub fn history_notice(&self) -> MetaResult<Option<String>> {
+        if let Some(objection) = &*self.history.objection.lock() {
+            return Ok(Some(objection.to_string()));
+        }
         Ok(self.hold()?.map(|hold| {
             format!(
                 "the metadata was restored, or is older than the nodes; every shard that other \

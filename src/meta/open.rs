@@ -73,21 +73,36 @@ impl Meta {
             map.put_inode(Ino::ROOT, root);
             Ok(())
         })?;
-        match &store.pool.config().metadata {
-            None => drop(Journal::replace(Arc::clone(store), records, Epoch::default())?),
-            Some(url) => {
-                let custody = Custody::new(&store.pool, url, true)?;
-                custody.import(&store.pool, &records)?;
-                custody.activate()?;
+        let pool = &store.pool;
+        let meta = match &pool.config().metadata {
+            None => {
+                let history = History::new(pool, FIRST_JOURNAL);
+                history.accept(Comparison::new(&records, pool, FIRST_JOURNAL)?, true);
+                let journal = Journal::replace(Arc::clone(store), records, Epoch::default())?;
+                Self::new(Box::new(journal), history)
             }
-        }
-        store.pool.look();
-        Self::open(store)
+            Some(url) => {
+                let custody = Custody::new(pool, url, true)?;
+                custody.import(pool, &records)?;
+                custody.activate()?;
+                Self::open_database(store, url)?
+            }
+        };
+        meta.stamp().map(|()| meta)
     }
 }
 
 /// Compares a database with the nodes, and refuses it if it may not be used as the pool is opened.
 pub(super) fn admit_database(custody: &Custody, pool: &Pool) -> MetaResult<Comparison> {
+    // Nodes without stamps have only their labels and journal to show that a restore has been made.
+    if pool.options.write
+        && pool.roster().members.iter().all(|member| member.stamp.is_none())
+        && pool.labelled_databases().is_empty()
+        && custody.view(|map| map.past(FIRST_DATABASE))?.latest.home == FIRST_DATABASE
+        && Journal::read(pool).is_ok_and(|journal| journal.is_live())
+    {
+        return Err(MetaError::AnotherHome);
+    }
     let compare =
         || custody.view(|map| admit(Comparison::new(map, pool, FIRST_DATABASE)?, map, pool));
     compare().or_else(|error| match error {
@@ -100,10 +115,8 @@ pub(super) fn admit_database(custody: &Custody, pool: &Pool) -> MetaResult<Compa
 /// Reading harms no history, and is how the files of one that was given up are fetched.
 fn admit(comparison: Comparison, map: &dyn Map, pool: &Pool) -> MetaResult<Comparison> {
     check_root(map)?;
-    match comparison.check_writable() {
-        Err(error) if pool.options.write => return Err(error),
-        Err(error) => log::warn!("{error}"),
-        Ok(()) => {}
+    if pool.options.write {
+        comparison.check_writable()?;
     }
     Ok(comparison)
 }

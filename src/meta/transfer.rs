@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::admission::{Comparison, check_root};
 use super::ancestry::{FIRST_DATABASE, FIRST_JOURNAL, Past, Relation};
 use super::history::History;
-use super::journal::{Builder, Journal, Table};
+use super::journal::{Builder, Journal};
 use super::open::admit_database;
 use super::postgres::Postgres;
 use super::postgres::custody::Custody;
@@ -59,8 +59,7 @@ pub(crate) fn move_to_journal<E: From<MetaError>>(
 ) -> Result<(), E> {
     let (pool, custody) = (&store.pool, Custody::new(&store.pool, url, false)?);
     let was_active = custody.is_active()? == Some(true);
-    let is_live = |journal: Table| matches!((&journal as &dyn Map).copied_at(), Ok(None));
-    if was_active || !Journal::read(pool).is_ok_and(is_live) {
+    if was_active || !Journal::read(pool).is_ok_and(|journal| journal.is_live()) {
         let comparison = check_replaceable(&custody, pool)?;
         store.check_quorum().map_err(MetaError::from)?;
         custody.deactivate()?;
@@ -170,10 +169,6 @@ fn check_replaceable(custody: &Custody, pool: &Pool) -> MetaResult<Comparison> {
         Ok(journal) => {
             let journal: &dyn Map = &journal;
             let latest = journal.past(FIRST_JOURNAL)?.latest;
-            let is_live = journal.copied_at()?.is_none();
-            if is_live && latest.home.number >= comparison.past.latest.home.number {
-                return Err(MetaError::AnotherHome);
-            }
             if comparison.is_in_doubt(pool)
                 && !custody.view(|map| map.is_related(latest, Relation::Ancestor))?
             {

@@ -1,8 +1,8 @@
 //! Keeping every node's label up to date, and what goes with it.
 
 use super::survey::Survey;
-use super::{Config, DatabaseUrl, Kinship, Member, NodeState, Pool};
-use crate::rack::{FORMAT_VERSION, Label, NodeId, Pending};
+use super::{Backoff, Config, DatabaseUrl, Kinship, Member, NodeState, Pool};
+use crate::rack::{FORMAT_VERSION, Label, NodeId, Pending, RackError};
 
 impl Pool {
     /// Brings the nodes' labels, stamps and reserves up to date.
@@ -25,20 +25,21 @@ impl Pool {
     pub(super) fn call_each(
         &self,
         what: &str,
+        backoff: fn(&mut Member) -> &mut Backoff,
         start: impl Fn(&Member) -> Option<Pending<()>>,
     ) -> bool {
-        let roster = self.roster();
-        let calls: Vec<_> = (roster.members.iter())
-            .filter(|member| member.unsettled.is_none() && member.backoff.is_over())
-            .filter_map(|member| Some((member.id(), start(member)?)))
-            .collect();
+        let mut members = self.roster().members.clone();
+        members.retain_mut(|member| member.unsettled.is_none() && backoff(member).is_over());
+        let calls: Vec<_> =
+            members.iter().filter_map(|member| Some((member.id(), start(member)?))).collect();
         let has_called = !calls.is_empty();
         for (node, call) in calls {
-            if let Err(error) = call.wait() {
+            // A node that is being wiped has not failed, and is labelled as soon as that is over.
+            if let Some(error) = call.wait().err().filter(|error| *error != RackError::Missing) {
                 log::warn!("cannot {what} {node}: {error}");
                 self.update_members(|member| {
                     if member.id() == node {
-                        member.backoff.fail(self.options.settle);
+                        backoff(member).fail(self.options.settle);
                     }
                 });
             }
@@ -52,18 +53,22 @@ impl Pool {
         // A superseded mount leaves sound labels alone, or two configs would take turns for ever.
         let epoch = self.epoch().unwrap_or_default().max(survey.promised_at_open);
         let is_latest = self.roster().readable().all(|member| member.promised <= epoch);
-        self.call_each("label", |member| {
-            let label = Label { node: member.id(), ..template.clone() };
-            let is_due = match member.state {
-                _ if member.kinship != Kinship::Known => false,
-                NodeState::Wiped | NodeState::Unlabelled => refill,
-                NodeState::Online | NodeState::Full => {
-                    is_latest && survey.labels.get(&member.id()) != Some(&label)
-                }
-                _ => false,
-            };
-            is_due.then(|| member.rack.label(member.at.slot.position, label))
-        })
+        self.call_each(
+            "label",
+            |member| &mut member.backoff,
+            |member| {
+                let label = Label { node: member.id(), ..template.clone() };
+                let is_due = match member.state {
+                    _ if member.kinship != Kinship::Known => false,
+                    NodeState::Wiped | NodeState::Unlabelled => refill,
+                    NodeState::Online | NodeState::Full => {
+                        is_latest && survey.labels.get(&member.id()) != Some(&label)
+                    }
+                    _ => false,
+                };
+                is_due.then(|| member.rack.label(member.at.slot.position, label))
+            },
+        )
     }
 
     /// The databases that any label names.

@@ -81,9 +81,13 @@ impl Pool {
     pub(super) fn stamp_nodes(&self, survey: &Survey) -> bool {
         let current = survey.lineage.as_ref().and_then(|lineage| lineage.current);
         let is_due = |member: &Member| member.kinship == Kinship::Known && member.stamp < current;
-        self.call_each("stamp", |member| {
-            let new = current.filter(|_| member.takes_changes() && is_due(member))?;
-            Some(member.rack.stamp(member.at, member.stamp, new))
-        })
+        self.call_each(
+            "stamp",
+            |member| &mut member.backoff,
+            |member| {
+                let new = current.filter(|_| member.takes_changes() && is_due(member))?;
+                Some(member.rack.stamp(member.at, member.stamp, new))
+            },
+        )
     }
 }

@@ -45,6 +45,8 @@ pub(crate) struct Member {
     pub(super) reserve_bytes: u64,
     pub(super) losses: u64,
     pub(super) backoff: Backoff,
+    /// Apart from the other, since a disk that has no room for its reserve is otherwise sound.
+    pub(super) reserve_backoff: Backoff,
 }
 
 /// Spaces out the attempts to write to a node that keeps failing.
@@ -135,6 +137,7 @@ impl Roster {
             reserve_bytes: 0,
             losses: 0,
             backoff: Backoff::default(),
+            reserve_backoff: Backoff::default(),
         };
         Self { members: nodes.map(member).collect(), racks, written_before: 0 }
     }

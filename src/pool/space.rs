@@ -1,7 +1,7 @@
 //! How much a pool can take. Every node stores the same amount, so all sizes here are per node.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::{Member, Pool, Roster, Sizes};
 
@@ -12,6 +12,8 @@ const SMALL_FILES_BYTES: u64 = 64 << 10;
 #[derive(Default)]
 pub(crate) struct Usage {
     shard_bytes: AtomicU64,
+    /// Whether `shard_bytes` has been taken from the metadata.
+    is_counted: AtomicBool,
     journal_bytes: AtomicU64,
     /// What the journal would take if it were rewritten.
     snapshot_bytes: AtomicU64,
@@ -39,6 +41,7 @@ impl Usage {
 
     pub fn set_shard_bytes(&self, bytes: u64) {
         self.shard_bytes.store(bytes, Relaxed);
+        self.is_counted.store(true, Relaxed);
     }
 
     pub fn set_journal_bytes(&self, bytes: u64) {
@@ -124,15 +127,23 @@ impl Pool {
 
     /// Resizes the reserves that are too small or much too large. Returns whether there were any.
     pub(super) fn size_reserves(&self) -> bool {
+        if !self.usage.is_counted.load(Relaxed) {
+            return false;
+        }
         let (roster, wanted) = (self.roster(), self.wanted_reserve_bytes());
-        self.call_each("reserve room on", |member| {
-            let held = member.reserve_bytes;
-            // A little more than is wanted, so that it is not resized with every write.
-            let size = (wanted + wanted / 16).min(held + self.free_on(&roster, member) * 7 / 8);
-            let is_short = held < wanted && size >= held + (wanted - held).min(SMALL_FILES_BYTES);
-            let is_due = member.takes_changes() && (is_short || held > wanted + wanted / 4);
-            is_due.then(|| member.rack.reserve(member.at, size))
-        })
+        self.call_each(
+            "reserve room on",
+            |member| &mut member.reserve_backoff,
+            |member| {
+                let held = member.reserve_bytes;
+                // A little more than is wanted, so that it is not resized with every write.
+                let size = (wanted + wanted / 16).min(held + self.free_on(&roster, member) * 7 / 8);
+                let is_short =
+                    held < wanted && size >= held + (wanted - held).min(SMALL_FILES_BYTES);
+                let is_due = member.takes_changes() && (is_short || held > wanted + wanted / 4);
+                is_due.then(|| member.rack.reserve(member.at, size))
+            },
+        )
     }
 }
 

@@ -99,6 +99,13 @@ fn no_access_to_dev_fuse() {
 }
 
 #[test]
+#[ignore = "needs root, to give up the right to mount"]
+fn a_mount_that_the_kernel_refuses_does_not_upgrade_the_pool() {
+    let script = "setpriv --bounding-set -sys_admin --no-new-privs rackfs mount pool mnt";
+    assert_refused(&Pool::fixture(1, "low-access"), script, "cannot mount on");
+}
+
+#[test]
 fn bad_usage_has_status_2() {
     let pool = Pool::init("");
     for arguments in

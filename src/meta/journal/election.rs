@@ -77,21 +77,28 @@ pub(super) struct Elected {
 /// Loads the copy that wins among the nodes of the history that most of them share.
 pub(super) fn elect(pool: &Pool, roster: &Roster) -> MetaResult<Elected> {
     let votes = votes(pool, roster)?;
-    let mut elected = load_winner(pool, roster, votes.clone())?;
-    let (mut kin, strangers) = elected.divide(&votes)?;
-    if strangers.iter().any(|(member, _)| member.id() == elected.node) {
-        // The journal is older than the node that holds it, so the stamps say nothing about it.
-        return Ok(elected);
+    let first = load_winner(pool, roster, votes.clone())?;
+    let (kin, strangers) = first.divide(&votes)?;
+    if strangers.len() < kin.len() {
+        return check_votes(pool, roster, &kin).map(|()| first);
     }
-    if strangers.len() >= kin.len() {
-        elected = load_winner(pool, roster, strangers.clone())?;
-        kin = elected.divide(&votes)?.0;
-        if 2 * kin.len() <= votes.len() {
-            let names: Vec<_> = strangers.iter().map(|(member, _)| member.id()).collect();
-            return Err(MetaError::Divided(roster.name_all_but(|one| !names.contains(&one.id()))));
-        }
+    // A journal that is older than the node that holds it, as a backup is, has no kin to count.
+    let is_own_stranger = |elected: &Elected, strangers: &Votes<'_>| {
+        strangers.iter().any(|(member, _)| member.id() == elected.node)
+    };
+    if is_own_stranger(&first, &strangers) {
+        return Ok(first);
     }
-    check_votes(pool, roster, &kin).map(|()| elected)
+    let second = load_winner(pool, roster, strangers.clone())?;
+    let (kin, others) = second.divide(&votes)?;
+    if is_own_stranger(&second, &others) {
+        return Ok(first);
+    }
+    if kin.len() > others.len() {
+        return Ok(second);
+    }
+    let names: Vec<_> = strangers.iter().map(|(member, _)| member.id()).collect();
+    Err(MetaError::Divided(roster.name_all_but(|one| !names.contains(&one.id()))))
 }
 
 impl Elected {

@@ -83,6 +83,11 @@ impl Builder {
 }
 
 impl Table {
+    /// Whether it is more than a copy of a database.
+    pub fn is_live(&self) -> bool {
+        matches!((self as &dyn Map).copied_at(), Ok(None))
+    }
+
     /// Changes records that are in no journal yet.
     pub fn amend(&mut self, amend: impl FnOnce(&mut dyn Map) -> MetaResult<()>) -> MetaResult<()> {
         let amended = amend(self);
