@@ -15,6 +15,7 @@ mod repair;
 mod rig;
 mod scenarios;
 mod shared;
+mod upgrade;
 mod workload;
 
 use std::ops::Range;

@@ -7,7 +7,7 @@ use crate::support::*;
 
 /// Every released format version.
 const VERSIONS: [u16; 1] = [1];
-const FAMILIES: [&str; 4] = ["low-access", "optimal-update", "optimal-access", "scalar-rs"];
+pub const FAMILIES: [&str; 4] = ["low-access", "optimal-update", "optimal-access", "scalar-rs"];
 
 /// The regular files that `tests/fixtures/make.sh` leaves.
 fn files() -> [(&'static str, Vec<u8>); 4] {
@@ -19,7 +19,7 @@ fn files() -> [(&'static str, Vec<u8>); 4] {
 }
 
 #[track_caller]
-fn check_contents(pool: &Pool) {
+pub fn check_contents(pool: &Pool) {
     for (name, bytes) in files() {
         assert!(fs::read(pool.at(name)).unwrap() == bytes, "{name} has wrong bytes");
     }
@@ -73,11 +73,7 @@ fn a_stored_pool_of_each_family_opens_degrades_and_verifies() {
 fn a_stored_database_does_too() {
     for version in VERSIONS {
         let (database, pool) = (Postgres::start(), Pool::fixture(version, "postgres"));
-        let url = &database.url;
-        pool.sh(&format!(
-            "psql --no-psqlrc --set ON_ERROR_STOP=1 --file database.sql {url}
-             sed -i 's|^metadata = .*|metadata = \"{url}\"|' pool/rackfs.toml"
-        ));
+        pool.use_database(&database);
         degrade_and_verify(&pool);
     }
 }

@@ -43,7 +43,9 @@ fn under<'a>(records: &'a Records, prefix: &[u8]) -> Vec<(usize, &'a [u8])> {
 fn pool_id(label: &[u8]) -> u64 {
     let (covered, checksum) = label.split_last_chunk().unwrap();
     assert_eq!(crc32c(covered).to_le_bytes(), *checksum);
-    number(&mut covered.strip_prefix(b"rackfs\x01\x00").unwrap())
+    let body = &mut covered.strip_prefix(b"rackfs").unwrap();
+    assert!((1..=2).contains(&body.get_u16_le()), "the version");
+    number(body)
 }
 
 fn replay(pool: u64, mut journal: &[u8]) -> Records {
@@ -52,8 +54,8 @@ fn replay(pool: u64, mut journal: &[u8]) -> Records {
         let length = (&journal[..4]).get_u32_le() as usize;
         let frame = journal.split_off(..22 + length + 4).unwrap();
         assert_eq!(journal.get_u32_le(), crc32c(frame) ^ crc32c(&pool.to_le_bytes()));
-        assert_eq!(frame[4], 1, "the version");
-        let mut changes = &frame[22..22 + length];
+        let claimant = [None, Some(0), Some(8)][usize::from(frame[4])].expect("the version");
+        let mut changes = &frame[22 + claimant..22 + length];
         while !changes.is_empty() {
             let key = byte_string(&mut changes);
             match changes.get_u8() {
@@ -89,23 +91,33 @@ impl Reader<'_> {
 
     fn segment(&self, records: &Records, id: u64) -> Vec<u8> {
         let layout = &mut &records[&key(b's', id)][..];
-        assert_eq!([layout.get_u8(), layout.get_u8()], [1, 0], "the version and the transform");
+        let version = layout.get_u8();
+        assert!(
+            (1..=2).contains(&version) && layout.get_u8() == 0,
+            "the version and the transform"
+        );
         let (code, racks) = (number(layout), list(layout, number));
         let (parity, helper_racks) = (number(layout), number(layout));
         let rows = rows(code, &racks, parity, helper_racks);
         let nodes = list(layout, |bytes| (number(bytes), number(bytes)));
         let stripes = list(layout, |bytes| (number(bytes) as usize, list(bytes, number)));
+        let (_closed, salt) = (layout.get_u8(), if version == 1 { 0 } else { number(layout) });
+        let (name, salt) = match salt {
+            0 => (format!("{id:016x}.shard"), Vec::new()),
+            _ => (format!("{id:016x}-{salt:016x}.shard"), salt.to_le_bytes().to_vec()),
+        };
 
         let (mut bytes, mut start) = (Vec::new(), 0);
         for ((width, digests), stripe) in stripes.into_iter().zip(0_u32..) {
             let size = (rows * (width + 4 * width.div_ceil(4096))).next_multiple_of(4096);
             for (&node, shard) in nodes[..nodes.len() - parity as usize].iter().zip(0_u16..) {
-                let file = self.file(node, &format!("{id:016x}.shard"));
+                let file = self.file(node, &name);
                 let (payload, mut checksums) = file[start..start + size].split_at(rows * width);
                 assert_eq!(u64::from(crc32c(checksums)), digests[usize::from(shard)]);
                 let ids = [self.pool.to_le_bytes(), id.to_le_bytes()].concat();
-                let seed =
-                    crc32c(&[&ids[..], &stripe.to_le_bytes(), &shard.to_le_bytes()].concat());
+                let seed = crc32c(
+                    &[&ids[..], &stripe.to_le_bytes(), &shard.to_le_bytes(), &salt].concat(),
+                );
                 for (block, index) in
                     payload.chunks(width).flat_map(|row| row.chunks(4096)).zip(0..)
                 {

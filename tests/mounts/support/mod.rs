@@ -2,6 +2,7 @@
 
 mod calls;
 mod cluster;
+mod copies;
 mod data;
 mod nodes;
 mod pool;

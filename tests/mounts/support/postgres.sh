@@ -2,8 +2,13 @@
 # Runs a private PostgreSQL server on loopback, until standard input closes.
 #
 # It prints its port. Then each line of input is a command, answered by "done":
-# `crash`, `start`, or `secure DIR`, which turns on TLS with DIR's cert.pem and key.pem.
-# The database `rackfs` is open to the user `rackfs`, and to `guarded` with a password.
+#   crash, start, restart
+#   secure DIR       turns on TLS with DIR's cert.pem and key.pem
+#   set NAME=VALUE   changes a setting
+#   copy             makes a standby, which is not running and so falls behind
+#   standby HOST     starts that on another loopback address, where it applies nothing more
+#   failover         promotes it in the server's place
+# The database `rackfs` is open to the user `rackfs`, who may make others, and to `guarded` with a password.
 set -euo pipefail
 
 binaries=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
@@ -16,13 +21,13 @@ if ((EUID == 0)); then
     as_owner=(setpriv --reuid nobody --regid nogroup --clear-groups)
 fi
 
-control() { "${as_owner[@]}" "$binaries/pg_ctl" --silent --pgdata data --log log --timeout 120 "$@" </dev/null; }
+control() { "${as_owner[@]}" "$binaries/pg_ctl" --silent --pgdata "${cluster:-data}" --log log --timeout 120 "$@" </dev/null; }
 start() { control start --options "-p $port"; }
-trap 'control stop --mode immediate &>/dev/null || true; rm -rf "$home"' EXIT
+trap 'for cluster in data standby; do control stop --mode immediate &>/dev/null || true; done; rm -rf "$home"' EXIT
 
 "${as_owner[@]}" "$binaries/initdb" --no-sync --no-locale --encoding UTF8 --auth trust --username admin data >/dev/null
 printf '%s\n' "listen_addresses = '127.0.0.1'" "unix_socket_directories = '$home'" >>data/postgresql.conf
-printf '%s\n' 'local all admin trust' 'host rackfs rackfs 127.0.0.1/32 trust' \
+printf '%s\n' 'local all,replication admin trust' 'host all rackfs 127.0.0.0/8 trust' \
     'host rackfs guarded 127.0.0.1/32 scram-sha-256' >data/pg_hba.conf
 for tries_left in 4 3 2 1 0; do
     port=$((20000 + SRANDOM % 10000))
@@ -30,7 +35,7 @@ for tries_left in 4 3 2 1 0; do
     ((tries_left > 0)) || { cat log >&2; exit 1; }
 done
 "$binaries/psql" --no-psqlrc --quiet --host "$home" --port "$port" --username admin postgres \
-    --command 'CREATE ROLE rackfs LOGIN' --command 'CREATE DATABASE rackfs OWNER rackfs' \
+    --command 'CREATE ROLE rackfs LOGIN CREATEDB' --command 'CREATE DATABASE rackfs OWNER rackfs' \
     --command "CREATE ROLE guarded LOGIN PASSWORD 'open:sesame' IN ROLE rackfs" </dev/null
 echo "$port"
 
@@ -38,6 +43,24 @@ while read -r command argument; do
     case $command in
     crash) control stop --mode immediate ;;
     start) start ;;
+    restart) control restart --mode fast ;;
+    set)
+        echo "$argument" >>data/postgresql.conf
+        control reload
+        ;;
+    copy)
+        "${as_owner[@]}" "$binaries/pg_basebackup" --host "$home" --port "$port" --username admin \
+            --checkpoint fast --no-sync --pgdata standby </dev/null
+        "${as_owner[@]}" touch standby/standby.signal
+        ;;
+    standby) cluster=standby control start --options "-p $port -h $argument -k ''" ;;
+    failover)
+        control stop --mode immediate
+        rm -r data
+        mv standby data
+        start
+        control promote
+        ;;
     secure)
         install -m 600 -o "$(stat -c %u .)" "$argument/cert.pem" data/server.crt
         install -m 600 -o "$(stat -c %u .)" "$argument/key.pem" data/server.key
