@@ -88,6 +88,11 @@ pub(crate) enum MetaError {
     )]
     AnotherHome,
     #[error(
+        "this database is from another history of the pool, a copy or an old dump: the nodes have \
+         gone on with {0}, which still holds the pool; name that one in rackfs.toml"
+    )]
+    AnotherDatabase(DatabaseUrl),
+    #[error(
         "these nodes are from another history of the pool, a copy or a backup: the database knows \
          of later ones; give a copy a database of its own or, if these are to be the pool's nodes, \
          run `rackfs metadata restore --from-database`"

@@ -94,22 +94,43 @@ impl Meta {
 
 /// Compares a database with the nodes, and refuses it if it may not be used as the pool is opened.
 pub(super) fn admit_database(custody: &Custody, pool: &Pool) -> MetaResult<Comparison> {
+    let compare =
+        || custody.view(|map| admit(Comparison::new(map, pool, FIRST_DATABASE)?, map, pool));
+    let comparison = compare().or_else(|error| match error {
+        // Another mount may have stamped them since we looked.
+        MetaError::NodesAreOlder => (pool.look(), compare()).1,
+        error => Err(error),
+    })?;
+    if pool.options.write {
+        check_no_rival(&comparison, custody, pool)?;
+    }
+    Ok(comparison)
+}
+
+/// Old metadata is better than none, but must not push aside the right one while that is to be had.
+fn check_no_rival(comparison: &Comparison, custody: &Custody, pool: &Pool) -> MetaResult<()> {
+    let mut urls = pool.labelled_databases();
     // Nodes without stamps have only their labels and journal to show that a restore has been made.
-    if pool.options.write
+    if urls.is_empty()
+        && comparison.past.latest.home == FIRST_DATABASE
         && pool.roster().members.iter().all(|member| member.stamp.is_none())
-        && pool.labelled_databases().is_empty()
-        && custody.view(|map| map.past(FIRST_DATABASE))?.latest.home == FIRST_DATABASE
         && Journal::read(pool).is_ok_and(|journal| journal.is_live())
     {
         return Err(MetaError::AnotherHome);
     }
-    let compare =
-        || custody.view(|map| admit(Comparison::new(map, pool, FIRST_DATABASE)?, map, pool));
-    compare().or_else(|error| match error {
-        // Another mount may have stamped them since we looked.
-        MetaError::NodesAreOlder => (pool.look(), compare()).1,
-        error => Err(error),
-    })
+    let is_given_up = |url: &DatabaseUrl| -> MetaResult<bool> {
+        let rival = Custody::new(pool, url, false)?;
+        rival.check_active()?;
+        let theirs =
+            rival.view(|map| check_root(map).and(Comparison::new(map, pool, FIRST_DATABASE)))?;
+        let is_overruled = comparison.past.latest.home > theirs.past.latest.home;
+        Ok(is_overruled || !theirs.later.is_empty() || theirs.check_writable().is_err())
+    };
+    urls.retain(|url| url != custody.url() && !comparison.later.is_empty());
+    match urls.into_iter().find(|url| matches!(is_given_up(url), Ok(false))) {
+        Some(url) => Err(MetaError::AnotherDatabase(url)),
+        None => Ok(()),
+    }
 }
 
 /// Reading harms no history, and is how the files of one that was given up are fetched.

@@ -139,6 +139,11 @@ fn a_copy_needs_a_database_of_its_own_and_its_disks_are_then_named() {
     ));
     cluster.load(&own, &dump);
     use_pool(&cluster, "copy", 2);
+    // The original's nodes, with the copy's database.
+    cluster.second_config("mixed");
+    cluster.sh("sed -i '/^metadata/s|/rackfs\"|/rackfs_copy\"|' mixed/rackfs.toml");
+    assert!(cluster.refusal("rackfs heal mixed").contains("name that one in rackfs.toml"));
+
     cluster.mount("");
     cluster.swap_in(STRAY, &format!("copy/{STRAY}"));
     assert_named_as_stranger(&cluster, STRAY);

@@ -45,6 +45,10 @@ impl Custody {
         Ok(Self { database, pool: pool_key(pool) })
     }
 
+    pub fn url(&self) -> &DatabaseUrl {
+        &self.database.url
+    }
+
     /// Whether the pool can be mounted from here; `None` if the database does not know it.
     pub fn is_active(&self) -> MetaResult<Option<bool>> {
         self.database.call(|session| self.state(session))
