@@ -4,8 +4,6 @@ mod campaign;
 mod contents;
 mod damaged_input;
 mod disk;
-mod faults;
-mod file;
 mod model;
 mod operation;
 #[path = "../../tests/mounts/support/postgres.rs"]

@@ -95,8 +95,22 @@ impl Operation {
         }
     }
 
+    /// `name` as an operation holds it, if it is one that random operations use.
+    pub fn name(name: &[u8]) -> Option<Name> {
+        NAMES.into_iter().find(|known| *known == name)
+    }
+
     pub fn is_query(&self) -> bool {
         matches!(self, Self::Lookup(_) | Self::Read(..) | Self::Seek(..))
+    }
+
+    /// Whether a full pool may refuse it.
+    pub fn takes_room(&self) -> bool {
+        use Operation::{Link, Make, MakeUnnamed, Rename, SetXattr, Write};
+        matches!(
+            self,
+            Make(..) | MakeUnnamed | Link(..) | Rename(..) | Write(..) | SetXattr(_, _, Some(_), _)
+        )
     }
 
     pub fn run(&self, fs: &Fs) -> FsResult<Answer> {
@@ -146,7 +160,7 @@ impl Operation {
 fn place(rng: &mut Rng, model: &Model, exists: bool) -> Place {
     let parent = model.pick(rng, |node| node.kind == Kind::Directory).unwrap_or(Ino::ROOT);
     let taken = rng.choice(&model.nodes[&parent].entries).filter(|_| exists);
-    let name = NAMES.into_iter().find(|name| taken.is_some_and(|taken| taken.0 == *name));
+    let name = taken.and_then(|taken| Operation::name(&taken.0));
     (parent, name.unwrap_or(NAMES[rng.usize(..NAMES.len())]))
 }
 

@@ -31,6 +31,18 @@ pub struct Rig {
     /// That of the latest mount.
     pub lifeline: Lifeline,
     directory: TempDir,
+    _last_check: LastCheck,
+}
+
+/// Fails the test at its end if a disk has seen harm done, on whichever thread that was.
+struct LastCheck(Vec<SimulatedDisk>);
+
+impl Drop for LastCheck {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.0.iter().for_each(|disk| disk.lock().watch.check());
+        }
+    }
 }
 
 pub fn default_shape() -> Shape {
@@ -48,13 +60,14 @@ pub fn add_file(fs: &Fs, name: &str, rng: &mut Rng, length: usize) {
 impl Rig {
     pub fn new(seed: u64, shape: Shape, disk_bytes: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
+        let disks: Vec<_> =
+            (0..shape.nodes()).map(|_| SimulatedDisk::new(rng.u64(..), disk_bytes)).collect();
         Self {
             config: Config::new(&shape, None),
             options: Options { settle: Duration::ZERO, ..Options::WRITABLE },
             deadline: None,
-            disks: (0..shape.nodes())
-                .map(|_| SimulatedDisk::new(rng.u64(..), disk_bytes))
-                .collect(),
+            _last_check: LastCheck(disks.clone()),
+            disks,
             shape,
             lifeline: Lifeline::default(),
             directory: tempfile::tempdir().unwrap(),

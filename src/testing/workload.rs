@@ -17,10 +17,15 @@ impl Workload {
         Self { model: Model::new(), rng: Rng::with_seed(seed) }
     }
 
-    /// Runs one operation, and panics unless the answers agree. One that the pool fails is
-    /// returned, and must have changed nothing.
+    /// Runs a random operation.
     pub fn step(&mut self, fs: &Fs) -> Result<(), (Operation, FsError)> {
         let operation = Operation::random(&mut self.rng, &self.model);
+        self.run(fs, operation)
+    }
+
+    /// Runs one operation, and panics unless the answers agree. One that the pool fails is
+    /// returned, and must have changed nothing.
+    pub fn run(&mut self, fs: &Fs, operation: Operation) -> Result<(), (Operation, FsError)> {
         let answer = match operation.run(fs) {
             Err(error @ (FsError::Meta(_) | FsError::NoSpace)) => return Err((operation, error)),
             answer => answer.map_err(|error| error.to_string()),

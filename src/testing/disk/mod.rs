@@ -1,5 +1,9 @@
 //! A disk in memory that keeps only what POSIX promises, and fails in the ways that it is told to.
 
+mod calls;
+mod file;
+mod watch;
+
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -10,9 +14,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::file::{File, SECTOR_BYTES};
+use calls::Connection;
+use file::{File, PAGE_BYTES, SECTOR_BYTES};
+use watch::Watch;
+pub use watch::is_shard;
+
 use crate::rack::Space;
-use crate::rack::local::{Access, Disk, DiskFile, Volume};
+use crate::rack::local::Disk;
 
 type Shared<T> = Arc<Mutex<T>>;
 /// Each path's file, or `None` for a directory.
@@ -32,10 +40,12 @@ pub enum Condition {
     /// Every call times out.
     Hung,
     ReadOnly,
-    /// Has room for this many more bytes.
+    /// Has room for this many more bytes, whatever is deleted.
     Filling(usize),
     /// Fails this share of its calls. A write that fails is torn, and a sync loses its pages.
     Failing(f32),
+    /// Fails this share of its files' syncs, and nothing else.
+    FailingSyncs(f32),
     /// Tears, drops, misdirects or rots this share of its writes, and reports success.
     Lying(f32),
 }
@@ -51,7 +61,12 @@ pub struct State {
     pub condition: Condition,
     /// How many more changes it takes before it cuts the caller's lifeline.
     pub fuse: Option<u32>,
+    /// Whether it cuts the lifeline of the next caller that would delete a shard.
+    pub cuts_at_deletion: bool,
     pub read_guard: Option<ReadGuard>,
+    pub watch: Watch,
+    /// The room that others take on it.
+    pub outside_bytes: u64,
     rng: Rng,
     space: Space,
     losses: u64,
@@ -59,18 +74,6 @@ pub struct State {
     durable_names: Names,
     /// Creations, renames and removals that no sync covers yet. Each is atomic.
     unsynced: Vec<Vec<(String, Option<Shared<File>>)>>,
-}
-
-#[derive(Clone)]
-struct Connection {
-    disk: SimulatedDisk,
-    lifeline: Lifeline,
-}
-
-struct OpenFile {
-    connection: Connection,
-    name: String,
-    file: Shared<File>,
 }
 
 impl Lifeline {
@@ -88,7 +91,10 @@ impl SimulatedDisk {
         Self(Arc::new(Mutex::new(State {
             condition: Condition::Sound,
             fuse: None,
+            cuts_at_deletion: false,
             read_guard: None,
+            watch: Watch::default(),
+            outside_bytes: 0,
             rng: Rng::with_seed(seed),
             space: Space { filesystem: seed, total_bytes, free_bytes: total_bytes },
             losses: 0,
@@ -109,7 +115,7 @@ impl SimulatedDisk {
 
 impl State {
     pub fn image(&self) -> Image {
-        let copy = |file: &Shared<File>| file.lock().cached.clone();
+        let copy = |file: &Shared<File>| file.lock().contents();
         self.names.iter().map(|(name, file)| (name.clone(), file.as_ref().map(copy))).collect()
     }
 
@@ -123,6 +129,26 @@ impl State {
 
     pub fn wipe(&mut self) {
         self.restore(Image::new());
+    }
+
+    /// Has someone else take every block that is free. Those freed later go to whoever asks.
+    pub fn fill_from_outside(&mut self) {
+        self.outside_bytes += self.free_bytes();
+    }
+
+    /// The name and length of each file.
+    pub fn files(&self) -> impl Iterator<Item = (&str, usize)> {
+        self.names
+            .iter()
+            .filter_map(|(name, file)| Some((&name[..], file.as_ref()?.lock().length())))
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        if let Condition::Filling(room) = self.condition {
+            return room as u64;
+        }
+        let used: usize = self.files().map(|(_, length)| length.next_multiple_of(PAGE_BYTES)).sum();
+        self.space.total_bytes.saturating_sub(used as u64 + self.outside_bytes)
     }
 
     /// Flips a bit of any file, which the cache may go on hiding.
@@ -166,12 +192,15 @@ impl State {
         self.unsynced.push(change);
     }
 
-    fn free_bytes(&self) -> u64 {
-        let used: usize = self.names.values().flatten().map(|file| file.lock().cached.len()).sum();
-        match self.condition {
-            Condition::Filling(room) => room as u64,
-            _ => self.space.total_bytes.saturating_sub(used as u64),
+    /// Takes the room for a file to reach `end`, and returns by how many bytes it falls short.
+    fn take_room(&mut self, file: &Shared<File>, end: usize) -> usize {
+        let length = file.lock().length();
+        if let Condition::Filling(room) = &mut self.condition {
+            let growth = end.saturating_sub(length);
+            return growth.saturating_sub(std::mem::replace(room, room.saturating_sub(growth)));
         }
+        let free = self.free_bytes() as usize / PAGE_BYTES * PAGE_BYTES;
+        end.saturating_sub(length.next_multiple_of(PAGE_BYTES) + free)
     }
 
     fn fails_now(&mut self) -> bool {
@@ -179,11 +208,7 @@ impl State {
     }
 
     fn write(&mut self, file: &Shared<File>, offset: usize, bytes: &[u8]) -> io::Result<()> {
-        let growth = (offset + bytes.len()).saturating_sub(file.lock().cached.len());
-        let excess = growth.saturating_sub(self.free_bytes() as usize).min(bytes.len());
-        if let Condition::Filling(room) = &mut self.condition {
-            *room = room.saturating_sub(growth);
-        }
+        let excess = self.take_room(file, offset + bytes.len()).min(bytes.len());
         if bytes.is_empty() {
             return Ok(());
         }
@@ -204,7 +229,7 @@ impl State {
     }
 
     fn write_wrongly(&mut self, file: &Shared<File>, offset: usize, bytes: &[u8]) {
-        let length = file.lock().cached.len().max(offset + bytes.len());
+        let length = file.lock().length().max(offset + bytes.len());
         file.lock().set_length(length);
         match self.rng.u8(..4) {
             0 => {}
@@ -234,178 +259,6 @@ fn apply(names: &mut Names, change: &[(String, Option<Shared<File>>)]) {
     }
 }
 
-fn parent(name: &str) -> &str {
-    name.rsplit_once('/').map_or("", |(parent, _)| parent)
-}
-
 fn broken() -> io::Error {
     io::Error::from_raw_os_error(libc::EIO)
-}
-
-impl Connection {
-    fn reach(&self) -> io::Result<MutexGuard<'_, State>> {
-        let state = self.disk.lock();
-        match state.condition {
-            _ if self.lifeline.is_cut() => Err(broken()),
-            Condition::Dead => Err(broken()),
-            Condition::Hung => Err(ErrorKind::TimedOut.into()),
-            _ => Ok(state),
-        }
-    }
-
-    fn reach_to_read(&self) -> io::Result<MutexGuard<'_, State>> {
-        let mut state = self.reach()?;
-        if state.fails_now() { Err(broken()) } else { Ok(state) }
-    }
-
-    /// Runs a call that changes the disk.
-    fn change(&self, work: impl FnOnce(&mut State) -> io::Result<()>) -> io::Result<()> {
-        let mut state = self.reach()?;
-        if state.fuse.take_if(|left| std::mem::replace(left, left.saturating_sub(1)) == 0).is_some()
-        {
-            self.lifeline.cut();
-            return Err(broken());
-        }
-        match state.condition {
-            Condition::ReadOnly => Err(ErrorKind::ReadOnlyFilesystem.into()),
-            Condition::Stalling(0) => {
-                work(&mut state).ok();
-                state.condition = Condition::Hung;
-                Err(ErrorKind::TimedOut.into())
-            }
-            Condition::Stalling(left) => {
-                state.condition = Condition::Stalling(left - 1);
-                work(&mut state)
-            }
-            _ => work(&mut state),
-        }
-    }
-
-    /// The same for a call that a failing disk refuses whole.
-    fn change_names(&self, work: impl FnOnce(&mut State) -> io::Result<()>) -> io::Result<()> {
-        self.change(|state| if state.fails_now() { Err(broken()) } else { work(state) })
-    }
-}
-
-impl Disk for Connection {
-    fn volume(&self) -> io::Result<Volume> {
-        let state = self.reach()?;
-        let space = Space { free_bytes: state.free_bytes(), ..state.space };
-        Ok(Volume { space, read_only: state.condition == Condition::ReadOnly, mount_depth: None })
-    }
-
-    fn claim(&self, _: Option<&str>) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn losses(&self) -> u64 {
-        self.disk.lock().losses
-    }
-
-    fn list(&self, directory: &str) -> io::Result<Vec<String>> {
-        let state = self.reach_to_read()?;
-        state.check_directory(directory)?;
-        let inside = state.names.keys().filter(|name| parent(name) == directory);
-        Ok(inside.map(|name| name[directory.len()..].trim_start_matches('/').into()).collect())
-    }
-
-    fn create_directory(&self, directory: &str) -> io::Result<()> {
-        self.change_names(|state| {
-            state.names.insert(directory.into(), None);
-            state.durable_names.insert(directory.into(), None);
-            Ok(())
-        })
-    }
-
-    fn sync_directory(&self, directory: &str) -> io::Result<()> {
-        self.change_names(|state| {
-            state.check_directory(directory)?;
-            let synced = state.unsynced.extract_if(.., |change| parent(&change[0].0) == directory);
-            synced.for_each(|change| apply(&mut state.durable_names, &change));
-            Ok(())
-        })
-    }
-
-    fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>> {
-        if access == Access::Create {
-            self.change_names(|state| {
-                state.check_directory(parent(name))?;
-                if state.file(name).is_err() {
-                    state.change_names(vec![(name.into(), Some(Arc::default()))]);
-                }
-                Ok(())
-            })?;
-        }
-        let file = self.reach_to_read()?.file(name)?;
-        Ok(Box::new(OpenFile { connection: self.clone(), name: name.into(), file }))
-    }
-
-    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.change_names(|state| {
-            state.change_names(vec![(to.into(), Some(state.file(from)?)), (from.into(), None)]);
-            Ok(())
-        })
-    }
-
-    fn remove(&self, name: &str) -> io::Result<()> {
-        self.change_names(|state| {
-            state.file(name)?;
-            state.change_names(vec![(name.into(), None)]);
-            Ok(())
-        })
-    }
-}
-
-impl DiskFile for OpenFile {
-    fn length(&self) -> io::Result<u64> {
-        self.connection.reach().map(|_state| self.file.lock().cached.len() as u64)
-    }
-
-    fn set_length(&self, length: u64) -> io::Result<()> {
-        self.connection.change(|_| {
-            self.file.lock().set_length(length as usize);
-            Ok(())
-        })
-    }
-
-    fn allocated(&self) -> io::Result<u64> {
-        self.length()
-    }
-
-    fn allocate(&self, length: u64) -> io::Result<()> {
-        let start = self.length()?;
-        self.write_at(start, &[&vec![0; length.saturating_sub(start) as usize]])
-    }
-
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let guard = self.connection.reach_to_read()?.read_guard.clone();
-        if guard.is_some_and(|allows| !allows(&self.name, offset..offset + buffer.len() as u64)) {
-            return Err(broken());
-        }
-        let file = self.file.lock();
-        let bytes = file.cached.get(offset as usize..).unwrap_or_default();
-        buffer.copy_from_slice(bytes.get(..buffer.len()).ok_or(ErrorKind::UnexpectedEof)?);
-        Ok(())
-    }
-
-    fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        self.connection.change(|state| state.write(&self.file, offset as usize, &parts.concat()))
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.connection.change(|state| {
-            if state.fails_now() {
-                self.file.lock().fail_sync();
-                return Err(broken());
-            }
-            self.file.lock().sync();
-            Ok(())
-        })
-    }
-
-    fn prefetch(&self, _: Range<u64>) {}
-
-    fn evict(&self, range: Range<u64>) {
-        self.file.lock().evict(range.start as usize..range.end as usize);
-    }
 }
