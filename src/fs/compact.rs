@@ -52,7 +52,8 @@ impl Compaction {
         // Defragmenting may write more than it frees, which the reserve has no room for.
         let defragment = fs.room().free_bytes > 4 * WINDOW_BYTES;
         let (extents, done) = fs.meta.read(|map| self.choose(map, defragment))?;
-        if done == self.done {
+        let moved_bytes = extents.iter().map(|(_, extent)| extent.span.length).sum();
+        if done == self.done || !self.has_room_for(fs, moved_bytes) {
             return self.switch_to_copies(fs).map(|()| None);
         }
         self.done = done;
@@ -71,7 +72,18 @@ impl Compaction {
         if copied_bytes >= BATCH_BYTES || self.copies.len() >= BATCH_EXTENTS {
             self.switch_to_copies(fs)?;
         }
-        Ok(Some(extents.iter().map(|(_, extent)| extent.span.length).sum()))
+        Ok(Some(moved_bytes))
+    }
+
+    /// A stripe that finds no room holds up every commit, those that would make room included.
+    fn has_room_for(&self, fs: &Fs, bytes: u64) -> bool {
+        // A stripe that lands in between is counted twice, rather than not at all.
+        let bytes = bytes + fs.store.unwritten_bytes();
+        if self.done.is_none() {
+            fs.pool.look();
+        }
+        let protected = fs.pool.shape.data_nodes() + fs.store.protection_at_best(self.segment);
+        fs.pool.nodes_with_room_for(bytes) >= protected.max(fs.pool.quorum.write)
     }
 
     /// Appends `bytes`, which `extents` held.

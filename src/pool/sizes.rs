@@ -39,6 +39,15 @@ impl Sizes {
         let unwritten_bytes = payload_bytes + checksums_and_padding;
         Self { segment_bytes, width, flying_bytes, unwritten_bytes }
     }
+
+    /// The most that `data_bytes` take on a node, with their checksums and padding and a seal.
+    pub(super) fn stored_bytes(&self, shape: &Shape, data_bytes: u64) -> u64 {
+        let payload_bytes = data_bytes.div_ceil(shape.data_nodes() as u64);
+        // The last bytes may make two stripes.
+        let stripes = payload_bytes / (self.width * shape.rows()) as u64 + 2;
+        let overhead = (BLOCK_BYTES + 4 * shape.rows()) as u64;
+        payload_bytes + payload_bytes / 1024 + stripes * overhead + BLOCK_BYTES as u64
+    }
 }
 
 pub(super) fn segment_bytes_on(node_bytes: u64) -> u64 {

@@ -84,6 +84,19 @@ impl Pool {
         }
     }
 
+    /// How many nodes could store their part of `data_bytes` more, if need be out of their reserves.
+    pub fn nodes_with_room_for(&self, data_bytes: u64) -> usize {
+        let (roster, floor) = (self.roster(), self.journal_reserve_bytes());
+        let written_since = self.usage.written().saturating_sub(roster.written_before);
+        let needed = self.sizes().stored_bytes(&self.shape, data_bytes) + written_since;
+        let has_room = |member: &&Member| {
+            let free_bytes = share(&roster, member, member.space.free_bytes);
+            member.takes_urgent_shards()
+                && free_bytes + member.reserve_bytes.saturating_sub(floor) >= needed
+        };
+        roster.members.iter().filter(has_room).count()
+    }
+
     pub fn sizes(&self) -> Sizes {
         self.sizes_on(smallest_node(&self.roster()))
     }

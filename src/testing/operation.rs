@@ -106,10 +106,16 @@ impl Operation {
 
     /// Whether a full pool may refuse it.
     pub fn takes_room(&self) -> bool {
-        use Operation::{Link, Make, MakeUnnamed, Rename, SetXattr, Write};
+        use Operation::{Link, Make, MakeUnnamed, Punch, Rename, SetXattr, Write};
         matches!(
             self,
-            Make(..) | MakeUnnamed | Link(..) | Rename(..) | Write(..) | SetXattr(_, _, Some(_), _)
+            Make(..)
+                | MakeUnnamed
+                | Link(..)
+                | Rename(..)
+                | Write(..)
+                | Punch { .. }
+                | SetXattr(_, _, Some(_), _)
         )
     }
 

@@ -192,6 +192,18 @@ fn an_unfinished_commit_is_not_taken_for_a_rival_mount() {
 }
 
 #[test]
+fn compaction_on_full_disks_leaves_room_to_delete() {
+    let (rig, fs) = new_pool();
+    (0..6).for_each(|file| add_file(&fs, &file.to_string(), &mut Rng::with_seed(file), 500_000));
+    fs.pool.refresh();
+    rig.disks.iter().for_each(|disk| disk.lock().fill_from_outside());
+    // These moves free nothing, so the reserves run out.
+    compact(&fs, || true).unwrap();
+    fs.remove(Ino::ROOT, b"0", false).unwrap();
+    fs.sync().unwrap();
+}
+
+#[test]
 fn a_segment_may_have_another_shape_and_leave_nodes_out() {
     let (mut rig, fs) = new_pool();
     add_file(&fs, "wide", &mut Rng::with_seed(1), 100_000);

@@ -23,6 +23,11 @@ impl Campaign {
         self.faults.clear();
         self.faults.wipe_others();
         self.mount();
+        // A copy that was given up may be beyond repair now. It holds nothing that a file names, but
+        // the pool counts as degraded until it has been found and compacted away.
+        self.calm();
+        self.run_job(Job::Heal);
+        self.run_job(Job::Compact);
     }
 
     /// With the disks sound again, the running mount must get back to full redundancy.
