@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::disk::Condition;
+use super::disk::{Condition, Image};
 use super::for_each_seed;
 use super::model::Model;
 use super::operation::Operation;
@@ -201,6 +201,48 @@ fn compaction_on_full_disks_leaves_room_to_delete() {
     compact(&fs, || true).unwrap();
     fs.remove(Ino::ROOT, b"0", false).unwrap();
     fs.sync().unwrap();
+}
+
+#[test]
+fn an_unfinished_commit_lends_no_votes_to_another_history() {
+    let images = |rig: &Rig| Vec::from_iter(rig.disks.iter().map(|disk| disk.lock().image()));
+    let restore = |rig: &Rig, nodes: Range<usize>, images: &[Image]| {
+        nodes.for_each(|node| rig.disks[node].lock().restore(images[node].clone()));
+    };
+    // The other history goes on in the same epoch, or in one of its own and with fewer commits.
+    for is_copy in [false, true] {
+        let ((mut rig, mut fs), mut rng) = (new_pool(), Rng::with_seed(0));
+        add_file(&fs, "common", &mut rng, 1000);
+        let (mut own, mut expected) = (images(&rig), Model::observe(&fs, &[]).unwrap());
+        if is_copy {
+            let at_fork = own;
+            (0..9).for_each(|file| add_file(&fs, &file.to_string(), &mut rng, 1000));
+            (own, expected) = (images(&rig), Model::observe(&fs, &[]).unwrap());
+            rig.cut_power();
+            restore(&rig, 0..12, &at_fork);
+            fs = rig.open().unwrap();
+        }
+        add_file(&fs, "other", &mut rng, 1000);
+        rig.cut_power();
+        restore(&rig, 0..9, &own);
+
+        // Two mounts take epochs, and the first commit of the second reaches only three nodes.
+        set_condition(&rig, 9..12, Condition::Dead);
+        for reached in [0, 3] {
+            drop(rig.open().unwrap());
+            rig.cut_power();
+            let mut cut_short = images(&rig);
+            for (node, image) in cut_short.iter_mut().enumerate().take(9) {
+                let is_undone = |name: &str| {
+                    name.ends_with("/stamp") || (node >= reached && name.ends_with("/journal"))
+                };
+                image.extend(own[node].clone().into_iter().filter(|(name, _)| is_undone(name)));
+            }
+            restore(&rig, 0..9, &cut_short);
+        }
+        set_condition(&rig, 9..12, Condition::Sound);
+        expected.assert_equals(&Model::observe(&rig.open().unwrap(), &[]).unwrap());
+    }
 }
 
 #[test]

@@ -64,7 +64,39 @@ fn check_votes(pool: &Pool, roster: &Roster, votes: &Votes<'_>) -> MetaResult<()
 /// Which vote wins: the newest, except that a commit that a whole write quorum lacks was never
 /// acknowledged. It was cut short by a crash, or the other nodes have been restored.
 pub(super) fn winner(pool: &Pool, votes: &Votes<'_>) -> usize {
-    votes.len().min(pool.quorum.lowest_write).saturating_sub(1)
+    let quorum = pool.quorum.lowest_write;
+    let newest = votes.len().min(quorum).saturating_sub(1);
+    let stands =
+        |&index: &usize| votes.get(index).is_some_and(|vote| !is_lacked(vote, votes, quorum));
+    (0..=newest).rfind(stands).unwrap_or(newest)
+}
+
+/// Whether `quorum` copies lack a vote's last commit. A newer copy need not have it: the vote may
+/// be another history's, and lie between the commits of this one that did and did not finish.
+fn is_lacked(
+    (voter, Reach { head, .. }): &(&Member, Reach),
+    votes: &Votes<'_>,
+    quorum: usize,
+) -> bool {
+    let may_follow = |other: Head| {
+        if other.epoch == head.epoch {
+            other.claimant == head.claimant && other.sequence >= head.sequence
+        } else {
+            // A journal that replaces another counts from one again.
+            other.epoch > head.epoch && (other.sequence > head.sequence || other.sequence == 1)
+        }
+    };
+    let (followers, lacking): (Votes<'_>, Votes<'_>) =
+        votes.iter().partition(|(_, reach)| may_follow(reach.head));
+    let later: Votes<'_> =
+        followers.into_iter().filter(|(_, reach)| reach.head.epoch > head.epoch).collect();
+    let is_stranger = |(member, _): &&(&Member, Reach)| {
+        let knows = |stamp| (&copy::load(member).ok()?.0 as &dyn Map).knows(stamp).ok();
+        voter.stamp.and_then(knows) == Some(false)
+    };
+    // Loading a copy is dear, so that is done only where it could decide.
+    lacking.len() + later.len() >= quorum
+        && lacking.len() + later.iter().filter(is_stranger).count() >= quorum
 }
 
 pub(super) struct Elected {
