@@ -23,8 +23,11 @@ impl Campaign {
         let pieces = self.add_ballast(if to_the_brim { usize::MAX } else { least });
         self.sync();
         if from_outside {
-            // Some changes have been accepted, and are yet to be stored.
-            (0..self.rng.usize(..6)).for_each(|_| self.operate_at_random());
+            // A write that has been accepted, and is yet to be stored. Random operations could
+            // free the ballast, and its room would then be taken for good.
+            let length = self.rng.usize(1..PIECE_BYTES);
+            let data = Data(random_bytes(&mut self.rng, length).into());
+            self.operate(Operation::Write(self.ballast(), 1 << 30, data));
             self.look();
             let takes_all = self.rng.bool();
             for disk in self.rig.disks.iter().filter(|_| takes_all || self.rng.bool()) {
@@ -46,16 +49,19 @@ impl Campaign {
 
     /// Writes up to `most` pieces to a new file, and returns how many there was room for.
     fn add_ballast(&mut self, most: usize) -> usize {
-        if !self.operate(Operation::Make(BALLAST, Kind::File)) {
-            return 0;
-        }
-        let (_, file) = *self.workload.model.nodes[&Ino::ROOT].entries.last().unwrap();
+        assert!(self.operate(Operation::Make(BALLAST, Kind::File)), "no room for an empty file");
+        let file = self.ballast();
         let bytes = Bytes::from(random_bytes(&mut self.rng, 2 * PIECE_BYTES));
         let fits = |&piece: &usize| {
             let data = Data(bytes.slice(piece..piece + PIECE_BYTES));
             self.operate(Operation::Write(file, (piece as u64) << 20, data))
         };
         (0..most).take_while(fits).count()
+    }
+
+    fn ballast(&self) -> Ino {
+        let entries = &self.workload.model.nodes[&Ino::ROOT].entries;
+        entries.iter().find(|(name, _)| name == BALLAST.1).unwrap().1
     }
 
     /// Makes the journal grow, with changes that need no shards.
