@@ -73,6 +73,17 @@ fn each_disk_filled_from_outside_while_not_mounted() {
 
 #[test]
 #[ignore = "needs root, to mount disks"]
+fn out_of_inodes_with_a_write_that_needs_new_shard_files() {
+    let pool = on_one_filesystem("");
+    pool.remount("");
+    pool.sh("mount -o remount,nr_inodes=$(df --output=iused pool | tail -n 1 | xargs) pool");
+    put(pool.at("accepted"), 99, 400_000);
+    delete_and_write_again(&pool);
+    check(pool.at("accepted"), 99, 400_000);
+}
+
+#[test]
+#[ignore = "needs root, to mount disks"]
 fn metadata_that_churns_and_grows_on_a_full_pool_never_blocks_a_deletion() {
     const FILES: usize = 3000;
     let pool = Pool::on_small_disks(|_| 4);

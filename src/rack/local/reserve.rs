@@ -1,5 +1,6 @@
 //! A node's reserve: a file of real blocks, which shrinks when a write that matters finds the disk
-//! full. No arithmetic could keep room on a disk that others write to.
+//! full. No arithmetic could keep room on a disk that others write to. A few empty files beside it
+//! do the same for inodes.
 
 use std::io::{self, ErrorKind};
 
@@ -7,6 +8,9 @@ use super::{Access, Disk};
 
 /// A draw frees at least this much, since a write needs blocks for the filesystem's own use too.
 const SMALLEST_DRAW_BYTES: u64 = 64 << 10;
+
+/// For a staged journal, a staged small file, a shard of accepted writes and one of compaction's.
+const SPARE_INODES: usize = 4;
 
 pub(super) struct Reserve<'a> {
     disk: &'a dyn Disk,
@@ -28,7 +32,12 @@ impl<'a> Reserve<'a> {
         if file.length()? > bytes {
             file.set_length(bytes)?;
         }
+        self.spares().try_for_each(|name| self.disk.open(&name, Access::Create).map(drop))?;
         if bytes > 0 { file.allocate(bytes) } else { Ok(()) }
+    }
+
+    fn spares(&self) -> impl Iterator<Item = String> {
+        (1..=SPARE_INODES).map(|number| format!("{}.{number}", self.name))
     }
 
     /// Runs `write`, which needs about `bytes`, and again after each draw for as long as the disk
@@ -42,20 +51,23 @@ impl<'a> Reserve<'a> {
         let is_full = |error: &io::Error| {
             matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
         };
+        // The error does not say which of the two has run out.
+        let draw = || {
+            self.draw_blocks(bytes as u64, floor).is_ok()
+                || self.spares().any(|name| self.disk.remove(&name).is_ok())
+        };
         loop {
             match write() {
-                Err(error) if is_full(&error) && self.draw(bytes as u64, floor).is_ok() => {}
+                Err(error) if is_full(&error) && draw() => {}
                 written => return written,
             }
         }
     }
 
-    fn draw(&self, bytes: u64, floor: u64) -> io::Result<()> {
+    fn draw_blocks(&self, bytes: u64, floor: u64) -> io::Result<()> {
         let file = self.disk.open(&self.name, Access::Update)?;
         let length = file.length()?;
         match length.saturating_sub(bytes.max(SMALLEST_DRAW_BYTES)).max(floor) {
-            // The disk may be out of inodes instead.
-            0 => self.disk.remove(&self.name),
             left if left < length => file.set_length(left),
             _ => Err(ErrorKind::StorageFull.into()),
         }
