@@ -123,7 +123,7 @@ impl Pool {
         }
     }
 
-    /// The part of a reserve that no shard may take. It holds the journal's growth up to its
+    /// The part of a reserve that only a stuck stripe may take. It holds the journal's growth up to its
     /// rewrite, one commit of every record on top of that, and then the rewritten copy.
     pub fn journal_reserve_bytes(&self) -> u64 {
         let snapshot_bytes = self.usage.snapshot_bytes.load(Relaxed);

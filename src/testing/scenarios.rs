@@ -204,6 +204,20 @@ fn compaction_on_full_disks_leaves_room_to_delete() {
 }
 
 #[test]
+fn a_tail_that_is_synced_on_full_disks_leaves_room_for_its_stripe() {
+    let (rig, fs) = new_pool();
+    let new = NewInode::new(Kind::File, 0o644, ROOT_USER);
+    let (ino, _) = fs.make(Ino::ROOT, Some(b"file"), new).unwrap();
+    fs.write(ino, 0, &[7; 64_000], false).unwrap();
+    rig.disks.iter().for_each(|disk| disk.lock().fill_from_outside());
+    fs.sync().unwrap();
+    fs.set_attributes(ino, Default::default()).unwrap();
+    fs.meta.commit(Flush::Stripe).unwrap();
+    fs.remove(Ino::ROOT, b"file", false).unwrap();
+    fs.sync().unwrap();
+}
+
+#[test]
 fn an_unfinished_commit_lends_no_votes_to_another_history() {
     let images = |rig: &Rig| Vec::from_iter(rig.disks.iter().map(|disk| disk.lock().image()));
     let restore = |rig: &Rig, nodes: Range<usize>, images: &[Image]| {

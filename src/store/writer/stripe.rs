@@ -26,11 +26,17 @@ impl Store {
     ) -> StoreResult<Written> {
         let chunks = self.encode(segment, stripe, data)?;
         self.pool.notice_losses();
-        self.write_chunks(segment, stripe, &chunks, purpose == Purpose::Move).or_else(|_| {
+        let write = |reserve_floor| self.write_chunks(segment, stripe, &chunks, reserve_floor);
+        let floor = self.pool.journal_reserve_bytes();
+        write((purpose == Purpose::Move).then_some(floor)).or_else(|_| {
             // Nodes that were only slow, or have just been wiped, may be usable again. Full ones
             // must find room: no commit, not even of a deletion, can pass a stripe that is stuck.
             self.pool.refresh_now();
-            self.write_chunks(segment, stripe, &chunks, true)
+            match write(Some(floor)) {
+                // So the journal's part, which may have outgrown the reserve, is of no use either.
+                Err(StoreError::Full) => write(Some(0)),
+                written => written,
+            }
         })
     }
 
@@ -60,21 +66,21 @@ impl Store {
     }
 
     /// Every attempt writes the chunks anew: a sync that failed is never repeated on its own.
+    /// With a `reserve_floor`, full nodes draw their reserves down to that.
     fn write_chunks(
         &self,
         segment: &Segment,
         stripe: Stripe,
         chunks: &[Contents],
-        is_urgent: bool,
+        reserve_floor: Option<u64>,
     ) -> StoreResult<Written> {
         let epoch = self.epoch()?;
-        let reserve_floor = is_urgent.then(|| self.pool.journal_reserve_bytes());
         let roster = self.pool.roster();
         let mut generations = vec![0; chunks.len()];
         let mut calls = Vec::new();
         for (shard, member) in segment.members(&roster) {
             generations[shard] = member.generation;
-            if member.takes_shards() || (is_urgent && member.takes_urgent_shards()) {
+            if member.takes_shards() || (reserve_floor.is_some() && member.takes_urgent_shards()) {
                 let (chunk, contents) = (stripe.chunk(shard), chunks[shard].clone());
                 let write = ChunkWrite { chunk, contents, reserve_floor };
                 calls.push((shard, member.rack.write(member.at, epoch, write)));
