@@ -22,9 +22,10 @@ fn as_text(report: &ScrubReport) -> String {
         [tally.checked_bytes, tally.bad_bytes, tally.repaired_bytes, report.missing_bytes]
             .map(ByteSize);
     format!(
-        "Checked {checked}: {bad} bad or absent, {repaired} repaired, {missing} still missing. The pool is {}.\n{}{}{}",
+        "Checked {checked}: {bad} bad or absent, {repaired} repaired, {missing} still missing. The pool is {}.\n{}{}{}{}",
         health_word(report.state),
         list("Journal copies that were damaged", &report.bad_journal_copies),
+        list("Parity that did not fit its data", &report.wrong_parity),
         list("Errors in the metadata", &report.metadata_errors),
         list("Damaged beyond repair", &report.damaged_files),
     )

@@ -64,6 +64,11 @@ impl dyn Map + '_ {
         self.get(&key)?.map(|value| parse(&key, &value)).transpose()
     }
 
+    pub fn prefetch_extents(&self, references: &[Reference]) -> MetaResult<()> {
+        let key = |(ino, end): &Reference| Table::Extents.key([ino.0, *end]).to_vec();
+        self.prefetch(&mut references.iter().map(key))
+    }
+
     /// Puts an extent in place of what was there. Returns how many bytes it replaced.
     pub fn write_extent(&mut self, ino: Ino, mut extent: Extent) -> MetaResult<u64> {
         let replaced = self.punch(ino, extent.start..extent.end())?;
@@ -125,24 +130,9 @@ impl dyn Map + '_ {
         };
         pairs.iter().map(|(key, _)| reference(key)).collect()
     }
-
-    /// Up to `limit` of all files' extents, after the one named `after`.
-    pub fn all_extents(
-        &self,
-        after: Option<Reference>,
-        limit: usize,
-    ) -> MetaResult<Vec<(Ino, Extent)>> {
-        let all = Table::Extents.key([]);
-        let from = after.map(|(ino, end)| Table::Extents.key([ino.0, end]).after_all());
-        let pairs = self.scan_under(&all, from.as_ref().unwrap_or(&all), limit)?;
-        pairs
-            .iter()
-            .map(|(key, value)| Ok((Ino(keys::parse::<1>(key)?.0[0]), parse(key, value)?)))
-            .collect()
-    }
 }
 
-fn parse(key: &[u8], value: &[u8]) -> MetaResult<Extent> {
+pub(super) fn parse(key: &[u8], value: &[u8]) -> MetaResult<Extent> {
     let (([_, end], _), span): (_, Span) = (keys::parse(key)?, decode(key, value)?);
     let is_sound = (1..=end).contains(&span.length)
         && end <= MAX_NUMBER

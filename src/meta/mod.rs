@@ -2,6 +2,7 @@
 
 mod admission;
 mod ancestry;
+mod audit;
 mod engine;
 mod extents;
 mod history;

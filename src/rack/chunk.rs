@@ -17,7 +17,7 @@ use bytes::{BufMut, Bytes};
 use super::{PoolId, RackError, RackResult, Salt, SegmentId, ShardName, aligned_buffer};
 
 pub(crate) const BLOCK_BYTES: usize = 4096;
-const CHECKSUM_BYTES: usize = 4;
+pub(super) const CHECKSUM_BYTES: usize = 4;
 const MAX_PAYLOAD_BYTES: usize = 64 << 20;
 
 /// Ends a shard file once all its chunks are durable, so that its length alone shows it whole.
@@ -97,9 +97,26 @@ impl Stripe {
 
     /// Where in the trailer the checksum of the block that starts at `boundary` is.
     pub fn checksum_offset(&self, boundary: usize) -> usize {
-        let blocks_per_row = self.width.div_ceil(BLOCK_BYTES);
-        let (row, column) = (boundary / self.width, boundary % self.width);
-        (row * blocks_per_row + column / BLOCK_BYTES) * CHECKSUM_BYTES
+        self.block_number(boundary) * CHECKSUM_BYTES
+    }
+
+    pub fn blocks_per_row(&self) -> usize {
+        self.width.div_ceil(BLOCK_BYTES)
+    }
+
+    pub fn blocks(&self) -> usize {
+        self.rows * self.blocks_per_row()
+    }
+
+    /// Which block holds an offset of the payload, counting row after row.
+    pub fn block_number(&self, offset: usize) -> usize {
+        offset / self.width * self.blocks_per_row() + offset % self.width / BLOCK_BYTES
+    }
+
+    /// Where in the payload the block of that number is.
+    pub fn block(&self, number: usize) -> Range<usize> {
+        let (row, column) = (number / self.blocks_per_row(), number % self.blocks_per_row());
+        self.block_around(row * self.width + column * BLOCK_BYTES)
     }
 
     /// The whole blocks that cover a non-empty range of the payload.

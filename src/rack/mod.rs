@@ -6,12 +6,14 @@
 mod buffer;
 mod chunk;
 mod error;
+mod fold;
 mod ids;
 mod label;
 pub(crate) mod local;
 mod pending;
 pub(crate) mod remote;
 pub(crate) mod repair;
+mod verdict;
 mod version;
 
 use std::ops::Range;
@@ -29,6 +31,7 @@ pub(crate) use label::{Found, Home, Label, Probe, Promise, Space, Stamp};
 use local::Disk;
 pub(crate) use pending::{Pending, spawn};
 use repair::{Outcome, RepairJob};
+pub(crate) use verdict::{Rot, Verdict};
 pub(crate) use version::{FORMAT_VERSION, NewerFormat};
 
 /// The most journal bytes that one call reads or writes.
@@ -78,6 +81,13 @@ pub(crate) trait Rack: Send + Sync {
     /// Checks a whole chunk where it lies, from the disk rather than its cache.
     fn verify(&self, at: Address, chunk: Chunk) -> Pending<()>;
 
+    /// The same, to learn which of its blocks are bad, or else its fold.
+    fn examine(&self, at: Address, chunk: Chunk, digest: u32) -> Pending<Verdict>;
+
+    /// Replaces parts of a chunk's payload, and stores all of it anew. If that would not give it
+    /// its digest, it writes nothing and fails with [`RackError::Corrupt`].
+    fn patch(&self, at: Address, epoch: Epoch, patch: Patch) -> Pending<()>;
+
     /// Marks a shard as complete by ending it with [`SEAL`].
     fn seal(&self, at: Address, epoch: Epoch, sealing: Sealing) -> Pending<()>;
 
@@ -115,6 +125,13 @@ pub(crate) struct ChunkWrite {
     pub contents: Contents,
     /// If given, a full disk makes room by shrinking its reserve, down to this many bytes.
     pub reserve_floor: Option<u64>,
+}
+
+pub(crate) struct Patch {
+    pub chunk: Chunk,
+    pub digest: u32,
+    /// Each with its offset in the payload.
+    pub parts: Vec<(usize, Bytes)>,
 }
 
 #[derive(Clone, Copy)]

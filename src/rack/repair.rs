@@ -20,6 +20,8 @@ pub(crate) struct RepairJob {
     pub addresses: Vec<Address>,
     /// Each shard's [`Chunk::digest`], or none at all.
     pub read_digests: Vec<u32>,
+    /// The shards that are read without it: an examination has shown whose they are.
+    pub vouched_for: NodeSet,
     /// The shards to rebuild, all of one rack.
     pub targets: NodeSet,
     pub unavailable: NodeSet,
@@ -130,7 +132,8 @@ impl RepairJob {
     }
 
     fn chunk(&self, shard: usize) -> Chunk {
-        Chunk { digest: self.read_digests.get(shard).copied(), ..self.stripe.chunk(shard) }
+        let digest = self.read_digests.get(shard).filter(|_| !self.vouched_for.contains(shard));
+        Chunk { digest: digest.copied(), ..self.stripe.chunk(shard) }
     }
 
     /// The job's columns of these rows, with neighbours joined into one read.

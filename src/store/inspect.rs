@@ -6,11 +6,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::damage::Damage;
 use super::segment::UNCHECKED;
 use super::{Segment, Store};
 use crate::code::NodeSet;
 use crate::pool::{Member, Roster};
-use crate::rack::{NodeId, RackError, SEAL, Sealing, SegmentId, Stripe};
+use crate::rack::{Chunk, NodeId, RackError, SEAL, Sealing, SegmentId, Stripe};
 
 const BATCH_SEGMENTS: usize = 64;
 
@@ -20,11 +21,13 @@ pub(crate) struct StripeHealth {
     pub lost: Vec<Range<u64>>,
     /// The nodes whose chunk is missing, bad or out of reach.
     pub lacking: Vec<NodeId>,
+    /// The shards of those whose parity does not fit the data.
+    pub wrong_parity: NodeSet,
     /// How much of that could be rebuilt and written back now.
     pub mendable_bytes: u64,
     /// How many shards it takes to decode.
     pub needed: usize,
-    /// How many more shards it can lose; negative once it cannot be decoded.
+    /// How many more shards its worst column can lose; negative once that cannot be decoded.
     pub margin: isize,
 }
 
@@ -84,16 +87,18 @@ impl Store {
             || (state.sealed.contains(*shard) && !is_sealed);
         drop(state);
         let may_be_mended = has_changed || self.pool.is_shared();
+        let down = segment.down(&self.pool.roster());
         for &stripe in stripes {
             let missing = segment.missing(stripe);
             // No repair will clear the errors of a passing fault if there were too many of them.
             let is_doubted = missing.contains(*shard)
-                && (may_be_mended || missing.len() > segment.shape().parity());
+                && (may_be_mended || (missing | down).len() > segment.shape().parity());
             if length.is_none_or(|length| length < stripe.file_end()) {
+                segment.with(stripe, |known| known.damage.insert(*shard, Damage::Unreadable));
                 self.note_unreadable(segment, stripe, *shard, &RackError::Missing);
             } else if is_doubted || (has_changed && !is_sealed) {
-                let verdict = member.rack.verify(member.at, segment.chunk(stripe, *shard)).wait();
-                if !self.note_verdict(segment, stripe, *shard, verdict) {
+                let examined = self.examine(segment, stripe, NodeSet::single(*shard));
+                if examined.answered.is_empty() {
                     return;
                 }
             }
@@ -120,51 +125,11 @@ impl Store {
         let roster = self.pool.roster();
         for (shard, member) in segment.members(&roster).filter(|(shard, _)| shards.contains(*shard))
         {
-            if member.rack.verify(member.at, segment.chunk(stripe, shard)).wait().is_ok() {
+            let chunk = Chunk { digest: segment.digest(stripe, shard), ..stripe.chunk(shard) };
+            if member.rack.verify(member.at, chunk).wait().is_ok() {
                 segment.with(stripe, |known| known.set_present(NodeSet::single(shard)));
             }
         }
-    }
-
-    /// Returns whether the node answered at all.
-    fn note_verdict(
-        &self,
-        segment: &Segment,
-        stripe: Stripe,
-        shard: usize,
-        verdict: Result<(), RackError>,
-    ) -> bool {
-        match &verdict {
-            Ok(()) => drop(segment.with(stripe, |known| known.set_present(NodeSet::single(shard)))),
-            Err(error) => self.note_unreadable(segment, stripe, shard, error),
-        }
-        !matches!(verdict, Err(RackError::NoAnswer(_)))
-    }
-
-    /// Reads every chunk of a stripe from its disk, and notes the bad ones.
-    /// Returns how many bytes it read, and how many are in chunks that are absent or bad.
-    pub fn verify(&self, segment: &Segment, stripe: Stripe) -> (u64, u64) {
-        let _alone = segment.gate.write();
-        let roster = self.pool.roster();
-        let members = segment.members(&roster).filter(|(_, member)| member.is_readable());
-        let calls: Vec<_> = members
-            .map(|(shard, member)| {
-                (shard, member.rack.verify(member.at, segment.chunk(stripe, shard)))
-            })
-            .collect();
-        let mut read_bytes = 0;
-        for (shard, call) in calls {
-            let verdict = call.wait();
-            if matches!(verdict, Ok(()) | Err(RackError::Corrupt)) {
-                read_bytes += stripe.payload_bytes() as u64;
-            }
-            self.note_verdict(segment, stripe, shard, verdict);
-        }
-        (
-            read_bytes,
-            ((segment.missing(stripe) - segment.down(&roster)).len() * stripe.payload_bytes())
-                as u64,
-        )
     }
 
     /// Seals the shard files of a closed segment that are whole and not sealed yet.
@@ -208,12 +173,15 @@ impl Store {
         }
     }
 
-    /// Whether some stripe is known to have lost too many chunks for good. What can still be
-    /// read of it has no redundancy until it is moved.
+    /// Whether some stripe is known to have wrong parity, or a column that has lost too many
+    /// chunks for good. What can still be read of it lacks redundancy until it is moved.
     pub fn is_beyond_repair(&self, id: SegmentId) -> bool {
         let Some(segment) = self.segments.lock().get(&id).cloned() else { return false };
         let state = segment.state.lock();
-        state.stripes.iter().any(|known| known.missing.len() > segment.shape().parity())
+        state.stripes.iter().any(|known| {
+            !known.wrong_parity.is_empty()
+                || known.most_lacking(NodeSet::default()) > segment.shape().parity()
+        })
     }
 
     /// What is known of each stripe of a segment.
@@ -223,24 +191,17 @@ impl Store {
             (segment.down(&roster), segment.shards(&roster, Member::takes_shards));
         let state = segment.state.lock();
         let stripes = state.stripes.iter().map(|known| {
-            let lacking = known.missing | down;
-            let margin = segment.shape().parity() as isize - lacking.len() as isize;
-            let size = known.stripe.payload_bytes() as u64;
-            let lost =
-                lacking.iter().filter(|&shard| margin < 0 && shard < segment.shape().data_nodes());
+            let (lacking, shape) = (known.unusable() | down, segment.shape());
+            let margin = shape.parity() as isize - known.most_lacking(down) as isize;
+            let lost = lacking.iter().filter(|&shard| margin < 0 && shard < shape.data_nodes());
+            let mendable = known.mendable(down, shape.parity()) & writable;
             StripeHealth {
                 stripe: known.stripe,
-                lost: lost
-                    .map(|shard| known.start + shard as u64 * size)
-                    .map(|start| start..start + size)
-                    .collect(),
+                lost: lost.flat_map(|shard| known.lost(shard, down, shape.parity())).collect(),
                 lacking: lacking.iter().map(|shard| segment.nodes[shard]).collect(),
-                mendable_bytes: if margin < 0 {
-                    0
-                } else {
-                    (known.missing & writable).len() as u64 * size
-                },
-                needed: segment.shape().data_nodes(),
+                wrong_parity: known.wrong_parity,
+                mendable_bytes: (mendable.len() * known.stripe.payload_bytes()) as u64,
+                needed: shape.data_nodes(),
                 margin,
             }
         });

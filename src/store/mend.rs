@@ -12,15 +12,19 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::ledger::{Cause, Figures, Kind};
 use super::reader::Piece;
+use super::salvage::Salvage;
 use super::segment::UNCHECKED;
 use super::{Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::pool::{Member, Roster};
 use crate::rack::repair::{self, Fault, Goal, Outcome, RepairJob};
-use crate::rack::{Address, RackError, SegmentId, Stripe};
+use crate::rack::{Address, Epoch, RackError, SegmentId, Stripe};
 
 const TURNS: usize = 64;
 const CACHED_CHUNKS: NonZeroUsize = NonZeroUsize::new(16).unwrap();
+
+/// What one repair was, and what it moved.
+pub(super) type Cost = (Kind, Figures);
 
 pub(super) struct Mender {
     /// Makes those who need the same stripe take turns, so that it is repaired once.
@@ -49,26 +53,53 @@ impl Store {
     /// Rebuilds and writes back every missing chunk of a stripe whose node takes writes.
     /// Returns how many bytes that was.
     pub fn mend(&self, segment: &Segment, stripe: Stripe) -> StoreResult<u64> {
-        let wanted = |roster: &Roster| {
-            segment.missing(stripe) & segment.shards(roster, Member::takes_shards)
-        };
-        let Some(epoch) = self.pool.epoch().filter(|_| !wanted(&self.pool.roster()).is_empty())
+        let Some(epoch) = self.pool.epoch().filter(|_| !self.wanted(segment, stripe).is_empty())
         else {
             return Ok(0);
         };
-        let mut mended_bytes = 0;
         let (_turn, shared) = (self.mender.turn(stripe), segment.gate.read());
         if self.pool.is_shared() {
-            self.look_again(segment, stripe, wanted(&self.pool.roster()));
+            self.look_again(segment, stripe, self.wanted(segment, stripe));
         }
+        let mut mended = NodeSet::default();
+        let mut result = self.mend_whole_chunks(segment, stripe, epoch, &mut mended);
+        if let Err(StoreError::Lost { .. }) = result {
+            mended |= Salvage::new(self, segment, stripe).mend(self.wanted(segment, stripe), epoch);
+            result = self.mend_whole_chunks(segment, stripe, epoch, &mut mended);
+        }
+        drop(shared);
+        self.seal(segment);
+        match result {
+            Err(error) if mended.is_empty() => return Err(error),
+            Err(error) => log::warn!("{error}"),
+            Ok(()) => {}
+        }
+        Ok((mended.len() * stripe.payload_bytes()) as u64)
+    }
+
+    fn wanted(&self, segment: &Segment, stripe: Stripe) -> NodeSet {
+        let writable = segment.shards(&self.pool.roster(), Member::takes_shards);
+        (segment.missing(stripe) - segment.wrong_parity(stripe)) & writable
+    }
+
+    fn mend_whole_chunks(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        epoch: Epoch,
+        mended: &mut NodeSet,
+    ) -> StoreResult<()> {
         let (mut failed, mut tried) = (NodeSet::default(), NodeSet::default());
+        let data = NodeSet::all(segment.shape().data_nodes());
+        let mut suspects = (NodeSet::all(segment.nodes.len()) - data).iter();
+        let mut suspect = NodeSet::default();
         loop {
-            let roster = self.pool.roster();
-            let wanted = wanted(&roster) - tried;
+            let (roster, wanted) = (self.pool.roster(), self.wanted(segment, stripe) - tried);
             if wanted.is_empty() {
-                break;
+                return Ok(());
             }
-            let unavailable = segment.missing(stripe) | segment.down(&roster) | failed;
+            let lacking = segment.missing(stripe) | segment.down(&roster) | failed;
+            let unavailable = lacking | segment.wrong_parity(stripe) | suspect;
             let targets = segment
                 .code
                 .next_targets(wanted, unavailable)
@@ -82,21 +113,37 @@ impl Store {
             ) {
                 Ok(_) => {
                     segment.with(stripe, |known| known.set_present(targets));
-                    mended_bytes += (targets.len() * stripe.payload_bytes()) as u64;
+                    *mended |= targets;
                     (failed, tried) = (failed - targets, tried | targets);
                 }
                 Err(Fault { shard: Some(shard), error }) if targets.contains(shard) => {
                     self.pool.report_write(segment.nodes[shard], &error);
                     tried.insert(shard);
                 }
+                // Sound helpers gave the wrong digest, so some parity does not fit the data. It
+                // does without each parity chunk in turn, and then only the target's own is left.
+                Err(Fault { shard: None, error: RackError::Corrupt }) => {
+                    let has_spare = (unavailable - suspect).len() < segment.shape().parity();
+                    match suspects.find(|&shard| has_spare && !lacking.contains(shard)) {
+                        Some(shard) => suspect = NodeSet::single(shard),
+                        None if (lacking & data).is_empty() => {
+                            self.distrust(segment, stripe.index, targets);
+                            (suspect, tried) = (NodeSet::default(), tried | targets);
+                        }
+                        None => return Err(StoreError::Repair(segment.id, RackError::Corrupt)),
+                    }
+                }
                 Err(fault) => {
                     failed.insert(self.blame_helper(segment, stripe, fault, unavailable)?)
                 }
             }
         }
-        drop(shared);
-        self.seal(segment);
-        Ok(mended_bytes)
+    }
+
+    /// Reads a piece of a stripe that has too few whole chunks to decode from.
+    pub(super) fn salvage(&self, piece: &Piece) -> StoreResult<Vec<Bytes>> {
+        let (_turn, _shared) = (self.mender.turn(piece.stripe), piece.segment.gate.read());
+        Salvage::new(self, &piece.segment, piece.stripe).read(piece)
     }
 
     /// Rebuilds a piece for its reader alone, without the shards in `missing`.
@@ -123,6 +170,10 @@ impl Store {
             return Ok(parts);
         }
         let chunk = self.decode_columns(piece, missing, 0..width, 0..stripe.payload_bytes())?;
+        let digest = stripe.chunk(piece.shard).protect(self.pool.id, chunk.clone()).digest();
+        if piece.segment.digest(*stripe, piece.shard) != Some(digest) {
+            return Err(StoreError::Repair(stripe.segment, RackError::Corrupt));
+        }
         self.mender.decoded.lock().put(key, chunk.clone());
         Ok(vec![chunk.slice(range.clone())])
     }
@@ -136,7 +187,7 @@ impl Store {
     ) -> StoreResult<Bytes> {
         let (segment, stripe, target) =
             (&*piece.segment, piece.stripe, NodeSet::single(piece.shard));
-        let mut unavailable = missing | target;
+        let mut unavailable = missing | target | segment.wrong_parity(stripe);
         loop {
             let roster = self.pool.roster();
             unavailable |= segment.down(&roster);
@@ -158,7 +209,7 @@ impl Store {
     }
 
     /// Notes a helper's fault and returns its shard. Any other fault would only recur.
-    fn blame_helper(
+    pub(super) fn blame_helper(
         &self,
         segment: &Segment,
         stripe: Stripe,
@@ -199,7 +250,17 @@ impl Store {
 
     /// Runs a job in its targets' rack, and logs what it moved.
     fn repair(&self, segment: &Segment, job: RepairJob) -> Result<Bytes, Fault> {
-        let (job, roster, started) = (Arc::new(job), self.pool.roster(), Instant::now());
+        let started = Instant::now();
+        self.run_repair(segment, job, |(kind, figures)| self.ledger.record(kind, figures, started))
+    }
+
+    pub(super) fn run_repair(
+        &self,
+        segment: &Segment,
+        job: RepairJob,
+        log: impl FnOnce(Cost),
+    ) -> Result<Bytes, Fault> {
+        let (job, roster) = (Arc::new(job), self.pool.roster());
         let plan = segment.code.plan(job.targets, job.unavailable)?;
         let target = job.targets.iter().next().unwrap_or_default();
         let host = job.addresses[target].slot.rack;
@@ -234,16 +295,12 @@ impl Store {
         helper_racks.sort_unstable();
         let nodes: Vec<String> =
             job.targets.iter().map(|shard| segment.nodes[shard].to_string()).collect();
-        self.ledger.record(
-            Kind { node: nodes.join(","), cause, scheme: plan.scheme(), helper_racks },
-            figures,
-            started,
-        );
+        log((Kind { node: nodes.join(","), cause, scheme: plan.scheme(), helper_racks }, figures));
         result
     }
 }
 
-fn job(
+pub(super) fn job(
     segment: &Segment,
     roster: &Roster,
     stripe: Stripe,
@@ -258,6 +315,7 @@ fn job(
         stripe,
         addresses,
         read_digests: segment.read_digests(stripe),
+        vouched_for: NodeSet::default(),
         targets,
         unavailable,
         columns,
@@ -265,7 +323,7 @@ fn job(
     }
 }
 
-fn lost(segment: &Segment, stripe: Stripe, unavailable: NodeSet) -> StoreError {
+pub(super) fn lost(segment: &Segment, stripe: Stripe, unavailable: NodeSet) -> StoreError {
     let mut nodes: Vec<_> =
         unavailable.iter().map(|shard| segment.nodes[shard].to_string()).collect();
     nodes.sort();

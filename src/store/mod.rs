@@ -3,6 +3,7 @@
 //! The store knows nothing of files. It hands out the [`Span`]s where bytes went, reports the
 //! [`Layout`]s for the metadata to keep, and is given them back through a [`Catalog`].
 
+mod damage;
 mod inspect;
 mod layout;
 mod ledger;
@@ -10,7 +11,9 @@ mod mend;
 mod protection;
 mod reader;
 mod removal;
+mod salvage;
 mod segment;
+mod verify;
 mod writer;
 
 use std::collections::{HashMap, HashSet};

@@ -137,17 +137,30 @@ impl Store {
             parts.push(bytes);
             return Ok(());
         }
-        let decoded = self.decode(piece, piece.segment.missing(piece.stripe)).or_else(|_| {
-            // Before calling bytes lost, trust nothing that is remembered: nodes may be back,
-            // and a chunk that failed once, or in other columns, may serve now.
-            self.pool.look();
-            match self.read_blocks(piece).and_then(|call| self.collect(piece, call)) {
-                Some(bytes) => Ok(vec![bytes]),
-                None => self.decode(piece, NodeSet::default()),
-            }
-        });
-        parts.extend(decoded?);
+        let decoded = self.rebuild(piece, piece.segment.missing(piece.stripe));
+        parts.extend(decoded.or_else(|_| self.read_afresh(piece))?);
         Ok(())
+    }
+
+    /// From whole chunks other than `missing` if there are enough, and else column by column.
+    fn rebuild(&self, piece: &Piece, missing: NodeSet) -> StoreResult<Vec<Bytes>> {
+        match self.decode(piece, missing) {
+            Err(StoreError::Lost { .. }) => self.salvage(piece),
+            decoded => decoded,
+        }
+    }
+
+    /// Before calling bytes lost, trust little that is remembered: nodes may be back, and a chunk
+    /// that failed once may serve now. Only one with the wrong digest must not be given the chance.
+    fn read_afresh(&self, piece: &Piece) -> StoreResult<Vec<Bytes>> {
+        self.pool.look();
+        self.check(std::slice::from_ref(&piece.segment), false);
+        let foreign = piece.segment.with(piece.stripe, |known| known.foreign()).unwrap_or_default();
+        let call = (!foreign.contains(piece.shard)).then(|| self.read_blocks(piece)).flatten();
+        match call.and_then(|call| self.collect(piece, call)) {
+            Some(bytes) => Ok(vec![bytes]),
+            None => self.rebuild(piece, foreign),
+        }
     }
 }
 

@@ -1,9 +1,11 @@
 //! A segment as the store knows it: its durable stripes, and which of their chunks are missing.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::damage::Damage;
 use super::layout::{Layout, StripeLayout, Transform};
 use crate::code::{Code, NodeSet, Shape};
 use crate::pool::{Member, Roster};
@@ -33,6 +35,7 @@ pub(super) struct State {
     pub checked: Vec<u64>,
 }
 
+#[derive(Clone)]
 pub(super) struct StripeState {
     pub stripe: Stripe,
     /// The offset in the segment of its first byte.
@@ -44,6 +47,10 @@ pub(super) struct StripeState {
     pub corrupt: NodeSet,
     /// Those of them that this process, as the stripe's writer, knows were never stored.
     pub unwritten: NodeSet,
+    /// What was found of those of them that have been examined.
+    pub damage: BTreeMap<usize, Damage>,
+    /// The parity chunks that are as they were written, and do not fit the data.
+    pub wrong_parity: NodeSet,
 }
 
 /// No member has this generation.
@@ -82,6 +89,14 @@ impl Segment {
     pub(super) fn read_digests(&self, stripe: Stripe) -> Vec<u32> {
         let digests = || self.with(stripe, |known| known.digests.clone());
         (self.salt == Salt::NONE).then(digests).flatten().unwrap_or_default()
+    }
+
+    pub fn node(&self, shard: usize) -> NodeId {
+        self.nodes[shard]
+    }
+
+    pub(super) fn digest(&self, stripe: Stripe, shard: usize) -> Option<u32> {
+        self.with(stripe, |known| known.digests[shard])
     }
 
     /// A chunk as it is to be read.
@@ -134,6 +149,8 @@ impl Segment {
             missing: unwritten,
             corrupt: NodeSet::default(),
             unwritten,
+            damage: BTreeMap::new(),
+            wrong_parity: NodeSet::default(),
         });
     }
 
@@ -169,6 +186,10 @@ impl Segment {
         self.with(stripe, |known| known.missing).unwrap_or_default()
     }
 
+    pub(super) fn wrong_parity(&self, stripe: Stripe) -> NodeSet {
+        self.with(stripe, |known| known.wrong_parity).unwrap_or_default()
+    }
+
     /// The shards whose nodes pass `test`.
     pub(super) fn shards(&self, roster: &Roster, test: impl Fn(&Member) -> bool) -> NodeSet {
         self.members(roster).filter(|(_, member)| test(member)).map(|(shard, _)| shard).collect()
@@ -200,5 +221,6 @@ impl StripeState {
     pub fn set_present(&mut self, shards: NodeSet) {
         (self.missing, self.corrupt) = (self.missing - shards, self.corrupt - shards);
         self.unwritten = self.unwritten - shards;
+        self.damage.retain(|&shard, _| !shards.contains(shard));
     }
 }

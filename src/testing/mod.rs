@@ -12,6 +12,7 @@ mod random_operations;
 mod repair;
 mod rig;
 mod scenarios;
+mod scrub;
 mod shared;
 mod upgrade;
 mod workload;

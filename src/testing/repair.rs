@@ -12,8 +12,8 @@ use crate::code::{Code, NodeSet};
 use crate::rack::local::Disk;
 use crate::rack::repair::{Goal, Outcome, RepairJob, Traffic};
 use crate::rack::{
-    Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, Pending, PoolId, Probe,
-    Promise, Rack, RackResult, Racks, Sealing, ShardName, Stamp, Stripe,
+    Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, Patch, Pending, PoolId,
+    Probe, Promise, Rack, RackResult, Racks, Sealing, ShardName, Stamp, Stripe, Verdict,
 };
 
 #[test]
@@ -34,6 +34,7 @@ fn repair_in_isolation(target: usize) {
         stripe,
         addresses: known.layout.nodes.iter().map(|&node| roster.address(node)).collect(),
         read_digests: Vec::new(),
+        vouched_for: NodeSet::default(),
         targets,
         unavailable: targets,
         columns: 0..stripe.width,
@@ -117,6 +118,8 @@ impl Rack for OnlySums {
         write(Address, Epoch, ChunkWrite) -> Pending<()>;
         read(Address, Chunk, Vec<Range<usize>>) -> Pending<Bytes>;
         verify(Address, Chunk) -> Pending<()>;
+        examine(Address, Chunk, u32) -> Pending<Verdict>;
+        patch(Address, Epoch, Patch) -> Pending<()>;
         seal(Address, Epoch, Sealing) -> Pending<()>;
         lengths(Address, Vec<ShardName>) -> Pending<Vec<Option<u64>>>;
         list(Address) -> Pending<Vec<ShardName>>;

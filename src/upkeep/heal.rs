@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Job, Pace};
+use super::{Job, Pace, parity};
 use crate::fs::{Duty, Fs, FsResult};
 use crate::meta::SegmentUse;
 use crate::pool::NodeState;
@@ -43,12 +43,17 @@ fn survey_among(
     among: Selection<'_>,
     mut visit: impl FnMut(&SegmentUse, &Arc<Segment>) -> FsResult<()>,
 ) -> FsResult<()> {
+    let wrong_parity = fs.meta.read(parity::noted)?;
     fs.for_each_segment_batch(|batch| {
         let in_use =
             |known: &&SegmentUse| (known.live_bytes > 0 || !known.layout.closed) && among(known);
         let in_use: Vec<_> = batch.iter().filter(in_use).collect();
         let segments: Vec<_> =
             in_use.iter().map(|known| fs.store.adopt(known.id, &known.layout)).collect();
+        for segment in &segments {
+            let stripes = wrong_parity.get(&segment.id).into_iter().flatten();
+            stripes.for_each(|(&stripe, &shards)| fs.store.distrust(segment, stripe, shards));
+        }
         fs.store.check(&segments, all);
         in_use.iter().zip(&segments).try_for_each(|(known, segment)| visit(known, segment))
     })
@@ -166,7 +171,7 @@ impl Job for Healer {
         if check_all || self.seen.as_ref().is_none_or(|seen| seen.0 != now.0) {
             fs.collect_leftovers()?;
         }
-        if self.seen.replace(now).is_none() {
+        if self.seen.replace(now).is_none() && !fs.is_shared() {
             // A mount reads only one copy of the journal whole.
             fs.meta.verify();
         }

@@ -4,6 +4,7 @@ mod audit;
 mod commit;
 mod heal;
 mod pace;
+mod parity;
 mod reclaim;
 mod scrub;
 mod sharing;
@@ -17,6 +18,8 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use heal::heal;
 pub(crate) use pace::{Pace, Progress};
+#[cfg(test)]
+pub(crate) use scrub::scrub_if_due;
 pub(crate) use scrub::{ScrubReport, scrub};
 pub use status::Health;
 pub(crate) use status::{NodeStatus, Status};
@@ -64,7 +67,7 @@ impl Upkeep {
         }
         if fs.pool.options.write && mode != HealMode::Off {
             jobs.push(Box::new(heal::Healer::new(mode == HealMode::Background)));
-            jobs.push(Box::new(scrub::Scrubber));
+            jobs.push(Box::new(scrub::Scrubber { rebuilds: mode == HealMode::Background }));
         }
         let start = |job: Box<dyn Job>| {
             let pace = Arc::new(Pace::background(fs, job.name()));

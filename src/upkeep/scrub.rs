@@ -1,23 +1,29 @@
 //! Reads every block from the disks, and mends what is bad.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use log::Level;
 use serde::{Deserialize, Serialize};
 
 use super::heal::survey;
 use super::status::{Health, Status};
-use super::{Job, Pace, audit, heal};
+use super::{Job, Pace, heal, parity};
 use crate::fs::{Duty, Fs, FsResult};
-use crate::rack::SegmentId;
-use crate::store::Flush;
+use crate::pool::Member;
+use crate::rack::{NodeId, SegmentId, Stripe};
+use crate::store::{Flush, Segment};
 
 const NOTE: &str = "scrub";
+const GAPS_NOTE: &str = "scrub gaps";
+/// A node that keeps going and returning must not have the pool scrubbed without end.
+const RETRY_INTERVAL: Duration = Duration::from_hours(24);
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Tally {
     pub checked_bytes: u64,
-    /// Shard payload that was absent or failed its checksums.
+    /// Shard payload that was absent or failed a check.
     pub bad_bytes: u64,
     pub repaired_bytes: u64,
 }
@@ -29,6 +35,9 @@ pub(crate) struct ScrubReport {
     pub tally: Tally,
     pub missing_bytes: u64,
     pub bad_journal_copies: Vec<String>,
+    /// The stripes whose parity does not fit their data.
+    #[serde(default)]
+    pub wrong_parity: Vec<String>,
     pub metadata_errors: Vec<String>,
     pub damaged_files: Vec<String>,
 }
@@ -36,7 +45,7 @@ pub(crate) struct ScrubReport {
 /// What the metadata remembers, so that a periodic scrub resumes after a restart.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct Note {
-    /// Seconds since 1970 at the end of the last scrub, or at the first mount.
+    /// Seconds since 1970 at the end of the last scrub that reached every node, or at the first mount.
     pub since: i64,
     pub last: Option<Tally>,
     /// The last segment that an unfinished scrub has done.
@@ -48,91 +57,201 @@ impl Note {
         Ok(fs.meta.read(|map| map.note(NOTE))?)
     }
 
-    fn save(self, fs: &Fs) -> FsResult<()> {
+    fn save(self, fs: &Fs, gaps: &Gaps) -> FsResult<()> {
         fs.meta.write(|map| {
             map.put_note(NOTE, &self);
+            map.put_note(GAPS_NOTE, gaps);
             Ok(())
         })
     }
+}
+
+/// The nodes that scrubs could not reach. A scrub with such gaps does not count as the last one.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Gaps {
+    /// Those of the unfinished scrub.
+    so_far: BTreeSet<NodeId>,
+    /// Those of the one before, and when it ended.
+    nodes: BTreeSet<NodeId>,
+    ended: i64,
+    /// Whether the one before that had gaps too.
+    is_repeat: bool,
+}
+
+impl Gaps {
+    fn load(fs: &Fs) -> FsResult<Self> {
+        Ok(fs.meta.read(|map| map.note(GAPS_NOTE))?.unwrap_or_default())
+    }
+
+    /// Whether another scrub would do no more than repeat the one that left them.
+    fn must_wait(&self, fs: &Fs, now: i64, interval: Duration) -> bool {
+        let has_waited = |time: Duration| now.saturating_sub(self.ended) >= time.as_secs() as i64;
+        let is_back = fs.pool.roster().readable().any(|member| self.nodes.contains(&member.id()));
+        let may_retry = is_back && (!self.is_repeat || has_waited(RETRY_INTERVAL));
+        !(self.nodes.is_empty() || may_retry || has_waited(interval))
+    }
+}
+
+/// One scrub, and what it has found so far.
+struct Scrub<'a> {
+    fs: &'a Fs,
+    pace: &'a Pace,
+    /// Without it, stripes that only lack chunks are left to the reads that touch them.
+    rebuilds: bool,
+    tally: Tally,
+    unseen: BTreeSet<NodeId>,
+    wrong_parity: Vec<String>,
 }
 
 /// Scrubs the whole pool now.
 pub(crate) fn scrub(fs: &Fs, pace: &Pace) -> FsResult<ScrubReport> {
     fs.pool.refill_now();
     fs.meta.commit(Flush::Stripe).ok();
-    let tally = check_shards(fs, pace, None, |_, _| Ok(()))?;
-    finish(fs, pace, tally)
+    let mut scrub = Scrub::new(fs, pace, true);
+    scrub.check_shards(None, |_, _| Ok(()))?;
+    scrub.finish(|| heal(fs, &Pace::full_speed("heal")))
 }
 
-/// Checks and mends the segments after `resume`'s, and tells `reached` of each that is done.
-fn check_shards(
-    fs: &Fs,
-    pace: &Pace,
-    resume: Option<(SegmentId, Tally)>,
-    mut reached: impl FnMut(SegmentId, Tally) -> FsResult<()>,
-) -> FsResult<Tally> {
-    let (mut segments, mut total_bytes) = (Vec::new(), 0);
-    survey(fs, true, |known, segment| {
-        if resume.is_none_or(|(done, _)| known.id > done) {
-            let shape = &known.layout.shape;
-            total_bytes +=
-                known.layout.data_bytes() / shape.data_nodes() as u64 * shape.nodes() as u64;
-            segments.push((segment.clone(), shape.nodes()));
+/// Starts or resumes the periodic scrub if it is time, and returns its report if it ends.
+pub(crate) fn scrub_if_due(fs: &Fs, pace: &Pace, rebuilds: bool) -> FsResult<Option<ScrubReport>> {
+    let Some(interval) = fs.pool.config().scrub_interval() else { return Ok(None) };
+    if !fs.has_duty(Duty::Scrub)? {
+        return Ok(None);
+    }
+    let (now, gaps) = (Timestamp::now().as_second(), Gaps::load(fs)?);
+    let Some(note) = Note::load(fs)? else {
+        return Note { since: now, ..Note::default() }.save(fs, &gaps).map(|()| None);
+    };
+    let mut scrub = Scrub::new(fs, pace, rebuilds);
+    match note.unfinished {
+        Some((_, tally)) => (scrub.tally, scrub.unseen) = (tally, gaps.so_far.clone()),
+        None if now.saturating_sub(note.since) < interval.as_secs() as i64 => return Ok(None),
+        None if gaps.must_wait(fs, now, interval) => return Ok(None),
+        None => {}
+    }
+    scrub.check_shards(note.unfinished.map(|(done, _)| done), |done, scrub| {
+        let gaps = Gaps { so_far: scrub.unseen.clone(), ..gaps.clone() };
+        Note { unfinished: Some((done, scrub.tally)), ..note }.save(fs, &gaps)
+    })?;
+    if pace.is_stopped() {
+        return Ok(None);
+    }
+    // The commit replaces bad journal copies. Any other healing is the healer's, at its own pace.
+    scrub.finish(|| Ok(fs.meta.commit(Flush::Quick)?)).map(Some)
+}
+
+impl<'a> Scrub<'a> {
+    fn new(fs: &'a Fs, pace: &'a Pace, rebuilds: bool) -> Self {
+        let (tally, unseen, wrong_parity) = Default::default();
+        Self { fs, pace, rebuilds, tally, unseen, wrong_parity }
+    }
+
+    /// Checks and mends the segments after `done`, and tells `reached` of each that is done.
+    fn check_shards(
+        &mut self,
+        done: Option<SegmentId>,
+        mut reached: impl FnMut(SegmentId, &Self) -> FsResult<()>,
+    ) -> FsResult<()> {
+        let (mut segments, mut total_bytes) = (Vec::new(), 0);
+        survey(self.fs, true, |known, segment| {
+            if Some(known.id) > done {
+                let shape = &known.layout.shape;
+                total_bytes +=
+                    known.layout.data_bytes() / shape.data_nodes() as u64 * shape.nodes() as u64;
+                segments.push((segment.clone(), shape.nodes()));
+            }
+            Ok(())
+        })?;
+        self.pace.begin(total_bytes);
+        for (segment, shards) in segments {
+            for stripe in self.fs.store.health(&segment).iter().map(|health| health.stripe) {
+                if !self.check_stripe(&segment, stripe)? {
+                    break;
+                }
+                if !self.pace.advance((shards * stripe.payload_bytes()) as u64) {
+                    return Ok(());
+                }
+            }
+            self.wrong_parity.extend(parity::deal_with(self.fs, self.pace, &segment));
+            reached(segment.id, self)?;
         }
         Ok(())
-    })?;
-    pace.begin(total_bytes);
-    let mut tally = resume.map(|(_, tally)| tally).unwrap_or_default();
-    for (segment, shards) in segments {
-        for stripe in fs.store.health(&segment).iter().map(|health| health.stripe) {
-            let (read_bytes, bad_bytes) = fs.store.verify(&segment, stripe);
-            // Another mount may have dropped the segment meanwhile.
-            if bad_bytes > 0
-                && fs.is_shared()
-                && fs.meta.read(|map| map.layout(segment.id))?.is_none()
-            {
-                break;
-            }
-            tally.checked_bytes += read_bytes;
-            tally.bad_bytes += bad_bytes;
-            tally.repaired_bytes += fs
-                .store
-                .mend(&segment, stripe)
-                .inspect_err(|error| log::warn!("{error}"))
-                .unwrap_or(0);
-            if !pace.advance((shards * stripe.payload_bytes()) as u64) {
-                return Ok(tally);
+    }
+
+    /// Returns false if another mount has dropped the segment meanwhile.
+    fn check_stripe(&mut self, segment: &Segment, stripe: Stripe) -> FsResult<bool> {
+        let (fs, checked) = (self.fs, self.fs.store.verify(segment, stripe));
+        if checked.bad_bytes > 0
+            && fs.is_shared()
+            && fs.meta.read(|map| map.layout(segment.id))?.is_none()
+        {
+            return Ok(false);
+        }
+        self.tally.checked_bytes += checked.read_bytes;
+        self.tally.bad_bytes += checked.bad_bytes;
+        self.unseen.extend(checked.unseen);
+        if self.rebuilds || checked.has_rot {
+            let mended = fs.store.mend(segment, stripe).inspect_err(|error| log::warn!("{error}"));
+            let mended_bytes = mended.unwrap_or(0);
+            self.tally.repaired_bytes += mended_bytes;
+            if mended_bytes > 0 && !checked.has_all_data {
+                // Only now is there all the data to check the parity against.
+                fs.store.verify(segment, stripe);
             }
         }
-        reached(segment.id, tally)?;
+        Ok(true)
     }
-    Ok(tally)
-}
 
-fn finish(fs: &Fs, pace: &Pace, tally: Tally) -> FsResult<ScrubReport> {
-    let bad_journal_copies = fs.meta.verify().iter().map(ToString::to_string).collect();
-    let metadata_errors = audit::check_metadata(fs)?;
-    if !pace.is_stopped() {
-        // A pool that takes no writes can still be checked.
-        Note { since: Timestamp::now().as_second(), last: Some(tally), unfinished: None }
-            .save(fs)
-            .ok();
+    /// Checks the metadata, and reports how the pool is once `heal` has run.
+    fn finish(self, heal: impl FnOnce() -> FsResult<()>) -> FsResult<ScrubReport> {
+        let Self { fs, tally, .. } = self;
+        let bad_copies = fs.meta.verify();
+        let metadata_errors = fs.meta.audit(&|segment| fs.store.is_writing(segment))?;
+        if !self.pace.is_stopped() {
+            // A pool that takes no writes can still be checked.
+            self.note_end().ok();
+        }
+        heal()?;
+        let Status { state, missing_bytes, damaged_files, .. } = Status::of(fs, false)?;
+        // The status knows nothing of a database's backup.
+        let lacks_backup =
+            || fs.is_shared() && !bad_copies.is_empty() && !fs.meta.verify().is_empty();
+        let state = match state {
+            _ if !metadata_errors.is_empty() => Health::Failed,
+            Health::Healthy if lacks_backup() => Health::Degraded,
+            state => state,
+        };
+        Ok(ScrubReport {
+            state,
+            tally,
+            missing_bytes,
+            bad_journal_copies: bad_copies.iter().map(ToString::to_string).collect(),
+            wrong_parity: self.wrong_parity,
+            metadata_errors,
+            damaged_files,
+        })
     }
-    heal(fs, &Pace::full_speed("heal"))?;
-    let Status { state, missing_bytes, damaged_files, .. } = Status::of(fs, false)?;
-    let state = if metadata_errors.is_empty() { state } else { Health::Failed };
-    Ok(ScrubReport {
-        state,
-        tally,
-        missing_bytes,
-        bad_journal_copies,
-        metadata_errors,
-        damaged_files,
-    })
+
+    fn note_end(&self) -> FsResult<()> {
+        let (fs, roster, now) = (self.fs, self.fs.pool.roster(), Timestamp::now().as_second());
+        let is_missed = |one: &&Member| !one.is_readable() || self.unseen.contains(&one.id());
+        let nodes: BTreeSet<_> = roster.members.iter().filter(is_missed).map(Member::id).collect();
+        if nodes.is_empty() {
+            let note = Note { since: now, last: Some(self.tally), unfinished: None };
+            return note.save(fs, &Gaps::default());
+        }
+        let is_repeat = !Gaps::load(fs)?.nodes.is_empty();
+        let note = Note::load(fs)?.unwrap_or(Note { since: now, ..Note::default() });
+        Note { unfinished: None, ..note }
+            .save(fs, &Gaps { so_far: BTreeSet::new(), nodes, ended: now, is_repeat })
+    }
 }
 
 /// Scrubs every so many days.
-pub(super) struct Scrubber;
+pub(super) struct Scrubber {
+    /// As in a [`Scrub`].
+    pub rebuilds: bool,
+}
 
 impl Job for Scrubber {
     fn name(&self) -> &'static str {
@@ -144,22 +263,10 @@ impl Job for Scrubber {
     }
 
     fn round(&mut self, fs: &Fs, pace: &Pace) -> FsResult<()> {
-        let Some(interval) = fs.pool.config().scrub_interval() else { return Ok(()) };
-        if !fs.has_duty(Duty::Scrub)? {
-            return Ok(());
-        }
-        let now = Timestamp::now().as_second();
-        let Some(note) = Note::load(fs)? else {
-            return Note { since: now, ..Note::default() }.save(fs);
-        };
-        if note.unfinished.is_none() && now.saturating_sub(note.since) < interval.as_secs() as i64 {
-            return Ok(());
-        }
-        let remember = |done, tally| Note { unfinished: Some((done, tally)), ..note }.save(fs);
-        let tally = check_shards(fs, pace, note.unfinished, remember)?;
-        if !pace.is_stopped() {
-            let report = finish(fs, pace, tally)?;
-            log::info!("scrub finished: {}", serde_json::to_string(&report).unwrap_or_default());
+        if let Some(report) = scrub_if_due(fs, pace, self.rebuilds)? {
+            let level = if report.state == Health::Healthy { Level::Info } else { Level::Warn };
+            let report = serde_json::to_string(&report).unwrap_or_default();
+            log::log!(level, "scrub finished: {report}");
         }
         Ok(())
     }
@@ -188,17 +295,19 @@ mod tests {
             fs.meta.commit(Flush::Segment).unwrap();
         }
         let pace = Pace::full_speed("scrub");
-        Scrubber.round(&fs, &pace).unwrap();
+        scrub_if_due(&fs, &pace, true).unwrap();
         assert!(Note::load(&fs).unwrap().unwrap().last.is_none(), "a new pool is not due");
 
         let first = fs.meta.read(|map| map.segments(None, 1)).unwrap()[0].id;
         let so_far = Tally { checked_bytes: 1, ..Tally::default() };
-        Note { since: 0, last: None, unfinished: Some((first, so_far)) }.save(&fs).unwrap();
+        Note { since: 0, last: None, unfinished: Some((first, so_far)) }
+            .save(&fs, &Gaps::default())
+            .unwrap();
         fs.close().unwrap();
         drop(fs);
 
         let fs = Fs::open(Pool::open(directory.path(), Options::WRITABLE).unwrap()).unwrap();
-        Scrubber.round(&fs, &pace).unwrap();
+        scrub_if_due(&fs, &pace, true).unwrap();
         let note = Note::load(&fs).unwrap().unwrap();
         assert_eq!(
             (note.last.unwrap().checked_bytes, note.unfinished.is_none()),

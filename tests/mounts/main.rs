@@ -25,6 +25,7 @@ mod repair;
 mod replication;
 mod restores;
 mod scripts;
+mod scrub;
 mod sharing;
 mod space;
 mod suites;

@@ -3,6 +3,7 @@
 //! Transactions change memory only. A commit writes out the keys that have changed since the
 //! last one, so a crash returns the map to some commit, and never to a state in between.
 
+mod backup;
 mod commit;
 mod copy;
 mod election;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
+pub(super) use backup::check_backup;
 use commit::{Log, Rewrite};
 use copy::Checker;
 pub(super) use table::{Builder, Table};

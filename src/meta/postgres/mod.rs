@@ -25,6 +25,8 @@ use database::{Database, Failure, Session};
 pub(crate) use lease::Lease;
 use query::{Answer, Outcome, Query, Read, Ticket, Writes};
 
+use super::ancestry::{FIRST_DATABASE, Relation};
+use super::journal::check_backup;
 use super::{Engine, Map, MetaError, MetaResult};
 use crate::pool::{DatabaseUrl, Pool};
 use crate::rack::NodeId;
@@ -290,7 +292,13 @@ impl Engine for Postgres {
     }
 
     fn verify(&self) -> Vec<NodeId> {
-        Vec::new()
+        // A live journal, or a copy of another history, is not this database's to spread.
+        check_backup(&self.store.pool, &|backup| {
+            self.check_writable()?;
+            let (latest, mut is_own) = (backup.past(FIRST_DATABASE)?.latest, Ok(false));
+            self.view(&mut |map| is_own = map.is_related(latest, Relation::Ancestor))?;
+            Ok(is_own? && backup.copied_at()?.is_some())
+        })
     }
 
     fn cache_time(&self) -> Duration {

@@ -4,6 +4,7 @@ mod directory;
 mod disk;
 mod node;
 mod reserve;
+mod rot;
 mod shards;
 mod watch;
 
@@ -22,8 +23,8 @@ use node::Node;
 use super::pending::overdue;
 use super::repair::{self, Outcome, RepairJob};
 use super::{
-    Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, Pending, PoolId, Probe,
-    Promise, Rack, RackError, RackResult, Racks, Sealing, ShardName, Stamp,
+    Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, Patch, Pending, PoolId,
+    Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, ShardName, Stamp, Verdict,
 };
 
 pub(crate) struct LocalRack {
@@ -159,6 +160,14 @@ impl Rack for LocalRack {
 
     fn verify(&self, at: Address, chunk: Chunk) -> Pending<()> {
         self.call(at.slot.position, move |node| node.verify_chunk(at, chunk))
+    }
+
+    fn examine(&self, at: Address, chunk: Chunk, digest: u32) -> Pending<Verdict> {
+        self.call(at.slot.position, move |node| node.examine_chunk(at, chunk, digest))
+    }
+
+    fn patch(&self, at: Address, epoch: Epoch, patch: Patch) -> Pending<()> {
+        self.change(at, epoch, move |node| node.patch_chunk(at, &patch))
     }
 
     fn seal(&self, at: Address, epoch: Epoch, sealing: Sealing) -> Pending<()> {

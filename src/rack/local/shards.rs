@@ -38,7 +38,7 @@ impl Node {
         }?)
     }
 
-    fn open_shard(
+    pub fn open_shard(
         &self,
         at: Address,
         shard: ShardName,
@@ -98,16 +98,21 @@ impl Node {
         Ok(self.open_shard(at, chunk.stripe.shard_name(), Access::Read)?)
     }
 
-    pub fn verify_chunk(&self, at: Address, chunk: Chunk) -> RackResult<()> {
-        let stripe = chunk.stripe;
+    /// Opens a shard so that reads show what is durable on the disk.
+    pub fn open_to_check(&self, at: Address, stripe: Stripe) -> RackResult<Box<dyn DiskFile>> {
         stripe.validate()?;
         let file = self.open_shard(at, stripe.shard_name(), Access::Read)?;
         // A write that was cut off before its sync reads back well, until the power goes.
         match self.sync_shard(at, stripe.shard_name(), &*file).map_err(RackError::from) {
             Ok(()) | Err(RackError::ReadOnly) => {}
-            failed => return failed,
+            Err(error) => return Err(error),
         }
         file.evict_all();
+        Ok(file)
+    }
+
+    pub fn verify_chunk(&self, at: Address, chunk: Chunk) -> RackResult<()> {
+        let (stripe, file) = (chunk.stripe, self.open_to_check(at, chunk.stripe)?);
         let everything = 0..stripe.payload_bytes();
         let checked = read_checked(&*file, at.pool, chunk, &[everything]);
         file.evict(stripe.file_offset..stripe.file_end());

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 
@@ -18,13 +18,19 @@ use crate::rack::pending::RUNTIME;
 use crate::rack::repair::{self, Fault, Outcome, RepairJob};
 use crate::rack::{
     Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER,
-    Pending, PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, ShardName, Stamp,
+    Patch, Pending, PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, ShardName,
+    Stamp, Verdict,
 };
 
 /// Where a client is: whatever it fetches has left a rack.
 const NO_RACK: u16 = u16::MAX;
 
-static JOURNAL_WRITES: AtomicU64 = AtomicU64::new(0);
+/// It keeps up with the clock, since a backup is mended under the epoch of the process that made it.
+fn next_journal_serial() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_max(UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64, Relaxed);
+    NEXT.fetch_add(1, Relaxed)
+}
 
 pub(crate) struct RemoteRack {
     link: Arc<Link>,
@@ -178,6 +184,22 @@ impl Rack for RemoteRack {
         self.perform(Operation::Verify(proto::Verify { at, chunk }))
     }
 
+    fn examine(&self, at: Address, chunk: Chunk, digest: u32) -> Pending<Verdict> {
+        let examine = proto::Examine { at: Some(at.into()), chunk: Some(chunk.into()), digest };
+        self.call(Operation::Examine(examine), expect!(Answer::Verdict(found) => found.try_into()))
+    }
+
+    fn patch(&self, at: Address, epoch: Epoch, patch: Patch) -> Pending<()> {
+        let part = |(offset, bytes)| proto::patch::Part { offset: offset as u32, bytes };
+        self.perform(Operation::Patch(proto::Patch {
+            at: Some(at.into()),
+            epoch: epoch.0,
+            chunk: Some(patch.chunk.into()),
+            digest: patch.digest,
+            parts: patch.parts.into_iter().map(part).collect(),
+        }))
+    }
+
     fn seal(&self, at: Address, epoch: Epoch, sealing: Sealing) -> Pending<()> {
         self.perform(Operation::Seal(proto::Seal {
             at: Some(at.into()),
@@ -228,7 +250,7 @@ impl Rack for RemoteRack {
         self.perform(Operation::WriteJournal(proto::WriteJournal {
             at: Some(at.into()),
             epoch: epoch.0,
-            serial: JOURNAL_WRITES.fetch_add(1, Relaxed),
+            serial: next_journal_serial(),
             staged,
             offset,
             bytes,

@@ -17,8 +17,8 @@ use super::{HostPort, Keys, RemoteRack};
 use crate::rack::local::{Directory, Disk, LocalRack};
 use crate::rack::repair::{self, RepairJob};
 use crate::rack::{
-    Address, ChunkWrite, Contents, Epoch, Found, JournalSlice, JournalWrite, Pending, PoolId,
-    Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, aligned_buffer,
+    Address, ChunkWrite, Contents, Epoch, Found, JournalSlice, JournalWrite, Patch, Pending,
+    PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, aligned_buffer,
 };
 
 /// For the look at its nodes with which a server starts. Later, callers say how long to wait.
@@ -152,6 +152,14 @@ impl Service {
             }
             Operation::Verify(proto::Verify { at, chunk }) => {
                 done(nodes.verify(parse(at)?, parse(chunk)?))?
+            }
+            Operation::Examine(proto::Examine { at, chunk, digest }) => {
+                Answer::Verdict(nodes.examine(parse(at)?, parse(chunk)?, digest).wait()?.into())
+            }
+            Operation::Patch(proto::Patch { at, epoch, chunk, digest, parts }) => {
+                let parts = parts.into_iter().map(|part| (part.offset as usize, part.bytes));
+                let patch = Patch { chunk: parse(chunk)?, digest, parts: parts.collect() };
+                done(nodes.patch(parse(at)?, Epoch(epoch), patch))?
             }
             Operation::Seal(proto::Seal { at, epoch, segment, salt, length, keeps_surplus }) => {
                 let sealing =

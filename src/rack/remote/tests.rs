@@ -196,6 +196,7 @@ fn no_mangled_request_crashes_a_call() {
         stripe: STRIPE,
         addresses: vec![AT; 12],
         read_digests: Vec::new(),
+        vouched_for: NodeSet::default(),
         targets: NodeSet::single(4),
         unavailable: NodeSet::single(4),
         columns: 0..64,

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use super::proto::{self, Empty, error::Kind, job, outcome, sighting};
+use super::proto::{self, Empty, error::Kind, job, outcome, sighting, verdict};
 use super::{MAX_REQUEST_BYTES, MAX_STRIPE_BYTES};
 use crate::code::{NodeSet, Shape};
 use crate::rack::repair::{Fault, Goal, Outcome, RepairJob, Traffic};
 use crate::rack::{
-    Address, Chunk, Epoch, Found, Home, Label, NodeId, PoolId, Probe, RackError, RackResult, Salt,
-    SegmentId, ShardName, Space, Stamp, Stripe,
+    Address, Chunk, Epoch, Found, Home, Label, NodeId, PoolId, Probe, RackError, RackResult, Rot,
+    Salt, SegmentId, ShardName, Space, Stamp, Stripe, Verdict,
 };
 
 fn invalid(reason: impl ToString) -> RackError {
@@ -147,6 +147,7 @@ impl From<&RepairJob> for proto::Job {
             stripe: Some(job.stripe.into()),
             addresses: job.addresses.iter().map(|&at| at.into()).collect(),
             read_digests: job.read_digests.clone(),
+            vouched_for: shards(job.vouched_for),
             targets: shards(job.targets),
             unavailable: shards(job.unavailable),
             columns: Some(job.columns.clone().into()),
@@ -188,6 +189,7 @@ impl TryFrom<proto::Job> for RepairJob {
                 .map(Address::try_from)
                 .collect::<Result<_, _>>()?,
             read_digests: job.read_digests,
+            vouched_for: shards(job.vouched_for)?,
             targets: shards(job.targets)?,
             unavailable: shards(job.unavailable)?,
             columns: required(job.columns)?.into(),
@@ -239,6 +241,35 @@ impl TryFrom<proto::Outcome> for Outcome {
             }),
         };
         Ok(Self { traffic, result })
+    }
+}
+
+impl From<Verdict> for proto::Verdict {
+    fn from(verdict: Verdict) -> Self {
+        let finding = match verdict {
+            Verdict::Sound(fold) => verdict::Finding::Sound(fold),
+            Verdict::Rotten(Rot { bad_blocks, is_payload_whole }) => {
+                let bad_blocks = bad_blocks.into_iter().map(|block| block as u32).collect();
+                verdict::Finding::Rotten(verdict::Rot { bad_blocks, is_payload_whole })
+            }
+            Verdict::Foreign => verdict::Finding::Foreign(Empty {}),
+        };
+        Self { finding: Some(finding) }
+    }
+}
+
+impl TryFrom<proto::Verdict> for Verdict {
+    type Error = RackError;
+
+    fn try_from(verdict: proto::Verdict) -> RackResult<Self> {
+        Ok(match required(verdict.finding)? {
+            verdict::Finding::Sound(fold) => Self::Sound(fold),
+            verdict::Finding::Rotten(verdict::Rot { bad_blocks, is_payload_whole }) => {
+                let bad_blocks = bad_blocks.into_iter().map(|block| block as usize).collect();
+                Self::Rotten(Rot { bad_blocks, is_payload_whole })
+            }
+            verdict::Finding::Foreign(_) => Self::Foreign,
+        })
     }
 }
 

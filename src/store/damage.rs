@@ -1,0 +1,97 @@
+//! What the damage to a stripe's chunks leaves of each column.
+//!
+//! A column here is one block wide, and runs through every row of every chunk. The codes mix a
+//! column's rows, so a chunk with a bad block in it is no help for that column.
+
+use std::ops::Range;
+
+use super::segment::StripeState;
+use crate::code::NodeSet;
+use crate::rack::Rot;
+
+/// What an examination found of a chunk that is not sound.
+#[derive(Clone)]
+pub(super) enum Damage {
+    Rotten(Rot),
+    /// See [`crate::rack::Verdict::Foreign`]. Its checksums may well pass.
+    Foreign,
+    Unreadable,
+}
+
+impl StripeState {
+    pub fn rot(&self, shard: usize) -> Option<&Rot> {
+        match self.damage.get(&shard)? {
+            Damage::Rotten(rot) => Some(rot),
+            _ => None,
+        }
+    }
+
+    /// The chunks whose good blocks are known.
+    pub fn rotten(&self) -> NodeSet {
+        self.missing.iter().filter(|&shard| self.rot(shard).is_some()).collect()
+    }
+
+    pub fn foreign(&self) -> NodeSet {
+        let is_foreign = |shard: &usize| matches!(self.damage.get(shard), Some(Damage::Foreign));
+        self.missing.iter().filter(is_foreign).collect()
+    }
+
+    /// The chunks that no repair of a whole chunk can read.
+    pub fn unusable(&self) -> NodeSet {
+        self.missing | self.wrong_parity
+    }
+
+    /// The numbers of a missing chunk's bad blocks: all, unless more is known.
+    pub fn bad_blocks(&self, shard: usize) -> Vec<usize> {
+        let all = || (0..self.stripe.blocks()).collect();
+        self.rot(shard).map_or_else(all, |rot| rot.bad_blocks.iter().copied().collect())
+    }
+
+    /// For each column, the chunks that are no help for it while `down` are out of reach.
+    pub fn lacking_by_column(&self, down: NodeSet) -> Vec<NodeSet> {
+        let (rotten, count) = (self.rotten(), self.stripe.blocks_per_row());
+        let mut columns = vec![(self.missing - rotten) | self.wrong_parity | down; count];
+        for shard in rotten.iter() {
+            self.bad_blocks(shard).iter().for_each(|block| columns[block % count].insert(shard));
+        }
+        columns
+    }
+
+    /// The missing chunks that can be rebuilt in full.
+    pub fn mendable(&self, down: NodeSet, parity: usize) -> NodeSet {
+        let candidates = self.missing - self.wrong_parity - down;
+        if (self.unusable() | down).len() <= parity {
+            return candidates;
+        }
+        let columns = self.lacking_by_column(down);
+        let is_mendable = |&shard: &usize| {
+            self.rot(shard).is_some_and(|rot| rot.is_payload_whole)
+                || columns.iter().all(|lacking| !lacking.contains(shard) || lacking.len() <= parity)
+        };
+        candidates.iter().filter(is_mendable).collect()
+    }
+
+    /// How many chunks the worst column lacks.
+    pub fn most_lacking(&self, down: NodeSet) -> usize {
+        if self.damage.is_empty() {
+            return (self.unusable() | down).len();
+        }
+        self.lacking_by_column(down).into_iter().map(NodeSet::len).max().unwrap_or(0)
+    }
+
+    /// The bytes of the segment that a data chunk holds, and that can be neither read nor decoded.
+    pub fn lost(&self, shard: usize, down: NodeSet, parity: usize) -> Vec<Range<u64>> {
+        let (stripe, columns) = (self.stripe, self.lacking_by_column(down));
+        let start = self.start + (shard * stripe.payload_bytes()) as u64;
+        let in_segment = |part: Range<usize>| start + part.start as u64..start + part.end as u64;
+        let is_lost = |block: &usize| columns[block % columns.len()].len() > parity;
+        let blocks = if self.rot(shard).is_some() && !down.contains(shard) {
+            self.bad_blocks(shard)
+        } else if columns.iter().all(|lacking| lacking.len() > parity) {
+            return vec![in_segment(0..stripe.payload_bytes())];
+        } else {
+            (0..stripe.blocks()).collect()
+        };
+        blocks.into_iter().filter(is_lost).map(|block| in_segment(stripe.block(block))).collect()
+    }
+}
