@@ -49,7 +49,9 @@ fn image(node: &Path, prefix: &str) -> Image {
     for entry in fs::read_dir(node.join(prefix)).unwrap().map(Result::unwrap) {
         let name = format!("{prefix}{}", entry.file_name().display());
         let bytes = fs::read(entry.path()).ok();
-        files.extend(bytes.is_none().then(|| image(node, &format!("{name}/"))).unwrap_or_default());
+        if bytes.is_none() {
+            files.extend(image(node, &format!("{name}/")));
+        }
         files.insert(name, bytes);
     }
     files

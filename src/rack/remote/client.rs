@@ -1,9 +1,9 @@
 //! The caller's side: each method of the trait becomes a request.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
@@ -251,6 +251,7 @@ impl Rack for RemoteRack {
             at: Some(at.into()),
             epoch: epoch.0,
             serial: next_journal_serial(),
+            counter: *COUNTER,
             staged,
             offset,
             bytes,

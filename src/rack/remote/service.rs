@@ -43,7 +43,7 @@ pub(crate) struct Service {
     journal_writes: Vec<Mutex<Option<(Writer, u64)>>>,
 }
 
-type Writer = (PoolId, Epoch);
+type Writer = (PoolId, Epoch, u64);
 
 /// How a caller sees this server.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -204,16 +204,18 @@ impl Service {
     /// Every other change gives the same result whenever it lands. A journal write that its mount
     /// has given up on could spoil those that followed it, so they are kept in order.
     fn write_journal(&self, nodes: &LocalRack, write: proto::WriteJournal) -> RackResult<Answer> {
-        let proto::WriteJournal { at, epoch, serial, staged, offset, bytes, finish } = write;
+        let proto::WriteJournal { at, epoch, serial, counter, staged, offset, bytes, finish } =
+            write;
         let (at, epoch): (Address, _) = (parse(at)?, Epoch(epoch));
         let mut last = required(self.journal_writes.get(usize::from(at.slot.position)))?.lock();
-        if last.is_some_and(|(writer, latest)| writer == (at.pool, epoch) && serial <= latest) {
+        let writer = (at.pool, epoch, counter);
+        if last.is_some_and(|(earlier, latest)| earlier == writer && serial <= latest) {
             return Err(RackError::Invalid("a later journal write has overtaken it".into()));
         }
         let write = JournalWrite { staged, offset, bytes, finish };
         let written = done(nodes.write_journal(at, epoch, write));
         if !matches!(written, Err(RackError::Fenced(_))) {
-            *last = Some(((at.pool, epoch), serial));
+            *last = Some((writer, serial));
         }
         written
     }

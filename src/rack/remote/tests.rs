@@ -118,8 +118,16 @@ fn send<T: Message + 'static>(channel: &Channel, message: T) -> Result<Reply, St
 
 fn write_journal(epoch: u32, serial: u64, bytes: Bytes) -> Request {
     let at = Some(AT.into());
-    let write =
-        proto::WriteJournal { at, epoch, serial, staged: true, offset: 0, bytes, finish: true };
+    let write = proto::WriteJournal {
+        at,
+        epoch,
+        serial,
+        counter: 1,
+        staged: true,
+        offset: 0,
+        bytes,
+        finish: true,
+    };
     request(Operation::WriteJournal(write))
 }
 
