@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -19,18 +19,16 @@ use crate::rack::repair::{self, Fault, Outcome, RepairJob};
 use crate::rack::{
     Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER,
     Patch, Pending, PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, ShardName,
-    Stamp, Verdict,
+    Stamp, Verdict, unique_number,
 };
 
 /// Where a client is: whatever it fetches has left a rack.
 const NO_RACK: u16 = u16::MAX;
 
-/// It keeps up with the clock, since a backup is mended under the epoch of the process that made it.
-fn next_journal_serial() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(0);
-    NEXT.fetch_max(UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64, Relaxed);
-    NEXT.fetch_add(1, Relaxed)
-}
+/// Numbers this process's journal writes, so that a server can refuse one that arrives late.
+static JOURNAL_WRITES: AtomicU64 = AtomicU64::new(1);
+/// Tells these numbers from those of another process with the same epoch.
+static COUNTER: LazyLock<u64> = LazyLock::new(unique_number);
 
 pub(crate) struct RemoteRack {
     link: Arc<Link>,
@@ -250,7 +248,7 @@ impl Rack for RemoteRack {
         self.perform(Operation::WriteJournal(proto::WriteJournal {
             at: Some(at.into()),
             epoch: epoch.0,
-            serial: next_journal_serial(),
+            serial: JOURNAL_WRITES.fetch_add(1, Relaxed),
             counter: *COUNTER,
             staged,
             offset,
