@@ -25,8 +25,9 @@ isolate() {
     # shellcheck disable=SC2064
     trap "rm -rf '$work'" EXIT
     # Its copies of the machine's rackfs mounts would keep their daemons from ending.
+    # So would the racks' copies of its own, unless unmounts reach them, as they do under systemd.
     ISOLATED=1 RACKFS=$RACKFS unshare --net --pid --mount-proc --kill-child --wd "$work" \
-        sh -c 'umount -ailc -t fuse.rackfs; exec "$@"' sh "$script" "$@"
+        sh -c 'umount -ailc -t fuse.rackfs; mount --make-rshared / && exec "$@"' sh "$script" "$@"
     exit
 }
 
