@@ -1,16 +1,16 @@
 //! A short stand-in for a chunk, with which parity is checked far from the disks.
 //!
-//! A row is read as a polynomial whose coefficients are runs of eight columns, and its fold is the
-//! remainder modulo y³² + y²² + y² + y + 1. That only adds columns to columns, alike in every row
+//! A row is read as a polynomial whose coefficients are runs of four columns, and its fold is the
+//! remainder modulo y²⁰ + y⁶ + y⁴ + y + 1. That only adds columns to columns, alike in every row
 //! and shard, so the folds of a sound stripe are a sound stripe. Errors cancel only if they are a
-//! multiple of that polynomial, which is primitive: no two are, and no burst of under 250 bytes.
+//! multiple of that polynomial, which is primitive: no two are, and no burst of under 75 bytes.
 
 use super::Stripe;
 
-const WORD_BYTES: usize = size_of::<u64>();
-const DEGREE: usize = 32;
+const WORD_BYTES: usize = size_of::<u32>();
+const DEGREE: usize = 20;
 /// How far below the highest term each of the others is.
-const TAPS: [usize; 4] = [DEGREE - 22, DEGREE - 2, DEGREE - 1, DEGREE];
+const TAPS: [usize; 4] = [DEGREE - 6, DEGREE - 4, DEGREE - 1, DEGREE];
 
 /// The fold of each row, row after row.
 pub(super) fn fold(stripe: Stripe, payload: &[u8]) -> Vec<u8> {
@@ -20,8 +20,8 @@ pub(super) fn fold(stripe: Stripe, payload: &[u8]) -> Vec<u8> {
         let mut last = [0; WORD_BYTES];
         last[..rest.len()].copy_from_slice(rest);
         words.clear();
-        words.extend(whole.iter().copied().map(u64::from_le_bytes));
-        words.push(u64::from_le_bytes(last));
+        words.extend(whole.iter().copied().map(u32::from_le_bytes));
+        words.push(u32::from_le_bytes(last));
         let remainder = words.len().saturating_sub(DEGREE);
         for index in 0..remainder {
             let word = words[index];

@@ -177,7 +177,7 @@ fn a_chunk_with_the_wrong_digest_is_not_read_even_as_a_last_resort() {
 #[test]
 fn wrong_parity_is_reported_and_the_files_move_to_a_new_stripe() {
     // Errors that a plain sum of words or blocks would cancel.
-    for offsets in [&[CHUNK_BYTES - 1][..], &[0, 256], &[5, 5 + BLOCK_BYTES]] {
+    for offsets in [&[CHUNK_BYTES - 1][..], &[0, 80], &[5, 5 + BLOCK_BYTES]] {
         let pool = OneStripe::new().with_wrong_parity(10, offsets);
         let found = report(&pool.fs);
         assert!(
