@@ -15,7 +15,7 @@ pub(crate) struct Mount {
 
 /// Every mount, oldest first.
 pub(crate) fn all() -> io::Result<Vec<Mount>> {
-    let table = fs::read("/proc/self/mountinfo")?;
+    let table = fs::read("/proc/thread-self/mountinfo")?;
     Ok(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 

@@ -198,9 +198,7 @@ fn bind_mounts_are_served_until_the_last_is_unmounted() {
 fn another_mount_namespace_is_served_until_it_ends() {
     let pool = Pool::init("");
     let daemon = Daemon::start(&pool);
-    // It lets go of other tests' mounts, whose daemons it would keep too.
-    let script = r#"findmnt -rno TARGET -t fuse.rackfs | grep -vxF "$SCRATCH/mnt" | xargs -r umount -ilc
-        touch ready; read -r line; echo "$line" >mnt/file"#;
+    let script = r#"touch ready; read -r line; echo "$line" >mnt/file"#;
     let mut container = pool.command("unshare");
     let mut container =
         container.args(["--mount", "bash", "-c", script]).stdin(Stdio::piped()).spawn().unwrap();

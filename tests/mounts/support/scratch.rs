@@ -1,5 +1,6 @@
 //! A test's directory, and the commands that it runs there.
 
+use std::cell::Cell;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
@@ -7,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::{env, fs};
 
+use nix::mount::{MsFlags, mount};
 use serde_json::Value;
 
 pub const REPOSITORY: &str = env!("CARGO_MANIFEST_DIR");
@@ -42,6 +44,7 @@ impl Scratch {
     }
 
     fn within(parent: &Path) -> Self {
+        isolate_mounts();
         let directory = tempfile::Builder::new().prefix("rackfs-test-").tempdir_in(parent).unwrap();
         let root = directory.keep().canonicalize().unwrap();
         fs::set_permissions(&root, fs::Permissions::from_mode(0o755)).unwrap();
@@ -127,5 +130,16 @@ impl Drop for Scratch {
         // Waiting closes its input first.
         let is_clean = self.janitor.wait().unwrap().success();
         assert!(is_clean || std::thread::panicking(), "{:?} could not be removed", self.root);
+    }
+}
+
+/// Gives this test's thread a mount namespace. Otherwise a test that makes one would copy the
+/// mounts of those running beside it, and keep their daemons from ending. Only root can do either.
+fn isolate_mounts() {
+    thread_local!(static IS_ISOLATED: Cell<bool> = const { Cell::new(false) });
+    // SAFETY: the call takes no pointers, and changes only this thread's view of the mounts.
+    if !IS_ISOLATED.replace(true) && unsafe { libc::unshare(libc::CLONE_NEWNS) } == 0 {
+        let flags = MsFlags::MS_REC | MsFlags::MS_SLAVE;
+        mount(None::<&str>, "/", None::<&str>, flags, None::<&str>).unwrap();
     }
 }
