@@ -6,7 +6,8 @@ use std::process::ExitCode;
 use anyhow::{Context, anyhow, ensure};
 use nix::unistd::{getegid, geteuid};
 
-use super::output::{count, print};
+use super::outlook::Outlook;
+use super::output::print;
 use super::shape::ShapeArgs;
 use crate::daemon::mount_point;
 use crate::fs::{Caller, Fs};
@@ -18,6 +19,9 @@ use crate::rack::remote::HostPort;
 pub(crate) struct Args {
     /// The directory for the pool's config and repair log, and by default for its nodes
     pool: PathBuf,
+    /// Nodes that are each a rack of their own: empty or absent directories, one on each disk
+    #[arg(value_name = "DISK", conflicts_with = "rack_list")]
+    disks: Vec<PathBuf>,
     #[command(flatten)]
     shape: ShapeArgs,
     /// One rack: its nodes, each an empty or absent directory, or its server; repeat it for every rack
@@ -34,19 +38,19 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let directory = mount_point::pool_directory(&args.pool)?;
-    ensure!(
-        args.rack_list.len() != 1,
-        "--rack gives one rack, and a pool needs at least two; repeat it for each"
-    );
     let keys = args.keys.map(absolute).transpose()?;
     let racks = match &keys {
         Some(keys) => ask_servers(&args.rack_list, keys),
-        None => args.rack_list.iter().map(|rack| parse_rack(&directory, rack)).collect(),
+        None if args.disks.is_empty() => {
+            args.rack_list.iter().map(|rack| parse_rack(&directory, rack)).collect()
+        }
+        None => args.disks.iter().map(|disk| parse_disk(&directory, disk)).collect(),
+    }?;
+    let shape = match args.disks.len() {
+        0 => args.shape.on_racks(&racks.iter().map(|rack| rack.nodes.len()).collect::<Vec<_>>()),
+        disks => args.shape.on_disks(disks),
     }?;
     let racks = (!racks.is_empty()).then_some(racks);
-    let sizes: Option<Vec<usize>> =
-        racks.as_ref().map(|racks| racks.iter().map(|rack| rack.nodes.len()).collect());
-    let shape = args.shape.shape(sizes.as_deref())?;
     let keys = keys.map(|keys| Pool::stored_path(&directory, &keys));
     // Parsed here, as clap would repeat a refused URL, password and all.
     let metadata =
@@ -55,14 +59,12 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let config = Config { keys, metadata, ..Config::new(&shape, racks) };
 
     let pool = Pool::create(&directory, config.clone())?;
-    Fs::create(pool, Caller { uid: geteuid().as_raw(), gid: getegid().as_raw() })?;
+    let fs = Fs::create(pool, Caller { uid: geteuid().as_raw(), gid: getegid().as_raw() })?;
     config.save(&directory)?;
-    print(&format!(
-        "Made {directory:?}: {shape}.\nIt takes {:.2} times the size of its data, and survives the loss of any {}.\n{}",
-        shape.overhead(),
-        count(shape.parity(), "node"),
-        shape.advice().map(|advice| format!("Note: {advice}.")).unwrap_or_default(),
-    ))?;
+    let outlook = Outlook::new(&shape)?.on_nodes(&fs.pool.node_sizes(), &fs.pool.capacity());
+    let notes = [outlook.advice(), shape.advice()].into_iter().flatten();
+    let notes: String = notes.map(|note| format!("Note: {note}.\n")).collect();
+    print(&format!("Made {directory:?}.\n{outlook}{notes}"))?;
     if config.metadata.is_some() {
         print(super::metadata::DURABILITY)?;
     }
@@ -74,6 +76,20 @@ fn ask_servers(racks: &[String], keys: &Path) -> anyhow::Result<Vec<RackConfig>>
     let addresses =
         addresses.map_err(|error| anyhow!("{error}; with --keys, every rack is a server"))?;
     Servers::new(addresses, keys, DEFAULT_NODE_TIMEOUT)?.for_new_pool()
+}
+
+fn parse_disk(pool: &Path, disk: &Path) -> anyhow::Result<RackConfig> {
+    let text = disk.to_string_lossy();
+    ensure!(
+        text.parse::<HostPort>().is_err(),
+        "{text} is a server, which is given as --rack {text} with --keys DIR; for a directory, write ./{text}"
+    );
+    ensure!(
+        !text.contains(',') || disk.exists(),
+        "{disk:?} has a comma; separate disks with spaces, or give the nodes of one rack with --rack"
+    );
+    let path = absolute(disk).with_context(|| format!("{disk:?} is not a path"))?;
+    Ok(RackConfig { address: None, nodes: vec![Pool::stored_path(pool, &path)] })
 }
 
 fn parse_rack(pool: &Path, paths: &str) -> anyhow::Result<RackConfig> {

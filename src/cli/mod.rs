@@ -6,6 +6,7 @@ mod keys;
 mod manuals;
 mod metadata;
 mod mount;
+mod outlook;
 mod output;
 mod plan;
 mod progress;

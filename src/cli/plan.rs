@@ -6,27 +6,60 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::output::{count, print};
+use super::outlook::Outlook;
+use super::output::print;
 use super::shape::ShapeArgs;
 use super::units::{duration, parse_size, parse_speed};
 use crate::code::{Family, Shape};
 
 #[derive(Debug, clap::Args)]
+#[command(group = clap::ArgGroup::new("sizes").args(["disks", "rack_list", "disk_size"]))]
 pub(crate) struct Args {
+    /// The sizes of disks that are each a rack of their own, such as 4TB 4TB 8TB
+    #[arg(value_name = "SIZE", value_parser = parse_size)]
+    disks: Vec<f64>,
+
+    /// The sizes of one rack's nodes; repeat it for every rack
+    #[arg(long = "rack", value_name = "SIZE,SIZE,…", value_parser = parse_rack)]
+    rack_list: Vec<RackSizes>,
+
     /// Print JSON
     #[arg(long)]
     json: bool,
 
-    /// The data on one node, such as 16TB or 512GiB, to estimate its rebuild time
-    #[arg(long, value_name = "SIZE", requires = "uplink", value_parser = parse_size)]
+    /// The size of every node, such as 16TB or 512GiB
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     disk_size: Option<f64>,
 
-    /// The speed of a rack's uplink, such as 10Gbit or 500MB/s
-    #[arg(long, value_name = "SPEED", requires = "disk_size", value_parser = parse_speed)]
+    /// The speed of a rack's uplink, such as 10Gbit or 500MB/s, to estimate a full node's rebuild time
+    #[arg(long, value_name = "SPEED", requires = "sizes", value_parser = parse_speed)]
     uplink: Option<f64>,
 
     #[command(flatten)]
     shape: ShapeArgs,
+}
+
+#[derive(Clone, Debug)]
+struct RackSizes(Vec<f64>);
+
+fn parse_rack(text: &str) -> Result<RackSizes, &'static str> {
+    text.split(',').map(|size| parse_size(size.trim())).collect::<Result<_, _>>().map(RackSizes)
+}
+
+impl Args {
+    /// The shape, and the size of each of its nodes if that was given.
+    fn layout(&self) -> Result<(Shape, Vec<f64>)> {
+        if !self.disks.is_empty() {
+            return Ok((self.shape.on_disks(self.disks.len())?, self.disks.clone()));
+        }
+        let racks = self.rack_list.iter().map(|rack| &rack.0);
+        let shape = self.shape.on_racks(&racks.clone().map(Vec::len).collect::<Vec<_>>())?;
+        let sizes = match self.disk_size {
+            Some(bytes) => vec![bytes; shape.nodes()],
+            None => racks.flatten().copied().collect(),
+        };
+        Ok((shape, sizes))
+    }
 }
 
 /// Traffic and reads are in bytes per repaired byte, for one lost node, averaged over the nodes.
@@ -40,6 +73,8 @@ struct Report {
     overhead: f64,
     tolerates_nodes: usize,
     tolerates_racks: usize,
+    #[serde(flatten)]
+    outlook: Outlook,
     rows: usize,
     rows_bound: Option<usize>,
     inter_rack: f64,
@@ -58,15 +93,17 @@ struct Report {
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let shape = args.shape.shape(None)?;
+    let (shape, sizes) = args.layout()?;
+    let smallest = sizes.iter().copied().reduce(f64::min);
     // Everything that the helpers send enters through the host rack's one uplink.
-    let seconds_per_disk = args.disk_size.zip(args.uplink).map(|(bytes, speed)| bytes / speed);
-    let report = Report::new(&shape, seconds_per_disk);
+    let seconds_per_disk = smallest.zip(args.uplink).map(|(bytes, speed)| bytes / speed);
+    let node_bytes: Vec<u64> = sizes.iter().map(|&bytes| bytes as u64).collect();
+    let report = Report::new(&shape, &node_bytes, seconds_per_disk)?;
     let mut out = String::new();
     if args.json {
         out = serde_json::to_string_pretty(&report)?;
     } else {
-        report.write_summary(&mut out, &shape)?;
+        report.write_summary(&mut out)?;
         report.write_comparison(&mut out, seconds_per_disk)?;
     }
     print(&out)?;
@@ -74,9 +111,9 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
 }
 
 impl Report {
-    fn new(shape: &Shape, seconds_per_disk: Option<f64>) -> Self {
+    fn new(shape: &Shape, node_bytes: &[u64], seconds_per_disk: Option<f64>) -> Result<Self> {
         let figures = shape.repair_figures();
-        Self {
+        Ok(Self {
             code: shape.family(),
             rack_sizes: shape.rack_sizes().to_vec(),
             data_nodes: shape.data_nodes(),
@@ -85,6 +122,7 @@ impl Report {
             overhead: shape.overhead(),
             tolerates_nodes: shape.parity(),
             tolerates_racks: shape.survives().0,
+            outlook: Outlook::new(shape)?.on_blank_nodes(node_bytes),
             rows: shape.rows(),
             rows_bound: shape.rows_bound(),
             inter_rack: figures.inter_rack,
@@ -101,28 +139,15 @@ impl Report {
             reed_solomon_rebuild_seconds: seconds_per_disk
                 .map(|seconds| seconds * figures.reed_solomon),
             advice: shape.advice(),
-        }
+        })
     }
 
-    fn write_summary(&self, out: &mut impl Write, shape: &Shape) -> fmt::Result {
-        let racks = match shape.survives() {
-            (0, _) => "but not a whole rack".to_owned(),
-            (racks, 0) => format!("such as {}", count(racks, "whole rack")),
-            (racks, nodes) => {
-                format!("such as {} and {} more", count(racks, "whole rack"), count(nodes, "node"))
-            }
-        };
+    fn write_summary(&self, out: &mut impl Write) -> fmt::Result {
         let rows_bound = self.rows_bound.map_or(
             "the paper's bound needs equal racks whose size divides the data nodes".to_owned(),
             |rows| format!("bound for a code that also reads the least: {rows}"),
         );
-        writeln!(out, "Shape     {shape}")?;
-        writeln!(
-            out,
-            "Overhead  {:.2}× ({} data + {} parity)",
-            self.overhead, self.data_nodes, self.parity
-        )?;
-        writeln!(out, "Survives  any {}, {racks}", count(self.parity, "node"))?;
+        write!(out, "{}", self.outlook)?;
         writeln!(out, "Rows      {} a shard ({rows_bound})", self.rows)
     }
 
@@ -155,7 +180,8 @@ impl Report {
                 .map_or(String::new(), |seconds| format!("{:>14}", duration(seconds * inter_rack)));
             writeln!(out, "  {name:<28}{inter_rack:>14.2}{disk_read:>17}{time}")?;
         }
-        for note in self.notes(seconds_per_disk.is_some()) {
+        let on_writes = self.outlook.advice();
+        for note in on_writes.as_deref().into_iter().chain(self.notes(seconds_per_disk.is_some())) {
             writeln!(out, "\nNote: {note}.")?;
         }
         Ok(())
@@ -185,7 +211,7 @@ mod tests {
     #[test]
     fn the_default_shape_rebuilds_four_times_as_fast_as_reed_solomon() {
         let shape = Shape::uniform(Family::LowAccess, 4, 3, None, None).unwrap();
-        let report = serde_json::to_value(Report::new(&shape, Some(100.0))).unwrap();
+        let report = serde_json::to_value(Report::new(&shape, &[], Some(100.0)).unwrap()).unwrap();
         let expected = [
             ("overhead", 1.5),
             ("rows", 16.0),

@@ -35,6 +35,11 @@ impl Shape {
         (racks, self.parity() - nodes)
     }
 
+    /// How many whole racks, whichever they are, have no more than `nodes` nodes together.
+    pub(crate) fn racks_within(&self, nodes: usize) -> usize {
+        largest_within(self.rack_sizes().to_vec(), nodes).0
+    }
+
     /// The cost of rebuilding one node, averaged over all nodes.
     pub fn repair_figures(&self) -> RepairFigures {
         let by_rack: Vec<_> = (0..self.racks()).map(|rack| self.repair_figures_in(rack)).collect();

@@ -12,6 +12,9 @@ pub(super) fn refusal(
     parity: Option<usize>,
     helper_racks: Option<usize>,
 ) -> ShapeError {
+    if let Some(shape) = each_node_a_rack(family, rack_sizes, parity) {
+        return ShapeError(format!("{reason}; to make each node a rack, try {}", flags(&shape)));
+    }
     let largest_rack = rack_sizes.iter().copied().max().unwrap_or(USUAL_RACK_SIZE);
     let wanted_parity = parity.unwrap_or(largest_rack.saturating_add(1));
     let with_parity = |parity| Shape::checked(family, rack_sizes, Some(parity), None).ok();
@@ -29,6 +32,13 @@ pub(super) fn refusal(
     suggestions.dedup();
     suggestions.truncate(MAX_SUGGESTIONS);
     ShapeError(format!("{reason}; try {}", suggestions.join(" or ")))
+}
+
+/// Whoever asks for one rack has one machine, and only so many disks.
+fn each_node_a_rack(family: Family, rack_sizes: &[usize], parity: Option<usize>) -> Option<Shape> {
+    let &[nodes @ ..=NodeSet::CAPACITY] = rack_sizes else { return None };
+    let mut parities = parity.into_iter().chain([Shape::parity_for_disks(nodes)]);
+    parities.find_map(|parity| Shape::checked(family, &vec![1; nodes], Some(parity), None).ok())
 }
 
 /// The numbers from 1 to `most`.

@@ -48,8 +48,8 @@ impl TryFrom<Unchecked> for Shape {
 }
 
 impl Shape {
-    /// Checks a shape. `parity` defaults to one more than the largest rack, and `helper_racks` to
-    /// as many as leave the rows practical.
+    /// Checks a shape. `parity` defaults to one more than the largest rack, or to the most that
+    /// the racks allow if that is less, and `helper_racks` to as many as leave the rows practical.
     pub fn new(
         family: Family,
         rack_sizes: &[usize],
@@ -73,7 +73,14 @@ impl Shape {
         Self::new(family, &rack_sizes, parity, helper_racks)
     }
 
-    pub(super) fn checked(
+    /// The parity for disks that are each a rack. A commit must reach one node more than may be
+    /// lost, so three disks with 2 parity would be read-only after their first loss.
+    pub(crate) fn parity_for_disks(disks: usize) -> usize {
+        disks.saturating_sub(2).clamp(1, 2)
+    }
+
+    /// Like [`new`](Self::new), but a refusal is only its reason.
+    pub(crate) fn checked(
         family: Family,
         rack_sizes: &[usize],
         parity: Option<usize>,
@@ -82,7 +89,7 @@ impl Shape {
         check_racks(family, rack_sizes)?;
         let mut shape =
             Self { family, rack_sizes: rack_sizes.to_vec(), parity: 0, helper_racks: 0 };
-        shape.parity = parity.unwrap_or(shape.largest_rack() + 1);
+        shape.parity = parity.unwrap_or((shape.largest_rack() + 1).min(shape.most_parity()));
         shape.check_parity()?;
 
         let (fewest, most) = (shape.data_racks(), shape.racks() - 1);
@@ -110,8 +117,12 @@ impl Shape {
         if shape.check_practical().is_ok() { Ok(shape) } else { Err(reason) }
     }
 
+    fn most_parity(&self) -> usize {
+        self.nodes() - self.largest_rack()
+    }
+
     fn check_parity(&self) -> Result<(), String> {
-        let most = self.nodes() - self.largest_rack();
+        let most = self.most_parity();
         if (1..=most).contains(&self.parity) {
             return Ok(());
         }

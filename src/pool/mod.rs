@@ -31,7 +31,7 @@ pub(crate) use recover::{recover_config, recover_served_config};
 pub(crate) use roster::{Backoff, Member, NodeState, Roster};
 pub(crate) use servers::Servers;
 pub(crate) use sizes::Sizes;
-pub(crate) use space::Usage;
+pub(crate) use space::{Capacity, Usage};
 use survey::Survey;
 
 use crate::code::Shape;

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::{Member, Pool, Roster, Sizes};
+use crate::code::Shape;
 
 /// For a label, a promise, a stamp and the commits of a small journal, with their directories.
 const SMALL_FILES_BYTES: u64 = 64 << 10;
@@ -27,6 +28,23 @@ pub(crate) struct Capacity {
     pub free_bytes: u64,
     /// Whether there is room for more than a rewrite of the journal as it is.
     pub lets_metadata_grow: bool,
+}
+
+impl Capacity {
+    /// That of a pool that is yet to be made, whose smallest node has `node_bytes`.
+    pub fn of_blank_nodes(shape: &Shape, node_bytes: u64) -> Self {
+        Self::new(shape, node_bytes, node_bytes, SMALL_FILES_BYTES)
+    }
+
+    fn new(shape: &Shape, total_bytes: u64, room: u64, journal_reserve_bytes: u64) -> Self {
+        // More than the reserves hold, so that a pool that its own data has filled seldom needs them.
+        let kept_back = 3 * Sizes::new(shape, total_bytes).segment_bytes + journal_reserve_bytes;
+        Self {
+            total_bytes,
+            free_bytes: room.saturating_sub(kept_back),
+            lets_metadata_grow: room > journal_reserve_bytes,
+        }
+    }
 }
 
 impl Usage {
@@ -75,13 +93,13 @@ impl Pool {
 
         let own_bytes = self.usage.shard_bytes.load(Relaxed) + self.usage.journal_bytes();
         let room = total_bytes.saturating_sub(own_bytes).min(on_quorum.unwrap_or(0));
-        // More than the reserves hold, so that a pool that its own data has filled seldom needs them.
-        let kept_back = 3 * self.sizes_on(total_bytes).segment_bytes + self.journal_reserve_bytes();
-        Capacity {
-            total_bytes,
-            free_bytes: room.saturating_sub(kept_back),
-            lets_metadata_grow: room > self.journal_reserve_bytes(),
-        }
+        Capacity::new(&self.shape, total_bytes, room, self.journal_reserve_bytes())
+    }
+
+    /// The size of each node in reach.
+    pub fn node_sizes(&self) -> Vec<u64> {
+        let roster = self.roster();
+        roster.readable().map(|member| share(&roster, member, member.space.total_bytes)).collect()
     }
 
     /// How many nodes could store their part of `data_bytes` more, if need be out of their reserves.

@@ -14,6 +14,8 @@ fn defaults_follow_the_racks() {
     assert_eq!(summary(Family::OptimalUpdate, 4, 6), (7, 3, 16));
     assert_eq!(summary(Family::OptimalAccess, 6, 1), (2, 5, 64));
     assert_eq!(summary(Family::ScalarRs, 3, 3), (4, 2, 770));
+    // Two racks have no room for more.
+    assert_eq!(summary(Family::LowAccess, 2, 2), (2, 1, 1));
     // Eleven helpers would need 4096 rows.
     assert_eq!(summary(Family::LowAccess, 12, 3), (4, 10, 1));
     // Six would need 3⁷ rows.
@@ -102,12 +104,15 @@ fn suggested(message: &str) -> Vec<Shape> {
 fn a_refusal_is_one_line_with_its_reason_and_shapes_that_work() {
     use Family::*;
     let cases = [
-        (LowAccess, 1, 3, None, None, "at least 2 racks"),
+        (LowAccess, 1, 1, None, None, "at least 2 racks"),
+        (LowAccess, 1, 3, None, None, "--racks 3 --nodes-per-rack 1 --parity 1"),
+        (LowAccess, 1, 6, None, None, "--racks 6 --nodes-per-rack 1 --parity 2"),
+        (LowAccess, 1, 6, Some(3), None, "--racks 6 --nodes-per-rack 1 --parity 3"),
         (LowAccess, usize::MAX, usize::MAX, None, None, "more than 256 racks"),
         (LowAccess, 4, 0, None, None, "from 1 to 17 nodes, not 0"),
         (LowAccess, 4, usize::MAX, None, None, "from 1 to 17 nodes"),
         (LowAccess, 16, 17, None, None, "these racks have 272"),
-        (LowAccess, 2, 3, None, None, "parity must be from 1 to 3, not 4"),
+        (LowAccess, 2, 3, Some(4), None, "parity must be from 1 to 3, not 4"),
         (LowAccess, 4, 3, Some(0), None, "parity must be from 1 to 9"),
         (LowAccess, 4, 3, Some(usize::MAX), Some(usize::MAX), "parity must be from 1 to 9"),
         (LowAccess, 4, 3, None, Some(1), "from 2 to 3 helper racks"),

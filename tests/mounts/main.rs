@@ -27,6 +27,7 @@ mod restores;
 mod scripts;
 mod scrub;
 mod sharing;
+mod small_pools;
 mod space;
 mod suites;
 mod support;
