@@ -11,6 +11,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::{Deserialize, Serialize};
 use toml_edit::DocumentMut;
 
+use super::config_mistakes::{REBUILD, explain};
 use super::{DatabaseUrl, Quorum};
 use crate::code::{Family, Shape};
 use crate::rack::remote::HostPort;
@@ -25,17 +26,7 @@ const PREAMBLE: &str = "\
 # A rackfs pool. Node paths are relative to this file's directory, and may be edited while the
 # pool is not mounted. The id, the code and the numbers of nodes cannot change.
 #
-# Optional settings, to put above the first [[rack]]:
-#   write_quorum = 9             nodes that must take a commit; the default suits the shape
-#   node_timeout_seconds = 10    how long a node may take before it counts as dead
-#   scrub_every_days = 30        0 turns the periodic scrub off
-#   keep_unclaimed_days = 7      how long shards that the metadata does not name are kept
-#   upkeep_mib_per_second = 100  limits background heal, scrub and compaction; none by default
-#
-# With a `metadata` line, which `rackfs metadata move` sets and removes:
-#   lease_seconds = 30             how long a silent mount keeps its locks and its right to write
-#   metadata_timeout_seconds = 30  how long an operation waits for the database
-
+# To change a setting, take away the # before it. Settings belong above the first [[rack]].
 ";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -117,20 +108,11 @@ impl Config {
         if let Ok(Versioned { format_version }) = toml::from_str(text) {
             NewerFormat::check("the config", format_version)?;
         }
-        let line_at = |offset: usize| 1 + text.bytes().take(offset).filter(|&b| b == b'\n').count();
         let line_of = |key: &str| {
             let index = text.lines().position(|line| line.trim_start().starts_with(key));
             format!("line {}", index.unwrap_or(0) + 1)
         };
-        let config: Self = toml::from_str(text).map_err(|error| {
-            let line = line_at(error.span().map_or(0, |span| span.start));
-            let message = error.message().trim().replace('\n', "; ");
-            // Text that was pasted from a web page often has one, and no editor shows it.
-            match text.lines().nth(line - 1).is_some_and(|text| text.contains('\u{a0}')) {
-                true => anyhow!("line {line}: {message}; the line has a no-break space, retype it"),
-                false => anyhow!("line {line}: {}", message.replace("usize", "a whole number")),
-            }
-        })?;
+        let config: Self = toml::from_str(text).map_err(|error| anyhow!(explain(text, &error)))?;
         let shape = config.shape().with_context(|| line_of("parity"))?;
         Quorum::new(&shape, config.write_quorum).with_context(|| line_of("write_quorum"))?;
         ensure!(
@@ -154,7 +136,11 @@ impl Config {
 
     pub fn shape(&self) -> anyhow::Result<Shape> {
         let sizes: Vec<usize> = self.racks.iter().map(|rack| rack.nodes.len()).collect();
-        Ok(Shape::new(self.code, &sizes, Some(self.parity), Some(self.helper_racks))?)
+        Shape::checked(self.code, &sizes, Some(self.parity), Some(self.helper_racks)).map_err(
+            |reason| {
+                anyhow!("{reason}; a pool's shape cannot change, so undo the edit, or {REBUILD}")
+            },
+        )
     }
 
     pub fn path(&self, slot: Slot) -> &Path {
@@ -193,7 +179,27 @@ impl Config {
     }
 
     pub fn save(&self, directory: &Path) -> anyhow::Result<()> {
-        write_text(directory, &format!("{PREAMBLE}{}", self.to_toml()?))
+        let values = self.to_toml()?;
+        write_text(directory, &format!("{PREAMBLE}{}\n{values}", self.unset_settings()?))
+    }
+
+    /// A line for each setting that has no value, which is valid as soon as it is uncommented.
+    fn unset_settings(&self) -> anyhow::Result<String> {
+        let write_quorum = Quorum::new(&self.shape()?, None)?.write;
+        let settings = [
+            ("write_quorum", write_quorum, "nodes that must take a commit"),
+            ("node_timeout_seconds", 10, "how long a node may take before it counts as dead"),
+            ("scrub_every_days", 30, "0 turns the periodic scrub off"),
+            ("keep_unclaimed_days", 7, "how long shards that the metadata does not name are kept"),
+            ("upkeep_mib_per_second", 100, "limits heal, scrub and compaction; none by default"),
+            ("lease_seconds", 30, "on PostgreSQL: how long a silent mount keeps its rights"),
+            ("metadata_timeout_seconds", 30, "on PostgreSQL: how long an operation waits for it"),
+        ];
+        let set = toml::Table::try_from(self)?;
+        let unset = settings.into_iter().filter(|(key, ..)| !set.contains_key(*key));
+        let line =
+            |(key, value, meaning)| format!("# {:<29}  # {meaning}\n", format!("{key} = {value}"));
+        Ok(unset.map(line).collect())
     }
 
     /// Changes where the file says that the metadata is, and keeps its comments and layout.
@@ -304,15 +310,67 @@ mod tests {
         for (mistake, named) in [
             ("write_qorum = 2", "write_qorum"),
             ("write_quorum = 1", "from 2 to 3"),
-            ("write_quorum = \"2\"", "expected a whole number"),
+            ("write_quorum = \"2\"", "`write_quorum` must be a whole number without quotes"),
             ("write_quorum =\u{a0}2", "no-break space"),
-            ("node_timeout_seconds = 0", "nonzero"),
-            ("scrub_every_days = \"often\"", "often"),
+            ("node_timeout_seconds = 0", "must be a whole number from 1 to 65535, not 0"),
+            ("upkeep_mib_per_second = -1", "from 1 to 4294967295, not -1"),
+            ("scrub_every_days = \"often\"", "from 0 to 65535, not \"often\""),
+            ("scrub_every_days = 30d", "must be a whole number, with no unit"),
+            ("scrub_every_days = 30   0 turns the periodic scrub off", "put a # before"),
+            ("scrub_every_days: 30", "KEY = VALUE"),
+            ("keys = /etc/keys", "in straight quotes"),
+            ("keys = “/etc/keys”", "in straight quotes"),
+            ("parity = 1", "`parity` is set twice"),
+            ("metadata = postgres://ada:hush@host/files", "in straight quotes"),
+            ("metadata = \"postgres://ada:hush@host/files\"", "must not hold a password"),
+            ("metadata = [\"postgres://ada:hush@host/files\"]", "must be text"),
         ] {
             let text = TEXT.replacen("[[rack]]", &format!("{mistake}\n[[rack]]"), 1);
             let message = format!("{:#}", Config::parse(&text).unwrap_err());
             assert!(message.starts_with("line 5: ") && message.contains(named), "{message}");
+            assert!(!message.contains("hush"), "{message}");
         }
+    }
+
+    #[test]
+    fn a_misplaced_setting_or_a_damaged_file_is_given_a_way_forward() {
+        for (text, advice) in [
+            (
+                format!("{TEXT}scrub_every_days = 1\n"),
+                "line 11: `scrub_every_days` is a setting of the whole pool; move it above",
+            ),
+            (format!("{TEXT}node = 1\n"), "a rack has no `node`"),
+            (String::new(), "`rackfs recover`"),
+            ("\0".repeat(100), "`rackfs recover`"),
+            (TEXT[..TEXT.find("[[").unwrap()].into(), "`rackfs recover`"),
+            (TEXT.replace("parity = 1", "parity = 3"), "undo the edit"),
+        ] {
+            let message = format!("{:#}", Config::parse(&text).unwrap_err());
+            assert!(message.contains(advice), "{message}");
+        }
+    }
+
+    #[test]
+    fn every_setting_that_is_offered_can_be_uncommented_and_is_the_default() {
+        let directory = tempfile::tempdir().unwrap();
+        let saved = Config { scrub_every_days: Some(5), ..Config::parse(TEXT).unwrap() };
+        saved.save(directory.path()).unwrap();
+        let text = read_text(directory.path()).unwrap();
+        let uncomment = |line: &str| {
+            format!("{}\n", if line.contains(" = ") { line.trim_start_matches('#') } else { line })
+        };
+        let edited = Config::parse(&text.lines().map(uncomment).collect::<String>()).unwrap();
+        assert_eq!(edited.unset_settings().unwrap(), "");
+        assert_eq!((edited.write_quorum, edited.scrub_every_days), (Some(2), Some(5)));
+        let times = |config: &Config| {
+            [
+                config.node_timeout(),
+                config.keep_unclaimed(),
+                config.lease(),
+                config.metadata_timeout(),
+            ]
+        };
+        assert_eq!(times(&edited), times(&saved));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! A pool's config, its members and their health.
 
 mod config;
+mod config_mistakes;
 mod create;
 mod database_url;
 mod health;
