@@ -1,42 +1,14 @@
-//! Prometheus metrics over HTTP.
+//! Metrics in the text format of Prometheus.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread;
-
-use anyhow::anyhow;
-use tiny_http::{Header, Response, Server};
 
 use super::Daemon;
 use crate::pool::NodeState;
 use crate::upkeep::{Health, Status};
 
-pub(super) fn listen(address: SocketAddr) -> anyhow::Result<Server> {
-    Server::http(address).map_err(|error| {
-        anyhow!("cannot serve metrics on {address}: {error}; choose another address")
-    })
-}
+pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4";
 
-pub(super) fn serve(server: Server, daemon: &Arc<Daemon>) {
-    let daemon = Arc::clone(daemon);
-    thread::spawn(move || {
-        for request in server.incoming_requests() {
-            let (code, body) = match request.url().split('?').next() {
-                Some("/" | "/metrics") => render(&daemon)
-                    .map_or_else(|error| (500, format!("{error:#}\n")), |text| (200, text)),
-                _ => (404, "the metrics are at /metrics\n".into()),
-            };
-            let mut response = Response::from_string(body).with_status_code(code);
-            if let Ok(header) = Header::from_bytes("Content-Type", "text/plain; version=0.0.4") {
-                response.add_header(header);
-            }
-            request.respond(response).ok();
-        }
-    });
-}
-
-fn render(daemon: &Daemon) -> anyhow::Result<String> {
+pub(super) fn render(daemon: &Daemon) -> anyhow::Result<String> {
     let (fs, counters) = (&daemon.fs, &daemon.fs.counters);
     let (status, repairs) = (Status::of(fs, false)?, fs.store.ledger.totals()?);
     let last_scrub =

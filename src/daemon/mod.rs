@@ -1,14 +1,17 @@
 //! A running mount, from its start to its last commit.
 
 mod control;
+mod http;
 mod kernel;
 pub(crate) mod logging;
 mod metrics;
 pub(crate) mod mount_point;
 mod options;
+mod pages;
 mod requests;
 mod shutdown;
 
+use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
@@ -16,7 +19,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -91,7 +94,7 @@ pub(crate) fn start(
         );
     }
     let point = mount_point::prepare(point, directory, &config, options.nonempty)?;
-    let metrics = options.metrics.map(metrics::listen).transpose()?;
+    let metrics = options.metrics.map(listen).transpose()?;
     let fuse_config = options.fuse_config(directory)?;
     control::Socket::check_possible(directory)?;
     mount_point::rehearse(&point, &fuse_config)?;
@@ -135,11 +138,18 @@ pub(crate) fn start(
         stop.send(Stop::Disconnected)
     });
     socket.serve(&daemon)?;
-    if let Some(server) = metrics {
-        metrics::serve(server, &daemon);
+    if let Some(listener) = metrics {
+        let daemon = Arc::clone(&daemon);
+        http::serve(listener, move |uri| pages::render(&daemon, uri))?;
     }
     log::info!("mounted {directory:?} at {point:?}");
     Ok(Running { daemon, stops, socket })
+}
+
+fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).map_err(|error| {
+        anyhow!("cannot serve metrics on {address}: {error}; choose another address")
+    })
 }
 
 impl Running {

@@ -7,6 +7,7 @@
 mod convert;
 mod errno;
 mod handle;
+mod locks;
 mod mappings;
 mod reads;
 mod replies;
@@ -23,7 +24,7 @@ use fuser::{
     BsdFileFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
     LockOwner, MountOption, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
     ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, Session, TimeOrNow, WriteFlags,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, Session, TimeOrNow, WriteFlags,
 };
 
 use crate::fs::{Caller, Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
@@ -365,8 +366,7 @@ impl Filesystem for Adapter {
         reply: ReplyLock,
     ) {
         let Some(shared) = &self.shared else { return reply.error(fuser::Errno::ENOSYS) };
-        shared
-            .test_lock(shared::lock_request((ino, handle, owner), (first, last), kind, pid), reply);
+        shared.locks.test(locks::request((ino, handle, owner), (first, last), kind, pid), reply);
     }
 
     fn setlk(
@@ -383,8 +383,13 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let Some(shared) = &self.shared else { return reply.error(fuser::Errno::ENOSYS) };
-        let lock = shared::lock_request((ino, handle, owner), (first, last), kind, pid);
-        respond!(reply, lock, lock => shared.set_lock(request.pid(), lock, waits, reply));
+        let lock = locks::request((ino, handle, owner), (first, last), kind, pid);
+        respond!(reply, lock, lock => shared.locks.set(request.request_id(), lock, waits, reply));
+    }
+
+    /// Only the wait for a lock has no end of its own. Every other request is carried out.
+    fn interrupt(&self, _: &Request, id: RequestId) -> Result<(), fuser::Errno> {
+        self.shared.as_ref().map(|shared| shared.locks.end_wait(id)).ok_or(fuser::Errno::ENOSYS)
     }
 
     fn release(

@@ -6,14 +6,13 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
-use fuser::{Errno, FileHandle, INodeNo, InitFlags, LockOwner, Notifier, ReplyEmpty, ReplyLock};
+use fuser::{FileHandle, INodeNo, InitFlags, LockOwner, Notifier};
 use parking_lot::Mutex;
 
 use super::handle::Handle;
-use super::replies::{done, respond};
-use crate::fs::{Fs, FsError, FsResult, LockKind, LockRequest};
+use super::locks::Locks;
+use crate::fs::{Fs, FsError, FsResult};
 use crate::meta::Ino;
 
 pub(super) const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_LOCKS
@@ -21,11 +20,11 @@ pub(super) const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_LOCKS
     .union(InitFlags::FUSE_AUTO_INVAL_DATA)
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
 
-const LONGEST_LOCK_PAUSE: Duration = Duration::from_millis(50);
 /// The kernel follows up a failure at once, so a request after this long belongs to another call.
 const RETRY_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Shared {
+    pub locks: Arc<Locks>,
     fs: Arc<Fs>,
     notifier: Arc<OnceLock<Notifier>>,
     handles: AtomicU64,
@@ -38,7 +37,8 @@ pub(super) struct Shared {
 impl Shared {
     pub fn new(fs: Arc<Fs>, notifier: Arc<OnceLock<Notifier>>) -> Self {
         let (retrying, failed_writes) = Default::default();
-        Self { fs, notifier, handles: AtomicU64::new(0), retrying, failed_writes }
+        let locks = Arc::new(Locks::new(Arc::clone(&fs), Arc::clone(&notifier)));
+        Self { locks, fs, notifier, handles: AtomicU64::new(0), retrying, failed_writes }
     }
 
     pub fn open(&self, thread: u32, ino: Ino, flags: i32) -> FsResult<Handle> {
@@ -106,72 +106,4 @@ impl Shared {
             .ok();
         self.fs.close_file(ino);
     }
-
-    pub fn test_lock(&self, request: FsResult<LockRequest>, reply: ReplyLock) {
-        respond!(reply, request.and_then(|request| self.fs.blocking_lock(request)), found => match found {
-            Some(lock) => {
-                let kind = if lock.is_exclusive { libc::F_WRLCK } else { libc::F_RDLCK };
-                reply.locked(lock.first, lock.last, kind, lock.pid);
-            }
-            None => reply.locked(0, 0, libc::F_UNLCK, 0),
-        });
-    }
-
-    /// A lock is taken on a thread of its own. Waiting for it, or for the kernel to drop the
-    /// file's pages, would otherwise use up the threads that both depend on.
-    pub fn set_lock(&self, thread: u32, request: LockRequest, waits: bool, reply: ReplyEmpty) {
-        if request.kind == LockKind::Unlock {
-            return done(reply, self.fs.set_lock(request));
-        }
-        let (fs, notifier) = (Arc::clone(&self.fs), Arc::clone(&self.notifier));
-        // If there is no thread to be had, the dropped reply answers EIO.
-        let spawned = thread::Builder::new().name("lock".into()).spawn(move || {
-            let (mut pause, mut is_first) = (Duration::from_millis(1), true);
-            loop {
-                match fs.set_lock(request) {
-                    Err(FsError::Locked) if waits && is_signalled(thread) => {
-                        return reply.error(Errno::EINTR);
-                    }
-                    // `close` returns before we hear of it, so its lock may be just about to go.
-                    Err(FsError::Locked) if waits || is_first => thread::sleep(pause),
-                    locked => {
-                        notifier
-                            .get()
-                            .filter(|_| locked.is_ok())
-                            .map(|kernel| kernel.inval_inode(INodeNo(request.ino.0), 0, 0));
-                        return done(reply, locked);
-                    }
-                }
-                (pause, is_first) = (LONGEST_LOCK_PAUSE.min(2 * pause), false);
-            }
-        });
-        drop(spawned);
-    }
-}
-
-pub(super) fn lock_request(
-    (ino, handle, owner): (INodeNo, FileHandle, LockOwner),
-    (first, last): (u64, u64),
-    kind: i32,
-    pid: u32,
-) -> FsResult<LockRequest> {
-    let kind = match kind {
-        libc::F_RDLCK => LockKind::Shared,
-        libc::F_WRLCK => LockKind::Exclusive,
-        libc::F_UNLCK => LockKind::Unlock,
-        _ => return Err(FsError::Invalid),
-    };
-    Ok(LockRequest { ino: ino.into(), handle: handle.0, owner: owner.0, pid, first, last, kind })
-}
-
-/// Whether a thread has a signal to handle. `fuser` does not pass on the kernel's interrupts,
-/// and without this not even SIGKILL would end a wait for a lock.
-fn is_signalled(thread: u32) -> bool {
-    let status = fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
-    let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
-    let signals =
-        |name| field(name).and_then(|mask| u128::from_str_radix(mask, 16).ok()).unwrap_or(0);
-    // A signal to the whole process goes to its first thread.
-    let shared = if field("Tgid:") == field("Pid:") { signals("ShdPnd:") } else { 0 };
-    (signals("SigPnd:") | shared) & !signals("SigBlk:") != 0
 }
