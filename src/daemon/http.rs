@@ -59,7 +59,9 @@ pub(super) fn serve(
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
     let turns = Arc::new(Semaphore::new(MAX_PAGES_AT_ONCE));
     let site = Arc::new(Site { render: Box::new(render), turns });
-    thread::Builder::new().name("http".into()).spawn(move || runtime.block_on(site.run(listener)))?;
+    thread::Builder::new()
+        .name("http".into())
+        .spawn(move || runtime.block_on(site.run(listener)))?;
     Ok(())
 }
 

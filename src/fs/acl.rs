@@ -75,7 +75,6 @@ pub(super) fn admit<'a>(
         };
     }
     inode.mode = inode.mode & !0o777 | acl.mode();
-    // Supplementary groups do not reach us, so this errs on the side of dropping the bit.
     if caller.uid != 0 && caller.gid != inode.gid {
         inode.mode &= !libc::S_ISGID as u16;
     }

@@ -16,6 +16,8 @@ pub(crate) struct Changes {
     pub mtime: Option<Time>,
     /// Whether the change costs the file its setuid and setgid bits.
     pub drop_setid: bool,
+    /// Whether it costs the setgid bit even without group execute.
+    pub drop_setgid: bool,
 }
 
 impl Fs {
@@ -41,6 +43,9 @@ impl Fs {
             if changes.size.is_some() || changes.drop_setid {
                 drop_privileges(map, ino, &mut inode, changes.drop_setid);
             }
+            if changes.drop_setgid {
+                inode.mode &= !libc::S_ISGID as u16;
+            }
             if let Some(mode) = changes.mode {
                 inode.mode = mode;
                 acl::follow_mode(map, ino, &inode)?;
@@ -62,7 +67,7 @@ pub(super) fn drop_privileges(map: &mut dyn Map, ino: Ino, inode: &mut Inode, dr
         map.set_xattr(ino, CAPABILITY, None);
     }
     if drop_setid {
-        // Without group execute, the setgid bit grants nothing.
+        // Without group execute the setgid bit grants nothing, and the group's members keep it.
         let is_setgid = u32::from(inode.mode) & libc::S_IXGRP != 0;
         inode.mode &= !(libc::S_ISUID | if is_setgid { libc::S_ISGID } else { 0 }) as u16;
     }

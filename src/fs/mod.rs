@@ -33,7 +33,7 @@ pub(crate) use compact::Compaction;
 pub(crate) use data::{Allocation, Seek};
 pub(crate) use error::{FsError, FsResult};
 pub(crate) use locks::{LockKind, LockRequest};
-pub(crate) use namespace::{Caller, Listed, MAX_NAME_BYTES, NewInode};
+pub(crate) use namespace::{Caller, Listed, Listing, MAX_NAME_BYTES, NewInode};
 pub(crate) use rename::Rename;
 pub(crate) use sharing::Duty;
 pub(crate) use space::{Urgency, reclaimable_bytes};

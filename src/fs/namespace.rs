@@ -32,6 +32,13 @@ pub(crate) struct Listed {
     pub inode: Option<Inode>,
 }
 
+/// Part of a directory.
+pub(crate) struct Listing {
+    pub entries: Vec<Listed>,
+    /// Every entry that is made later gets a higher position than this.
+    pub last_position: u64,
+}
+
 impl NewInode<'_> {
     pub fn new(kind: Kind, mode: u16, owner: Caller) -> Self {
         Self { kind, mode, umask: 0, owner, device: 0, target: &[] }
@@ -126,7 +133,7 @@ impl Fs {
         })
     }
 
-    /// Up to `limit` entries after the position `after`, which is 0 at the start.
+    #[cfg(test)]
     pub fn list(
         &self,
         ino: Ino,
@@ -134,8 +141,20 @@ impl Fs {
         limit: usize,
         with_inodes: bool,
     ) -> FsResult<Vec<Listed>> {
-        let list = |map: &dyn Map| -> FsResult<Vec<Listed>> {
-            let parent = inode(map, ino)?.parent.ok_or(FsError::NotDirectory)?;
+        Ok(self.listing(ino, after, limit, with_inodes)?.entries)
+    }
+
+    /// Up to `limit` entries after the position `after`, which is 0 at the start.
+    pub fn listing(
+        &self,
+        ino: Ino,
+        after: u64,
+        limit: usize,
+        with_inodes: bool,
+    ) -> FsResult<Listing> {
+        let list = |map: &dyn Map| -> FsResult<Listing> {
+            let directory = inode(map, ino)?;
+            let parent = directory.parent.ok_or(FsError::NotDirectory)?;
             let dots =
                 [(&b"."[..], ino, 1), (b"..", parent, 2)].into_iter().filter(|dot| dot.2 > after);
             let dots = dots.map(|(name, ino, position)| {
@@ -149,10 +168,13 @@ impl Fs {
             if with_inodes {
                 map.prefetch_inodes(entries.iter().map(|(_, entry)| entry.ino))?;
             }
-            entries.into_iter().map(listed).collect()
+            Ok(Listing {
+                entries: entries.into_iter().map(listed).collect::<FsResult<_>>()?,
+                last_position: directory.last_position.max(FIRST_POSITION - 1),
+            })
         };
         self.read_settled(list, |all, ino| {
-            with_inodes && all.iter().any(|one| one.entry.ino == ino)
+            with_inodes && all.entries.iter().any(|one| one.entry.ino == ino)
         })
     }
 

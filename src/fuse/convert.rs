@@ -83,9 +83,7 @@ pub(super) fn rename(flags: RenameFlags) -> FsResult<Rename> {
     }
 }
 
-pub(super) fn allocation(mode: i32, caller: Caller) -> FsResult<Allocation> {
-    // Unlike for a write, the kernel does not say whether the caller may keep these bits.
-    let drop_setid = caller.uid != 0;
+pub(super) fn allocation(mode: i32, drop_setid: bool) -> FsResult<Allocation> {
     let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
         0 => Ok(Allocation { clear: false, extend, drop_setid }),

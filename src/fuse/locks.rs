@@ -50,9 +50,9 @@ impl Locks {
             let taken = locks.take(lock, waits, &interrupts);
             locks.end_wait(id);
             match taken {
-Ok(()) => reply.ok(),
-Err(errno) => reply.error(errno),
-}
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
         });
         // The dropped reply has answered EIO.
         if spawned.is_err() {

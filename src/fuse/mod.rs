@@ -5,12 +5,15 @@
 //! so that they never hide a lost shard from the next reader.
 
 mod convert;
+mod credentials;
 mod errno;
 mod handle;
+mod listings;
 mod locks;
 mod mappings;
 mod reads;
 mod replies;
+mod setid;
 mod shared;
 mod writes;
 
@@ -24,7 +27,8 @@ use fuser::{
     BsdFileFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
     LockOwner, MountOption, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
     ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, Session, TimeOrNow, WriteFlags,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, Session, TimeOrNow,
+    WriteFlags,
 };
 
 use crate::fs::{Caller, Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
@@ -47,6 +51,10 @@ pub(crate) struct Adapter {
     cache_time: Duration,
     /// Whether it is mounted with `-o sync`.
     is_synchronous: bool,
+    /// Whether it is mounted with that or `-o dirsync`.
+    commits_names: bool,
+    listings: listings::Listings,
+    setid: setid::SetidInodes,
     mappings: Arc<Mappings>,
     reads: Arc<Reads>,
     shared: Option<shared::Shared>,
@@ -61,10 +69,14 @@ impl Adapter {
         let notifier = Arc::new(OnceLock::new());
         let mappings = Arc::new(Mappings::new(Arc::clone(&notifier)));
         let is_synchronous = config.mount_options.contains(&MountOption::Sync);
-        let longest = if is_synchronous { SYNCHRONOUS_CACHE_TIME } else { Duration::MAX };
+        let commits_names = is_synchronous || config.mount_options.contains(&MountOption::DirSync);
+        let longest = if commits_names { SYNCHRONOUS_CACHE_TIME } else { Duration::MAX };
         let adapter = Self {
             cache_time: fs.meta.cache_time().min(longest),
             is_synchronous,
+            commits_names,
+            listings: Default::default(),
+            setid: Default::default(),
             mappings: Arc::clone(&mappings),
             reads: Reads::start(Arc::clone(&fs))?,
             shared: fs
@@ -108,6 +120,7 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.setid.forget(ino.into());
         self.fs.release(ino.into(), lookups);
     }
 
@@ -141,9 +154,9 @@ impl Filesystem for Adapter {
         }
         let (mode, atime, mtime) =
             (mode.map(convert::permissions), atime.map(convert::time), mtime.map(convert::time));
-        let changed = self
-            .fs
-            .set_attributes(ino.into(), Changes { mode, uid, gid, size, atime, mtime, drop_setid });
+        let drop_setgid = drop_setid && self.setid.is_outsider(request, ino.into());
+        let changes = Changes { mode, uid, gid, size, atime, mtime, drop_setid, drop_setgid };
+        let changed = self.fs.set_attributes(ino.into(), changes);
         self.attributes(request, reply, ino.into(), self.changed(changed));
     }
 
@@ -166,7 +179,7 @@ impl Filesystem for Adapter {
             .map(|kind| NewInode { device, ..new_inode(kind, mode, umask, owner) });
         self.entry(
             reply,
-            self.changed(
+            self.changed_names(
                 new.and_then(|new| self.fs.make(parent.into(), Some(name.as_bytes()), new)),
             ),
         );
@@ -183,7 +196,10 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = new_inode(Kind::Directory, mode, umask, owner);
-        self.entry(reply, self.changed(self.fs.make(parent.into(), Some(name.as_bytes()), new)));
+        self.entry(
+            reply,
+            self.changed_names(self.fs.make(parent.into(), Some(name.as_bytes()), new)),
+        );
     }
 
     fn symlink(
@@ -199,7 +215,10 @@ impl Filesystem for Adapter {
             target: target.as_os_str().as_bytes(),
             ..new_inode(Kind::Symlink, 0o777, 0, owner)
         };
-        self.entry(reply, self.changed(self.fs.make(parent.into(), Some(name.as_bytes()), new)));
+        self.entry(
+            reply,
+            self.changed_names(self.fs.make(parent.into(), Some(name.as_bytes()), new)),
+        );
     }
 
     fn create(
@@ -229,7 +248,7 @@ impl Filesystem for Adapter {
             }
             made => made,
         };
-        self.created(reply, flags, self.changed(made).inspect(|(ino, _)| self.fs.hold(*ino)));
+        self.created(reply, flags, self.changed_names(made).inspect(|(ino, _)| self.fs.hold(*ino)));
     }
 
     fn tmpfile(
@@ -250,16 +269,16 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let linked = self.changed(self.fs.link(ino.into(), parent.into(), name.as_bytes()));
+        let linked = self.changed_names(self.fs.link(ino.into(), parent.into(), name.as_bytes()));
         self.entry(reply, linked.map(|inode| (ino.into(), inode)));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.changed(self.fs.remove(parent.into(), name.as_bytes(), false)));
+        done(reply, self.changed_names(self.fs.remove(parent.into(), name.as_bytes(), false)));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.changed(self.fs.remove(parent.into(), name.as_bytes(), true)));
+        done(reply, self.changed_names(self.fs.remove(parent.into(), name.as_bytes(), true)));
     }
 
     fn rename(
@@ -277,7 +296,8 @@ impl Filesystem for Adapter {
             ((parent.into(), name.as_bytes()), (new_parent.into(), new_name.as_bytes()));
         done(
             reply,
-            convert::rename(flags).and_then(|how| self.changed(self.fs.rename(from, to, how))),
+            convert::rename(flags)
+                .and_then(|how| self.changed_names(self.fs.rename(from, to, how))),
         );
     }
 
@@ -317,7 +337,7 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -339,7 +359,8 @@ impl Filesystem for Adapter {
             reply.error(fuser::Errno::ENOTCONN);
         } else {
             let flags = open_flags.0;
-            self.answer_write(&Write { ino, handle, offset, data, flags, drop_setid }, reply);
+            let write = Write { ino, handle, offset, data, flags, drop_setid };
+            self.answer_write(request, &write, reply);
         }
     }
 
@@ -420,26 +441,42 @@ impl Filesystem for Adapter {
         done(reply, self.fs.sync());
     }
 
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.listings.open(), FopenFlags::empty());
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.listings.close(handle);
+        reply.ok();
+    }
+
     fn readdir(
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        self.list(reply, ino.into(), offset);
+        self.list(reply, ino.into(), handle, offset);
     }
 
     fn readdirplus(
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.list_with_attributes(reply, ino.into(), offset);
+        self.list_with_attributes(reply, ino.into(), handle, offset);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -460,9 +497,10 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let set = |mode| {
-            self.fs.set_xattr(ino.into(), name.as_bytes(), Some(value), mode, caller(request))
-        };
+        // An ACL leaves setgid to any member of the group, whichever group is their first.
+        let mut caller = caller(request);
+        caller.gid = self.setid.claimed_group(request, ino.into()).unwrap_or(caller.gid);
+        let set = |mode| self.fs.set_xattr(ino.into(), name.as_bytes(), Some(value), mode, caller);
         done(reply, self.changed(convert::xattr_mode(flags).and_then(set)));
     }
 
@@ -496,8 +534,11 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let allocated = convert::allocation(mode, caller(request))
-            .and_then(|how| self.fs.allocate(ino.into(), offset, length, how));
+        let drop_setid = self.setid.drops_setid(request, ino.into());
+        let allocated = convert::allocation(mode, drop_setid).and_then(|how| {
+            self.prepare_change(request, ino.into(), drop_setid)?;
+            self.fs.allocate(ino.into(), offset, length, how)
+        });
         let must_commit = self.is_synchronous || Handle(handle).is_synchronous();
         done(reply, self.commit_if(must_commit, allocated));
     }

@@ -1,22 +1,15 @@
 //! Answers that several requests share. Each inode given to the kernel is held until it forgets it.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
 
-use fuser::{
-    Errno, INodeNo, ReplyAttr, ReplyCreate, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyXattr,
-};
+use fuser::{Errno, FileAttr, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, ReplyXattr};
 
 use super::convert::attributes;
 use super::handle::Handle;
+use super::setid::is_setid;
 use super::{Adapter, GENERATION};
-use crate::fs::{FsError, FsResult, Listed};
+use crate::fs::{FsError, FsResult};
 use crate::meta::{Ino, Inode, Kind};
-
-/// The least that one entry takes in a listing, without and with its attributes.
-const ENTRY_BYTES: usize = 32;
-const FULL_ENTRY_BYTES: usize = 160;
 
 /// Answers with the value or the errno. Replies share no trait that could do this.
 macro_rules! respond {
@@ -43,10 +36,20 @@ pub(super) fn sized(reply: ReplyXattr, size: u32, result: FsResult<Vec<u8>>) {
 }
 
 impl Adapter {
+    /// An inode's attributes, and how long the kernel may trust them.
+    pub(super) fn describe(&self, ino: Ino, inode: &Inode) -> (Duration, FileAttr) {
+        self.setid.note(ino, inode);
+        // The answer to a write cannot say that it has cleared these bits, least of all to other
+        // mounts. A kernel that remembered them would run the new contents with the old powers.
+        let must_ask = is_setid(inode) && inode.kind == Kind::File;
+        (if must_ask { Duration::ZERO } else { self.cache_time }, attributes(ino, inode))
+    }
+
     pub(super) fn entry(&self, reply: ReplyEntry, result: FsResult<(Ino, Inode)>) {
         respond!(reply, result, (ino, inode) => {
             self.fs.hold(ino);
-            reply.entry(&self.cache_time, &attributes(ino, &inode), GENERATION);
+            let (cache_time, attributes) = self.describe(ino, &inode);
+            reply.entry(&cache_time, &attributes, GENERATION);
         });
     }
 
@@ -68,8 +71,8 @@ impl Adapter {
             let opened = self.shared.as_ref().map(|shared| shared.created(ino, flags));
             let handle = opened.unwrap_or(Handle::new(flags));
             self.mappings.opened(ino, handle);
-            let attributes = attributes(ino, &inode);
-            reply.created(&self.cache_time, &attributes, GENERATION, handle.0, handle.open_flags());
+            let (cache_time, attributes) = self.describe(ino, &inode);
+            reply.created(&cache_time, &attributes, GENERATION, handle.0, handle.open_flags());
         });
     }
 
@@ -82,48 +85,14 @@ impl Adapter {
         result: FsResult<Inode>,
     ) {
         match result {
-            Ok(inode) => reply.attr(&self.cache_time, &attributes(ino, &inode)),
+            Ok(inode) => {
+                let (cache_time, attributes) = self.describe(ino, &inode);
+                reply.attr(&cache_time, &attributes);
+            }
             Err(FsError::NotFound) if let Some(shared) = &self.shared => {
                 reply.error(shared.stale(request.pid()).into())
             }
             Err(error) => reply.error(error.into()),
         }
-    }
-
-    pub(super) fn list(&self, mut reply: ReplyDirectory, directory: Ino, after: u64) {
-        let listing =
-            self.fs.list(directory, after, reply.remaining_capacity() / ENTRY_BYTES + 1, false);
-        respond!(reply, listing, listing => {
-            for Listed { name, entry, .. } in listing {
-                if reply.add(INodeNo(entry.ino.0), entry.position, entry.kind.into(), OsStr::from_bytes(&name)) {
-                    break;
-                }
-            }
-            reply.ok();
-        });
-    }
-
-    pub(super) fn list_with_attributes(
-        &self,
-        mut reply: ReplyDirectoryPlus,
-        directory: Ino,
-        after: u64,
-    ) {
-        let listing =
-            self.fs.list(directory, after, reply.remaining_capacity() / FULL_ENTRY_BYTES + 1, true);
-        respond!(reply, listing, listing => {
-            for Listed { name, entry, inode } in listing {
-                // Leaving the name out would pass off a shorter listing as the whole.
-                let Some(inode) = inode else { return reply.error(Errno::EIO) };
-                let (ino, attributes) = (INodeNo(entry.ino.0), attributes(entry.ino, &inode));
-                if reply.add(ino, entry.position, OsStr::from_bytes(&name), &self.cache_time, &attributes, GENERATION) {
-                    break;
-                }
-                if name != b"." && name != b".." {
-                    self.fs.hold(entry.ino);
-                }
-            }
-            reply.ok();
-        });
     }
 }

@@ -1,11 +1,11 @@
 //! Where a write lands, and which changes are committed before they are acknowledged.
 
-use fuser::ReplyWrite;
+use fuser::{ReplyWrite, Request};
 
 use super::Adapter;
 use super::handle::Handle;
 use super::replies::respond;
-use crate::fs::FsResult;
+use crate::fs::{Changes, FsResult};
 use crate::meta::Ino;
 
 pub(super) struct Write<'a> {
@@ -20,15 +20,15 @@ pub(super) struct Write<'a> {
 
 impl Adapter {
     /// Answers what a program wrote, as opposed to pages that the kernel writes back.
-    pub(super) fn answer_write(&self, write: &Write, reply: ReplyWrite) {
+    pub(super) fn answer_write(&self, request: &Request, write: &Write, reply: ReplyWrite) {
         let &Write { ino, offset, data, flags, drop_setid, .. } = write;
         // The kernel's offset is the end of the file only if no other mount can move that.
         // If it has cached the bytes there, it drops them on seeing the size, before the next read.
         let appends = self.shared.is_some() && flags & libc::O_APPEND != 0;
-        let written = match appends {
+        let written = self.prepare_change(request, ino, drop_setid).and_then(|()| match appends {
             true => self.fs.append(ino, data, drop_setid),
             false => self.fs.write(ino, offset, data, drop_setid),
-        };
+        });
         let must_commit = flags & libc::O_DSYNC != 0 && !self.is_followed_by_fsync(write);
         let written = self.commit_if(must_commit, written);
         if let Some(shared) = &self.shared
@@ -38,6 +38,20 @@ impl Adapter {
             shared.direct_write_failed(write.handle, offset.saturating_add(data.len() as u64));
         }
         respond!(reply, written, () => reply.written(data.len() as u32));
+    }
+
+    /// Before someone outside a file's group changes its contents, it loses setgid in any case.
+    pub(super) fn prepare_change(
+        &self,
+        request: &Request,
+        ino: Ino,
+        drop_setid: bool,
+    ) -> FsResult<()> {
+        if drop_setid && self.setid.is_outsider(request, ino) {
+            let changes = Changes { drop_setid, drop_setgid: true, ..Changes::default() };
+            self.setid.note(ino, &self.fs.set_attributes(ino, changes)?);
+        }
+        Ok(())
     }
 
     /// The kernel ends a synchronous write with one `FSYNC` for all of its parts, unless the file
@@ -58,5 +72,10 @@ impl Adapter {
     /// Under `-o sync` the kernel sees only to writes, so every other change passes through here.
     pub(super) fn changed<T>(&self, changed: FsResult<T>) -> FsResult<T> {
         self.commit_if(self.is_synchronous, changed)
+    }
+
+    /// The same for a change to a directory, which `-o dirsync` commits too.
+    pub(super) fn changed_names<T>(&self, changed: FsResult<T>) -> FsResult<T> {
+        self.commit_if(self.commits_names, changed)
     }
 }

@@ -1,0 +1,96 @@
+//! Reading directories.
+//!
+//! New names go to the end of a directory, so a program that renames what it lists would meet its
+//! own work for ever. A listing therefore ends where the directory did when it was begun or rewound.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use fuser::{Errno, FileHandle, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+use parking_lot::Mutex;
+
+use super::replies::respond;
+use super::{Adapter, GENERATION};
+use crate::fs::{Listed, Listing};
+use crate::meta::Ino;
+
+/// The least that one entry takes in a listing, without and with its attributes.
+const ENTRY_BYTES: usize = 32;
+const FULL_ENTRY_BYTES: usize = 160;
+
+#[derive(Default)]
+pub(super) struct Listings {
+    handles: AtomicU64,
+    /// The last position of each listing that has begun.
+    ends: Mutex<HashMap<u64, u64>>,
+}
+
+impl Listings {
+    pub fn open(&self) -> FileHandle {
+        FileHandle(self.handles.fetch_add(1, Relaxed))
+    }
+
+    pub fn close(&self, handle: FileHandle) {
+        self.ends.lock().remove(&handle.0);
+    }
+
+    /// The entries, found `after` a position, that are not newer than the handle's listing.
+    fn up_to_end(&self, handle: FileHandle, after: u64, mut found: Listing) -> Vec<Listed> {
+        let mut ends = self.ends.lock();
+        let end = ends.entry(handle.0).or_insert(found.last_position);
+        if after == 0 {
+            *end = found.last_position;
+        }
+        found.entries.retain(|listed| listed.entry.position <= *end);
+        found.entries
+    }
+}
+
+impl Adapter {
+    pub(super) fn list(
+        &self,
+        mut reply: ReplyDirectory,
+        directory: Ino,
+        handle: FileHandle,
+        after: u64,
+    ) {
+        let limit = reply.remaining_capacity() / ENTRY_BYTES + 1;
+        respond!(reply, self.fs.listing(directory, after, limit, false), found => {
+            for Listed { name, entry, .. } in self.listings.up_to_end(handle, after, found) {
+                let (ino, name) = (INodeNo(entry.ino.0), OsStr::from_bytes(&name));
+                if reply.add(ino, entry.position, entry.kind.into(), name) {
+                    break;
+                }
+            }
+            reply.ok();
+        });
+    }
+
+    pub(super) fn list_with_attributes(
+        &self,
+        mut reply: ReplyDirectoryPlus,
+        directory: Ino,
+        handle: FileHandle,
+        after: u64,
+    ) {
+        let limit = reply.remaining_capacity() / FULL_ENTRY_BYTES + 1;
+        respond!(reply, self.fs.listing(directory, after, limit, true), found => {
+            for Listed { name, entry, inode } in self.listings.up_to_end(handle, after, found) {
+                // Leaving the name out would pass off a shorter listing as the whole.
+                let Some(inode) = inode else { return reply.error(Errno::EIO) };
+                let (ino, name) = (INodeNo(entry.ino.0), OsStr::from_bytes(&name));
+                let (cache_time, attributes) = self.describe(entry.ino, &inode);
+                if reply.add(ino, entry.position, name, &cache_time, &attributes, GENERATION) {
+                    break;
+                }
+                if name != "." && name != ".." {
+                    self.fs.hold(entry.ino);
+                }
+            }
+            reply.ok();
+        });
+    }
+}
