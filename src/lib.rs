@@ -13,6 +13,8 @@ mod cli;
 
 mod api;
 
+mod systemd;
+
 mod daemon;
 
 mod fuse;

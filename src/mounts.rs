@@ -36,7 +36,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
 }
 
 /// The kernel writes spaces, newlines and backslashes as three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub(crate) fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     loop {
         field = match field {

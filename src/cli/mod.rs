@@ -1,5 +1,6 @@
 //! The command line: arguments in, text or JSON out.
 
+mod generate;
 mod heal;
 mod init;
 mod keys;
@@ -68,6 +69,9 @@ enum Command {
     Serve(serve::Args),
     /// Write the man pages and shell completions
     Manuals(manuals::Args),
+    /// Write the units that order pools at boot and shutdown
+    #[command(hide = true)]
+    Generate(generate::Args),
 }
 
 /// The pool that a command is about.
@@ -114,6 +118,7 @@ pub fn main() -> ExitCode {
         Command::Keys(args) => keys::run(args),
         Command::Serve(args) => serve::run(args),
         Command::Manuals(args) => manuals::run(args),
+        Command::Generate(args) => generate::run(args),
     };
     result.unwrap_or_else(|error| {
         eprintln!("rackfs: {error:#}");

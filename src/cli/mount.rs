@@ -7,8 +7,9 @@ use std::process::{Command, ExitCode, Stdio};
 use anyhow::{Context, anyhow, ensure};
 use clap::error::ErrorKind;
 
-use crate::daemon::{self, MountOptions, logging, mount_point};
-use crate::pool::CONFIG_FILE;
+use crate::daemon::{self, MountOptions, UnknownOption, logging, mount_point};
+use crate::pool::{CONFIG_FILE, Config};
+use crate::systemd::Fstab;
 use crate::upkeep::HealMode;
 
 /// Set for the process that goes on as the daemon.
@@ -33,9 +34,12 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
     /// Mount options: ro, allow_other (root's default), private, suid, dev, noexec, sync,
-    /// nonempty, heal=MODE, metrics=ADDR, and the usual ones of fstab
+    /// dirsync, nosymfollow, nonempty, heal=MODE, metrics=ADDR, and the usual ones of fstab
     #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
     options: Vec<String>,
+    /// Overlook unknown options, as `mount -s` asks
+    #[arg(long, hide = true)]
+    sloppy: bool,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -46,7 +50,9 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         .cloned()
         .chain(args.metrics.iter().map(|address| format!("metrics={address}")))
     {
-        if let Err(error) = options.apply(&option) {
+        if let Err(error) = options.apply(&option)
+            && !(args.sloppy && error.is::<UnknownOption>())
+        {
             clap::Error::raw(ErrorKind::InvalidValue, format!("{error}\n")).exit();
         }
     }
@@ -60,6 +66,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     );
     let in_background = std::env::var_os(IN_BACKGROUND).is_some();
     if !args.foreground && !in_background {
+        warn_of_early_boot(&args.pool, &args.dir);
         return start_daemon();
     }
 
@@ -79,6 +86,18 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     logging::release(in_background.then_some(&pool));
     running.wait()?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Such a line works until the next boot, when the pool is mounted before there is a network.
+fn warn_of_early_boot(pool: &Path, point: &Path) {
+    let (Ok(point), Ok(fstab)) = (mount_point::resolve(point), Fstab::load()) else { return };
+    if fstab.at(&point).is_some_and(|line| line.is_rackfs() && line.precedes_network())
+        && Config::load(pool).is_ok_and(|config| config.needs_network())
+    {
+        eprintln!(
+            "rackfs: this pool needs the network, so add _netdev to its line in fstab, or the next boot will fail"
+        );
+    }
 }
 
 /// Runs this very command again as the daemon, and waits until it has mounted or given up.

@@ -45,6 +45,9 @@ pub(crate) fn run(Args { listen, keys, nodes }: Args) -> anyhow::Result<ExitCode
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
     thread::spawn(move || signals.forever().next().map(|_| exit(0)));
     print(&format!("Serving {} on {}", count(nodes.len(), "node"), listener.local_addr()?))?;
+    if let Err(error) = crate::systemd::announce_readiness() {
+        log::warn!("cannot tell systemd that the server is ready: {error}");
+    }
     remote::serve(listener, service)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -10,6 +10,7 @@ mod options;
 mod pages;
 mod requests;
 mod shutdown;
+mod utab;
 
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsFd;
@@ -25,7 +26,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 pub(crate) use control::{Client, Unmounted};
-pub(crate) use options::MountOptions;
+pub(crate) use options::{MountOptions, UnknownOption};
 pub(crate) use requests::{Request, ask};
 
 use crate::fs::Fs;
@@ -115,6 +116,9 @@ pub(crate) fn start(
     let (session, mappings) = Adapter::mount(Arc::clone(&fs), &point, &fuse_config)
         .map_err(|error| mount_point::refusal(&point, &error))?;
     let mount = mount_point::find(&point)?.context("the mount vanished as it was made")?;
+    if options.nosymfollow {
+        mount_point::forbid_following_links(&point)?;
+    }
     mount_point::widen_readahead(&mount);
     let kernel = Kernel::new(session.as_fd().try_clone_to_owned()?, &mount);
 
@@ -137,6 +141,7 @@ pub(crate) fn start(
         }
         stop.send(Stop::Disconnected)
     });
+    utab::add(&daemon.mount, options.netdev || config.needs_network());
     socket.serve(&daemon)?;
     if let Some(listener) = metrics {
         let daemon = Arc::clone(&daemon);
@@ -172,6 +177,10 @@ impl Running {
         match &ended {
             Ok(()) => log::info!("unmounted; everything is committed"),
             Err(error) => log::error!("{error}"),
+        }
+        // The line would be another mount's, if one has taken this one's place.
+        if matches!(mount_point::find(&self.daemon.mount.point), Ok(None)) {
+            utab::remove(&self.daemon.mount.point);
         }
         unlock_nodes();
         drop(self.socket);

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, anyhow, bail, ensure};
+use nix::NixPath;
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use nix::sys::statvfs::statvfs;
@@ -14,13 +15,13 @@ use nix::unistd::mkdtemp;
 use crate::mounts::{self, Mount};
 use crate::pool::{CONFIG_FILE, Config};
 
-const KIND: &str = "fuse.rackfs";
+pub(super) const KIND: &str = "fuse.rackfs";
 const DEVICE: &str = "/dev/fuse";
 /// A stripe, so that a sequential reader keeps every node busy. FUSE itself asks for 128 KiB at the most.
 const READAHEAD_KIB: &str = "8192";
 
 /// The absolute path without links. A dead mount cannot be looked at, so its parent is.
-fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
+pub(crate) fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
     let path = std::path::absolute(path).with_context(|| format!("{path:?} is not a path"))?;
     let through_parent = path
         .parent()
@@ -161,4 +162,22 @@ pub(crate) fn unmount(point: &Path, lazily: bool) -> anyhow::Result<()> {
 /// Only root may; anyone else's mount reads ahead less.
 pub(super) fn widen_readahead(mount: &Mount) {
     fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB).ok();
+}
+
+/// `fuser` cannot pass this flag, so it is added before the first request is answered.
+pub(super) fn forbid_following_links(point: &Path) -> anyhow::Result<()> {
+    let attributes = libc::mount_attr {
+        attr_set: libc::MOUNT_ATTR_NOSYMFOLLOW,
+        attr_clr: 0,
+        propagation: 0,
+        userns_fd: 0,
+    };
+    let set = point.with_nix_path(|path| {
+        let (pointer, size) = (&raw const attributes, size_of_val(&attributes));
+        // SAFETY: the path ends in a zero, and the attributes, which are only read, go with their size.
+        unsafe {
+            libc::syscall(libc::SYS_mount_setattr, libc::AT_FDCWD, path.as_ptr(), 0, pointer, size)
+        }
+    });
+    set.and_then(Errno::result).map(drop).context("cannot set nosymfollow, which needs Linux 5.14")
 }

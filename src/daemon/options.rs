@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use clap::ValueEnum;
 use fuser::{MountOption, SessionACL};
 use nix::unistd::geteuid;
@@ -14,25 +14,15 @@ use crate::upkeep::HealMode;
 const FUSE_THREADS: usize = 16;
 
 /// Meant for mount(8) or systemd, or true of every rackfs mount.
-const IGNORED: [&str; 17] = [
-    "",
-    "defaults",
-    "auto",
-    "noauto",
-    "nofail",
-    "_netdev",
-    "user",
-    "users",
-    "nouser",
-    "atime",
-    "noatime",
-    "nodiratime",
-    "relatime",
-    "norelatime",
-    "lazytime",
-    "async",
-    "default_permissions",
-];
+const IGNORED: &str = "defaults auto noauto nofail comment helper uhelper \
+    user nouser users nousers owner noowner group nogroup silent loud \
+    atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime \
+    lazytime nolazytime iversion noiversion mand nomand default_permissions";
+
+/// Told apart from a bad value, since `mount -s` overlooks only this.
+#[derive(Debug, thiserror::Error)]
+#[error("unknown mount option {0:?}; `rackfs mount --help` lists them")]
+pub(crate) struct UnknownOption(String);
 
 #[derive(Default)]
 pub(crate) struct MountOptions {
@@ -40,6 +30,8 @@ pub(crate) struct MountOptions {
     pub metrics: Option<SocketAddr>,
     pub read_only: bool,
     pub nonempty: bool,
+    pub(super) nosymfollow: bool,
+    pub(super) netdev: bool,
     allow_other: Option<bool>,
     flags: Vec<MountOption>,
 }
@@ -47,7 +39,7 @@ pub(crate) struct MountOptions {
 impl MountOptions {
     /// Applies one option. As with mount(8), a later one overrides an earlier.
     pub fn apply(&mut self, option: &str) -> anyhow::Result<()> {
-        use MountOption::{Dev, NoExec, Suid, Sync};
+        use MountOption::{Dev, DirSync, NoExec, Suid, Sync};
         let mut set = |flag, is_set: bool| {
             self.flags.retain(|other| *other != flag);
             self.flags.extend(is_set.then_some(flag));
@@ -56,7 +48,10 @@ impl MountOptions {
             ("suid" | "nosuid", "") => set(Suid, option == "suid"),
             ("dev" | "nodev", "") => set(Dev, option == "dev"),
             ("exec" | "noexec", "") => set(NoExec, option == "noexec"),
-            ("sync", "") => set(Sync, true),
+            ("sync" | "async", "") => set(Sync, option == "sync"),
+            ("dirsync", "") => set(DirSync, true),
+            ("symfollow" | "nosymfollow", "") => self.nosymfollow = option == "nosymfollow",
+            ("_netdev", "") => self.netdev = true,
             ("ro" | "rw", "") => self.read_only = option == "ro",
             ("allow_other" | "private", "") => self.allow_other = Some(option == "allow_other"),
             ("nonempty", "") => self.nonempty = true,
@@ -72,10 +67,10 @@ impl MountOptions {
                 })?);
             }
             (name, _)
-                if IGNORED.contains(&name)
-                    || name == "comment"
+                if name.is_empty()
+                    || IGNORED.split(' ').any(|ignored| ignored == name)
                     || name.to_lowercase().starts_with("x-") => {}
-            _ => bail!("unknown mount option {option:?}; `rackfs mount --help` lists them"),
+            _ => bail!(UnknownOption(option.into())),
         }
         Ok(())
     }
@@ -84,6 +79,10 @@ impl MountOptions {
         // The mount table then leads from a mount point to its pool.
         let source =
             pool.to_str().context("the path of a pool must be UTF-8; rename its directory")?;
+        ensure!(
+            !self.nosymfollow || geteuid().is_root(),
+            "only root can mount with nosymfollow; leave the option out"
+        );
         let mut config = fuser::Config::default();
         config.mount_options = vec![
             MountOption::FSName(source.into()),

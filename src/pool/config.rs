@@ -128,6 +128,11 @@ impl Config {
         self.racks.iter().map(|rack| rack.address.clone()).collect()
     }
 
+    /// Whether the pool has servers or a database.
+    pub fn needs_network(&self) -> bool {
+        self.metadata.is_some() || self.addresses().is_some()
+    }
+
     /// The nodes on this machine, for a pool in `directory`.
     pub fn local_paths(&self, directory: &Path) -> Vec<PathBuf> {
         let racks = self.racks.iter().filter(|rack| rack.address.is_none());
