@@ -3,7 +3,7 @@
 //! They are extended attributes in the kernel's form: a little-endian u32 version of 2, then for
 //! each entry a u16 tag, u16 permissions and a u32 id.
 
-use super::{Caller, FsError, FsResult};
+use super::{FsError, FsResult};
 use crate::meta::{Ino, Inode, Kind, Map};
 
 const ACCESS: &[u8] = b"system.posix_acl_access";
@@ -64,7 +64,7 @@ pub(super) fn admit<'a>(
     name: &[u8],
     value: &'a [u8],
     inode: &mut Inode,
-    caller: Caller,
+    drop_setgid: bool,
 ) -> FsResult<Option<&'a [u8]>> {
     let acl = Acl::parse(value)?;
     if name == DEFAULT {
@@ -75,7 +75,7 @@ pub(super) fn admit<'a>(
         };
     }
     inode.mode = inode.mode & !0o777 | acl.mode();
-    if caller.uid != 0 && caller.gid != inode.gid {
+    if drop_setgid {
         inode.mode &= !libc::S_ISGID as u16;
     }
     Ok(acl.is_extended().then_some(value))

@@ -28,14 +28,15 @@ impl Fs {
         Ok(names.filter(|name| caller.uid == 0 || !name.starts_with(b"trusted.")).collect())
     }
 
-    /// Sets an attribute or, with no value, removes it.
+    /// Sets an attribute or, with no value, removes it. `drop_setgid` says whether setting an ACL
+    /// costs the inode that bit.
     pub fn set_xattr(
         &self,
         ino: Ino,
         name: &[u8],
         value: Option<&[u8]>,
         mode: XattrMode,
-        caller: Caller,
+        drop_setgid: bool,
     ) -> FsResult<()> {
         check_name(name)?;
         if let Some(value) = value {
@@ -62,7 +63,9 @@ impl Fs {
                 _ => {}
             }
             let value = match value {
-                Some(value) if acl::is_acl(name) => acl::admit(name, value, &mut inode, caller)?,
+                Some(value) if acl::is_acl(name) => {
+                    acl::admit(name, value, &mut inode, drop_setgid)?
+                }
                 value => value,
             };
             map.set_xattr(ino, name, value);

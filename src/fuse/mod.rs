@@ -497,16 +497,15 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        // An ACL leaves setgid to any member of the group, whichever group is their first.
-        let mut caller = caller(request);
-        caller.gid = self.setid.claimed_group(request, ino.into()).unwrap_or(caller.gid);
-        let set = |mode| self.fs.set_xattr(ino.into(), name.as_bytes(), Some(value), mode, caller);
+        let drop_setgid = self.setid.is_outsider(request, ino.into());
+        let set =
+            |mode| self.fs.set_xattr(ino.into(), name.as_bytes(), Some(value), mode, drop_setgid);
         done(reply, self.changed(convert::xattr_mode(flags).and_then(set)));
     }
 
-    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let (name, mode) = (name.as_bytes(), XattrMode::Replace);
-        done(reply, self.changed(self.fs.set_xattr(ino.into(), name, None, mode, caller(request))));
+        done(reply, self.changed(self.fs.set_xattr(ino.into(), name, None, mode, false)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {

@@ -55,9 +55,4 @@ impl SetidInodes {
     pub fn is_outsider(&self, request: &Request, ino: Ino) -> bool {
         self.group(ino).is_some_and(|group| !Credentials::of(request).may_grant(group))
     }
-
-    /// The inode's group, if it has either bit and the caller has a claim to the group.
-    pub fn claimed_group(&self, request: &Request, ino: Ino) -> Option<u32> {
-        self.group(ino).filter(|&group| Credentials::of(request).may_grant(group))
-    }
 }

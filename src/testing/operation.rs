@@ -146,7 +146,7 @@ impl Operation {
                 change(ino, Changes { mode: Some(mode), ..Changes::default() })?
             }
             Self::SetXattr(ino, name, ref value, mode) => {
-                fs.set_xattr(ino, name, value.as_ref().map(|data| &data.0[..]), mode, ROOT_USER)?
+                fs.set_xattr(ino, name, value.as_ref().map(|data| &data.0[..]), mode, false)?
             }
             Self::Hold(ino) => fs.hold(ino),
             Self::Release(ino) => fs.release(ino, 1),

@@ -102,7 +102,7 @@ fn every_contradiction_in_the_metadata_is_named() {
         add_file(&fs, "file", &mut Rng::with_seed(0), 1000);
         make(&fs, make(&fs, Ino::ROOT, "outer", Kind::Directory), "inner", Kind::Directory);
         assert_eq!(make(&fs, Ino::ROOT, "symlink", Kind::Symlink), SYMLINK);
-        fs.set_xattr(FILE, b"user.a", Some(b"b"), XattrMode::Any, ROOT_USER).unwrap();
+        fs.set_xattr(FILE, b"user.a", Some(b"b"), XattrMode::Any, false).unwrap();
         assert_clean(&fs);
         let forged: MetaResult<()> = fs.meta.write(|map| {
             forge(map);
