@@ -20,6 +20,11 @@ impl Since {
         if seconds < EARLIEST_SECONDS { Self::NOT_YET } else { Self(seconds) }
     }
 
+    /// Whether the clock has been set.
+    pub fn has_clock() -> bool {
+        Self::now() != Self::NOT_YET
+    }
+
     /// Starts the period now if a wrong clock has put its start in the future.
     pub fn corrected(self) -> Self {
         self.min(Self::now())

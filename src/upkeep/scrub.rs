@@ -11,12 +11,15 @@ use super::heal::survey;
 use super::status::{Health, Status};
 use super::{Job, Pace, heal, parity};
 use crate::fs::{Duty, Fs, FsResult};
+use crate::meta::Since;
 use crate::pool::Member;
 use crate::rack::{NodeId, SegmentId, Stripe};
 use crate::store::{Flush, Segment};
 
 const NOTE: &str = "scrub";
 const GAPS_NOTE: &str = "scrub gaps";
+/// The clocks of a pool's machines may differ, and be set back a little.
+const CLOCK_SLACK: Duration = Duration::from_hours(1);
 /// A node that keeps going and returning must not have the pool scrubbed without end.
 const RETRY_INTERVAL: Duration = Duration::from_hours(24);
 
@@ -85,11 +88,17 @@ impl Gaps {
 
     /// Whether another scrub would do no more than repeat the one that left them.
     fn must_wait(&self, fs: &Fs, now: i64, interval: Duration) -> bool {
-        let has_waited = |time: Duration| now.saturating_sub(self.ended) >= time.as_secs() as i64;
+        let has_waited = |time: Duration| has_passed(time, self.ended, now);
         let is_back = fs.pool.roster().readable().any(|member| self.nodes.contains(&member.id()));
         let may_retry = is_back && (!self.is_repeat || has_waited(RETRY_INTERVAL));
         !(self.nodes.is_empty() || may_retry || has_waited(interval))
     }
+}
+
+/// A moment that a wrong clock has put in the future may have been any time ago.
+fn has_passed(period: Duration, since: i64, now: i64) -> bool {
+    let is_in_future = since.saturating_sub(now) > CLOCK_SLACK.as_secs() as i64;
+    now.saturating_sub(since) >= period.as_secs() as i64 || (is_in_future && Since::has_clock())
 }
 
 /// One scrub, and what it has found so far.
@@ -125,7 +134,7 @@ pub(crate) fn scrub_if_due(fs: &Fs, pace: &Pace, rebuilds: bool) -> FsResult<Opt
     let mut scrub = Scrub::new(fs, pace, rebuilds);
     match note.unfinished {
         Some((_, tally)) => (scrub.tally, scrub.unseen) = (tally, gaps.so_far.clone()),
-        None if now.saturating_sub(note.since) < interval.as_secs() as i64 => return Ok(None),
+        None if !has_passed(interval, note.since, now) => return Ok(None),
         None if gaps.must_wait(fs, now, interval) => return Ok(None),
         None => {}
     }

@@ -13,12 +13,16 @@ fn overdue() -> (Rig, Fs) {
     let mut rig = Rig::new(0, default_shape(), SMALL_DISK_BYTES);
     let fs = rig.create();
     ["one", "two"].iter().for_each(|name| add_file(&fs, name, &mut Rng::with_seed(0), 10_000));
+    note_scrub_at(&fs, 0);
+    (rig, fs)
+}
+
+fn note_scrub_at(fs: &Fs, seconds: i64) {
     let noted: MetaResult<()> = fs.meta.write(|map| {
-        map.put_note("scrub", &(0_i64, None::<()>, None::<()>));
+        map.put_note("scrub", &(seconds, None::<()>, None::<()>));
         Ok(())
     });
     noted.unwrap();
-    (rig, fs)
 }
 
 fn scrubs(fs: &Fs, rebuilds: bool) -> bool {
@@ -52,5 +56,14 @@ fn where_reads_do_the_healing_a_periodic_scrub_mends_only_rot() {
         assert!(scrubs(&fs, rebuilds));
         let nodes = Status::of(&fs, false).unwrap().nodes;
         assert_eq!((nodes[0].missing_bytes, nodes[4].missing_bytes == 0), (0, rebuilds));
+    }
+}
+
+#[test]
+fn a_scrub_is_due_if_a_wrong_clock_has_dated_the_last_in_the_future() {
+    for (ahead_seconds, is_due) in [(60, false), (3650 * 86_400, true)] {
+        let (_rig, fs) = overdue();
+        note_scrub_at(&fs, jiff::Timestamp::now().as_second() + ahead_seconds);
+        assert_eq!((scrubs(&fs, true), scrubs(&fs, true)), (is_due, false));
     }
 }
