@@ -1,11 +1,9 @@
-//! The control socket in the pool's directory: one JSON request a connection, answered by any
+//! What is said on the control socket: one JSON request a connection, answered by any
 //! number of progress lines and then a result.
 
-use std::fs::{self, File, Permissions};
+use std::fs;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
@@ -13,17 +11,17 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
 use nix::sys::socket::{getsockopt, sockopt};
-use nix::unistd::{AccessFlags, access, geteuid};
+use nix::unistd::geteuid;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::requests::{Request, perform};
+use super::socket::{Socket, dial_all};
 use super::{Daemon, PATIENCE, mount_point};
 use crate::mounts::Mount;
 use crate::upkeep::Progress;
 
-const PREFIX: &str = "control-";
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const NOT_UNDERSTOOD: &str = "the mount does not understand the request";
 
@@ -63,82 +61,26 @@ enum Reply {
     Error(String),
 }
 
-/// A socket's path may be only 108 bytes long, so it is reached through its open directory.
-fn short_path(directory: &File, name: &str) -> PathBuf {
-    format!("/proc/self/fd/{}/{name}", directory.as_raw_fd()).into()
-}
-
-fn socket_names(directory: &Path) -> Vec<String> {
-    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
-    entries
-        .filter_map(|entry| entry.file_name().into_string().ok())
-        .filter(|name| name.starts_with(PREFIX))
-        .collect()
-}
-
-fn unwritable(directory: &Path) -> String {
-    format!("cannot make the control socket in {directory:?}, which must be writable")
-}
-
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     stream.write_all(format!("{}\n", serde_json::to_string(message)?).as_bytes())
 }
 
-pub(super) struct Socket {
-    listener: UnixListener,
-    path: PathBuf,
-}
-
 pub(super) struct Connection(UnixStream);
 
-impl Socket {
-    pub fn bind(directory: &Path) -> anyhow::Result<Self> {
-        let bind = || -> io::Result<Self> {
-            let handle = File::open(directory)?;
-            for name in socket_names(directory) {
-                if UnixStream::connect(short_path(&handle, &name))
-                    .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
-                {
-                    fs::remove_file(directory.join(name)).ok();
-                }
-            }
-            let name = format!("{PREFIX}{:08x}.sock", fastrand::u32(..));
-            let socket = Self {
-                listener: UnixListener::bind(short_path(&handle, &name))?,
-                path: directory.join(name),
-            };
-            fs::set_permissions(&socket.path, Permissions::from_mode(0o600))?;
-            Ok(socket)
-        };
-        bind().with_context(|| unwritable(directory))
-    }
-
-    /// Fails as [`Self::bind`] would for lack of permission, without making anything.
-    pub fn check_possible(directory: &Path) -> anyhow::Result<()> {
-        access(directory, AccessFlags::W_OK).with_context(|| unwritable(directory))
-    }
-
-    pub fn serve(&self, daemon: &Arc<Daemon>) -> io::Result<()> {
-        let (listener, daemon) = (self.listener.try_clone()?, Arc::clone(daemon));
-        thread::spawn(move || {
-            for stream in listener.incoming().flatten() {
-                let daemon = Arc::clone(&daemon);
-                thread::spawn(move || Connection(stream).answer(&daemon));
-            }
-        });
-        Ok(())
-    }
-}
-
-impl Drop for Socket {
-    fn drop(&mut self) {
-        fs::remove_file(&self.path).ok();
-    }
+pub(super) fn serve(socket: &Socket, daemon: &Arc<Daemon>) -> io::Result<()> {
+    let (listener, daemon) = (socket.listener.try_clone()?, Arc::clone(daemon));
+    thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            let daemon = Arc::clone(&daemon);
+            thread::spawn(move || Connection(stream).answer(&daemon));
+        }
+    });
+    Ok(())
 }
 
 impl Connection {
     fn answer(mut self, daemon: &Daemon) -> io::Result<()> {
-        // The socket's mode keeps others out too, but only from just after it was made.
+        // A socket has its mode only from just after it was made, and an abstract one has none.
         if ![0, geteuid().as_raw()].contains(&getsockopt(&self.0, sockopt::PeerCredentials)?.uid())
         {
             return Ok(());
@@ -197,9 +139,8 @@ impl Client {
     /// Connects to each daemon that has mounted the pool in `directory`.
     pub fn connect(directory: &Path) -> anyhow::Result<Vec<Self>> {
         let mut clients = Vec::new();
-        for name in socket_names(directory) {
-            match File::open(directory).and_then(|handle| Self::greet(&short_path(&handle, &name)))
-            {
+        for stream in dial_all(directory) {
+            match stream.and_then(Self::greet) {
                 Ok(client) => clients.push(client),
                 Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                     bail!(
@@ -218,8 +159,7 @@ impl Client {
         Ok(clients)
     }
 
-    fn greet(path: &Path) -> io::Result<Self> {
-        let stream = UnixStream::connect(path)?;
+    fn greet(stream: UnixStream) -> io::Result<Self> {
         let mut client = Self {
             process: getsockopt(&stream, sockopt::PeerCredentials)?.pid(),
             stream: BufReader::new(stream),

@@ -10,6 +10,7 @@ mod options;
 mod pages;
 mod requests;
 mod shutdown;
+mod socket;
 mod utab;
 
 use std::net::{SocketAddr, TcpListener};
@@ -36,6 +37,7 @@ use crate::rack::local::unlock_nodes;
 use crate::upkeep::{HealMode, Upkeep};
 use kernel::Kernel;
 use shutdown::{Stop, Verdict};
+use socket::Socket;
 
 /// How long to wait for a process that is letting go of the nodes, or for jobs to stop.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -54,7 +56,7 @@ pub(crate) struct Daemon {
 pub(crate) struct Running {
     daemon: Arc<Daemon>,
     stops: Receiver<Stop>,
-    socket: control::Socket,
+    socket: Socket,
 }
 
 /// Opens a pool, for this process alone unless it is shared.
@@ -97,7 +99,6 @@ pub(crate) fn start(
     let point = mount_point::prepare(point, directory, &config, options.nonempty)?;
     let metrics = options.metrics.map(listen).transpose()?;
     let fuse_config = options.fuse_config(directory)?;
-    control::Socket::check_possible(directory)?;
     mount_point::rehearse(&point, &fuse_config)?;
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     tune_process();
@@ -111,7 +112,7 @@ pub(crate) fn start(
         Fs::open(open_pool(directory, pool_options)?)
             .with_context(|| format!("cannot mount {directory:?}"))?,
     );
-    let socket = control::Socket::bind(directory)?;
+    let socket = Socket::bind(directory)?;
     fs.attend()?;
     let (session, mappings) = Adapter::mount(Arc::clone(&fs), &point, &fuse_config)
         .map_err(|error| mount_point::refusal(&point, &error))?;
@@ -142,7 +143,7 @@ pub(crate) fn start(
         stop.send(Stop::Disconnected)
     });
     utab::add(&daemon.mount, options.netdev || config.needs_network());
-    socket.serve(&daemon)?;
+    control::serve(&socket, &daemon)?;
     if let Some(listener) = metrics {
         let daemon = Arc::clone(&daemon);
         http::serve(listener, move |uri| pages::render(&daemon, uri))?;
@@ -169,6 +170,18 @@ impl Running {
             _ => fs.meta.history_notice().ok().flatten().or((!absent.is_empty())
                 .then(|| format!("mounted without {absent}; `rackfs status` says more"))),
         }
+        .or_else(|| self.caution())
+    }
+
+    fn caution(&self) -> Option<String> {
+        let pool = &self.daemon.fs.pool;
+        if let Some(error) = self.socket.directory_error() {
+            return Some(format!(
+                "mounted, but no log can be kept in {:?}: {error}",
+                pool.directory()
+            ));
+        }
+        None
     }
 
     /// Serves until the filesystem is unmounted or a signal comes, then commits everything.
