@@ -39,6 +39,7 @@ mod durable;
 mod encoding;
 mod format1;
 mod mounts;
+mod owner;
 mod rarely;
 
 pub use api::{Error, Pool, RepairTotals, Status};

@@ -53,12 +53,8 @@ impl Write for Writer {
                     fs::rename(&path, path.with_added_extension("1"))?;
                 }
                 // It may name files, which not everyone is allowed to see.
-                OpenOptions::new()
-                    .append(true)
-                    .create(true)
-                    .mode(0o600)
-                    .open(path)?
-                    .write_all(lines)?;
+                let open = || OpenOptions::new().append(true).create(true).mode(0o600).open(&path);
+                crate::pool::owner(path.parent().unwrap_or(path)).create(open)?.write_all(lines)?;
             }
         }
         Ok(lines.len())

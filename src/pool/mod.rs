@@ -36,6 +36,7 @@ pub(crate) use space::{Capacity, Usage};
 use survey::Survey;
 
 use crate::code::Shape;
+use crate::owner::Owner;
 use crate::rack::local::{Directory, Disk, LocalRack};
 use crate::rack::{Epoch, NewerFormat, PoolId, Rack, Racks};
 
@@ -198,5 +199,10 @@ impl Config {
 }
 
 fn local_disk(directory: &Path, path: &Path, is_exclusive: bool) -> Arc<dyn Disk> {
-    Arc::new(Directory::new(directory.join(path), is_exclusive))
+    Arc::new(Directory::new(directory.join(path), is_exclusive).owned_by(owner(directory)))
+}
+
+/// A pool belongs to whoever owns its config.
+pub(crate) fn owner(directory: &Path) -> Owner {
+    Owner::of(&directory.join(CONFIG_FILE))
 }

@@ -184,7 +184,8 @@ impl Ledger {
         if fs::metadata(&path).is_ok_and(|log| log.len() >= MAX_LOG_BYTES) {
             self.rotate(&path)?;
         }
-        let mut log = OpenOptions::new().read(true).append(true).create(true).open(path)?;
+        let open = || OpenOptions::new().read(true).append(true).create(true).open(&path);
+        let mut log = crate::pool::owner(&self.directory).create(open)?;
         // A line that a crash cut short must not take the next one with it.
         let mut last = *b"\n";
         log.read_at(&mut last, log.metadata()?.len().saturating_sub(1))?;

@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use super::watch::Watch;
 use super::{Access, Disk, DiskFile, Volume};
 use crate::mounts;
+use crate::owner::Owner;
 use crate::rack::{BLOCK_BYTES, Space, aligned_buffer, crc32c};
 
 /// The room on a filesystem that states no size, such as ramfs. Its writes say when it is full.
@@ -46,12 +47,23 @@ pub(crate) struct Directory {
     /// The open directory whose `flock` keeps other processes out.
     lock: Mutex<Option<Arc<File>>>,
     watch: Watch,
+    owner: Owner,
 }
 
 impl Directory {
     /// With `exclusive`, a node that is claimed here can be claimed nowhere else.
     pub fn new(path: PathBuf, exclusive: bool) -> Self {
-        Self { path, exclusive, lock: Mutex::default(), watch: Watch::default() }
+        Self {
+            path,
+            exclusive,
+            lock: Mutex::default(),
+            watch: Watch::default(),
+            owner: Owner::default(),
+        }
+    }
+
+    pub fn owned_by(self, owner: Owner) -> Self {
+        Self { owner, ..self }
     }
 
     fn lock(&self, directory: &Path) -> io::Result<()> {
@@ -121,7 +133,7 @@ impl Disk for Directory {
     fn create_directory(&self, directory: &str) -> io::Result<()> {
         let path = self.path.join(directory);
         let created = path.ancestors().take_while(|path| !path.exists()).count();
-        DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
+        self.owner.create(|| DirBuilder::new().recursive(true).mode(0o700).create(&path))?;
         // Best effort: some filesystems have no modes.
         fs::set_permissions(&path, Permissions::from_mode(0o700)).ok();
         path.ancestors().take(created + 1).try_for_each(|path| open_directory(path)?.sync_all())
@@ -133,7 +145,8 @@ impl Disk for Directory {
 
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>> {
         let path = self.path.join(name);
-        let open = || open_regular_file(&path, access);
+        let owner = if access == Access::Create { self.owner } else { Owner::default() };
+        let open = || owner.create(|| open_regular_file(&path, access));
         let file = match open() {
             // Something that is not a file stands where ours belongs, and holds none of our data.
             Err(_)
