@@ -34,6 +34,9 @@ pub(crate) struct Args {
     /// comes from PGPASSWORD or ~/.pgpass
     #[arg(long, value_name = "postgres://USER@HOST/DATABASE", help_heading = "Metadata")]
     metadata: Option<String>,
+    /// Go on even if a node's path looks mistyped, its disk is not mounted, or it is too small
+    #[arg(long, help_heading = "Racks")]
+    force: bool,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -58,11 +61,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     metadata.as_ref().map(prepare_database).transpose()?;
     let config = Config { keys, metadata, ..Config::new(&shape, racks) };
 
-    let pool = Pool::create(&directory, config.clone())?;
+    let pool = Pool::create(&directory, config.clone(), args.force)?;
     let fs = Fs::create(pool, Caller { uid: geteuid().as_raw(), gid: getegid().as_raw() })?;
     config.save(&directory)?;
     let outlook = Outlook::new(&shape)?.on_nodes(&fs.pool.node_sizes(), &fs.pool.capacity());
-    let notes = [outlook.advice(), shape.advice()].into_iter().flatten();
+    let notes = [outlook.advice(), shape.advice()].into_iter().flatten().chain(fs.pool.cautions());
     let notes: String = notes.map(|note| format!("Note: {note}.\n")).collect();
     print(&format!("Made {directory:?}.\n{outlook}{notes}"))?;
     if config.metadata.is_some() {

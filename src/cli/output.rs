@@ -36,6 +36,12 @@ pub(super) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// Text in which no character can forge a line or command a terminal.
+pub(super) fn plain(text: &str) -> String {
+    let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+    text.chars().map(escape).collect()
+}
+
 /// A heading and its items, or nothing if there are none.
 pub(super) fn list(heading: &str, items: &[String]) -> String {
     let lines: String = items.iter().map(|item| format!("  {item}\n")).collect();

@@ -1,24 +1,38 @@
 //! `rackfs status`
 
-use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use anstyle::{AnsiColor, Style};
+use anyhow::bail;
 use bytesize::ByteSize;
 
 use super::ReportArgs;
-use super::output::{count, exit_code, list, print_either};
-use crate::daemon::Request;
+use super::output::{count, exit_code, list, plain, print_either};
+use crate::daemon::{self, Request, mount_point};
 use crate::pool::NodeState;
 use crate::upkeep::{Health, NodeStatus, Status};
 
+const UNKNOWN: &str = "unknown";
+
 pub(super) fn run(args: ReportArgs) -> anyhow::Result<ExitCode> {
-    show(&args.pool.ask(&Request::Status)?, args.json)
+    let mut status: Status = args.pool.ask(&Request::Status)?;
+    status.dead_mounts = daemon::dead_mounts(&mount_point::existing_pool(&args.pool.pool)?)?;
+    let code = show(&status, args.json)?;
+    match status.dead_mounts.first() {
+        Some(point) if status.state == Health::Healthy => {
+            bail!("the mount at {point:?} has lost its daemon; mount the pool there again")
+        }
+        _ => Ok(code),
+    }
 }
 
 pub(super) fn show(status: &Status, json: bool) -> anyhow::Result<ExitCode> {
     print_either(status, json, as_text)?;
-    Ok(exit_code(status.state))
+    match &status.problem {
+        // The status for lost data would say more than is known.
+        Some(problem) if !status.knows("state") => bail!("{problem}"),
+        _ => Ok(exit_code(status.state)),
+    }
 }
 
 pub(super) fn health_word(health: Health) -> String {
@@ -35,23 +49,45 @@ fn paint(colour: AnsiColor, text: &str) -> String {
 }
 
 fn as_text(status: &Status) -> String {
-    let mut facts = vec![("state", health_word(status.state)), ("shape", status.shape.clone())];
+    let facts: String =
+        facts(status).iter().map(|(name, fact)| format!("{name:<12}{fact}\n")).collect();
+    let cautions: Vec<String> = status.cautions.iter().map(|caution| plain(caution)).collect();
+    let troubles: Vec<String> = status.nodes.iter().filter_map(trouble).collect();
+    let is_away = |node: &NodeStatus| matches!(node.state, NodeState::Dead | NodeState::NotMounted);
+    let damaged = match status.nodes.iter().any(is_away) {
+        true => "Beyond repair, unless nodes return",
+        false => "Damaged beyond repair",
+    };
+    format!(
+        "{facts}\n{}{}{}{}{}",
+        table(status),
+        list("Take note", &cautions),
+        list("Nodes", &troubles),
+        list("Errors in the metadata, at the last scrub", &status.metadata_errors),
+        list(damaged, &status.damaged_files)
+    )
+}
+
+fn facts(status: &Status) -> Vec<(&str, String)> {
+    let if_known = |field, fact| if status.knows(field) { fact } else { UNKNOWN.to_owned() };
+    let mut facts = vec![
+        ("state", if_known("state", health_word(status.state))),
+        ("shape", status.shape.clone()),
+    ];
     facts.extend(status.problem.clone().map(|problem| ("problem", problem)));
     facts.extend(status.history.clone().map(|notice| ("history", notice)));
-    facts.push((
-        "mounted",
-        status.mount_point.as_ref().map_or("no".into(), |point| format!("at {point:?}")),
-    ));
-    let tolerance = format!(
-        "{} or {}",
-        count(status.tolerates_nodes, "more node"),
-        count(status.tolerates_racks, "more rack")
-    );
-    facts.push(("can lose", tolerance));
-    facts.push(("missing", ByteSize(status.missing_bytes).to_string()));
+    facts.push(("mounted", mounts(status)));
+    facts.push(("can lose", if_known("tolerates_nodes", tolerance(status))));
+    facts.push(("writes", writes(status).unwrap_or(UNKNOWN.into())));
+    facts.push(("missing", if_known("missing_bytes", size(Some(status.missing_bytes)))));
     let [live, reclaimable, free] =
         [status.live_bytes, status.reclaimable_bytes, status.free_bytes].map(ByteSize);
-    facts.push(("space", format!("{live} live, {reclaimable} reclaimable, {free} free")));
+    let space = format!("{live} live, {reclaimable} reclaimable, {free} free");
+    facts.push(("space", if_known("live_bytes", space)));
+    facts.push(("usable", size(status.usable_bytes)));
+    if let Some(bytes @ 1..) = status.stranded_bytes {
+        facts.push(("stranded", format!("{}, on nodes larger than the smallest", ByteSize(bytes))));
+    }
     if status.unclaimed_bytes > 0 {
         let bytes = ByteSize(status.unclaimed_bytes);
         facts.push(("unclaimed", format!("{bytes} of shards, kept for `keep_unclaimed_days`")));
@@ -60,45 +96,70 @@ fn as_text(status: &Status) -> String {
         .last_scrub
         .as_ref()
         .map(|scrub| format!("{}, {} bad", scrub.time, ByteSize(scrub.tally.bad_bytes)));
-    facts.push(("last scrub", scrub.unwrap_or("never".into())));
+    facts.push(("last scrub", if_known("last_scrub", scrub.unwrap_or("never".into()))));
     for job in status.jobs.iter().filter(|job| job.total_bytes > 0) {
         facts.push((
             &job.job,
             format!("{} of {} done", ByteSize(job.done_bytes), ByteSize(job.total_bytes)),
         ));
     }
-    let facts: String = facts.iter().map(|(name, fact)| format!("{name:<12}{fact}\n")).collect();
-    let troubles: Vec<String> = status.nodes.iter().filter_map(trouble).collect();
-    format!(
-        "{facts}\n{}{}{}",
-        map(&status.nodes),
-        list("Nodes", &troubles),
-        list("Damaged beyond repair", &status.damaged_files)
-    )
+    facts
 }
 
-/// A line for each rack, with a cell for each node.
-fn map(nodes: &[NodeStatus]) -> String {
-    let cell = |node: &NodeStatus| match node.state {
+fn size(bytes: Option<u64>) -> String {
+    bytes.map_or(UNKNOWN.into(), |bytes| ByteSize(bytes).to_string())
+}
+
+fn mounts(status: &Status) -> String {
+    let live = status.mount_point.iter().map(|point| format!("at {point:?}"));
+    let dead = status.dead_mounts.iter();
+    let dead = dead
+        .map(|point| format!("at {point:?}, but {}", paint(AnsiColor::Red, "its daemon has died")));
+    let mounts: Vec<_> = live.chain(dead).collect();
+    if mounts.is_empty() { "no".into() } else { mounts.join("; ") }
+}
+
+fn tolerance(status: &Status) -> String {
+    let disks = match status.tolerates_disks {
+        Some(disks) if disks >= status.tolerates_nodes => String::new(),
+        Some(0) => ", but no disk, since nodes share them".into(),
+        Some(disks) => format!(", but only {}, since nodes share them", count(disks, "disk")),
+        None => "; whether nodes share disks is unknown".into(),
+    };
+    let nodes = count(status.tolerates_nodes, "more node");
+    format!("{nodes} or {}{disks}", count(status.tolerates_racks, "more rack"))
+}
+
+fn writes(status: &Status) -> Option<String> {
+    let (needed, writable) = (status.write_quorum?, status.writable_nodes?);
+    let outlook = match writable.checked_sub(needed) {
+        None => "so they fail".into(),
+        Some(0) => "so the next loss stops them".into(),
+        Some(spare) => format!("so they stop when {} more are out", spare + 1),
+    };
+    Some(format!("need {} and have {writable}, {outlook}", count(needed, "node")))
+}
+
+/// A line for each node.
+fn table(status: &Status) -> String {
+    let word = |node: &NodeStatus| match node.state {
+        NodeState::Online if !status.knows("missing_bytes") => (AnsiColor::Green, "online".into()),
         NodeState::Online if node.is_whole() => (AnsiColor::Green, "ok".into()),
         NodeState::Online => (AnsiColor::Yellow, "incomplete".into()),
         state if state.is_readable() => (AnsiColor::Yellow, state.to_string()),
         state => (AnsiColor::Red, state.to_string()),
     };
-    let width = nodes.iter().map(|node| cell(node).1.len()).max().unwrap_or(0);
-    let mut racks: BTreeMap<u16, Vec<String>> = BTreeMap::new();
-    for node in nodes {
-        let (colour, word): (_, String) = cell(node);
-        let name = node.name.strip_prefix(&format!("rack{}/", node.rack)).unwrap_or(&node.name);
-        racks
-            .entry(node.rack)
-            .or_default()
-            .push(format!("{name} {}", paint(colour, &format!("{word:<width$}"))));
-    }
-    racks
-        .iter()
-        .map(|(rack, cells)| format!("{:<12}{}\n", format!("rack{rack}"), cells.join("   ")))
-        .collect()
+    let names = status.nodes.iter().map(|node| node.name.len()).max().unwrap_or(0);
+    let words = status.nodes.iter().map(|node| word(node).1.len()).fold("state".len(), usize::max);
+    let row = |node: &NodeStatus| {
+        let (colour, word): (_, String) = word(node);
+        let (name, word) = (&node.name, paint(colour, &format!("{word:<words$}")));
+        let (used, total, path) =
+            (size(node.used_bytes), size(node.total_bytes), plain(&node.path));
+        format!("{name:<names$} {word}{used:>12}{total:>12}  {path}\n")
+    };
+    let rows: String = status.nodes.iter().map(row).collect();
+    format!("{:<names$} {:<words$}{:>12}{:>12}  path\n{rows}", "node", "state", "used", "size")
 }
 
 fn trouble(node: &NodeStatus) -> Option<String> {
@@ -112,6 +173,7 @@ fn trouble(node: &NodeStatus) -> Option<String> {
     notes.extend((!node.detail.is_empty()).then(|| node.detail.clone()));
     notes.extend(match node.state {
         _ if node.is_whole() => None,
+        NodeState::Wiped if node.is_too_small => None,
         NodeState::Online | NodeState::Wiped | NodeState::Unlabelled => {
             Some("`rackfs heal` fills it".into())
         }

@@ -28,7 +28,7 @@ use signal_hook::iterator::Signals;
 
 pub(crate) use control::{Client, Unmounted};
 pub(crate) use options::{MountOptions, UnknownOption};
-pub(crate) use requests::{Request, ask};
+pub(crate) use requests::{Healed, Request, ask, dead_mounts};
 
 use crate::fs::Fs;
 use crate::fuse::{Adapter, Mappings};
@@ -113,6 +113,7 @@ pub(crate) fn start(
             .with_context(|| format!("cannot mount {directory:?}"))?,
     );
     let socket = Socket::bind(directory)?;
+    fs.pool.hazards().iter().for_each(|hazard| log::warn!("{hazard}"));
     fs.attend()?;
     let (session, mappings) = Adapter::mount(Arc::clone(&fs), &point, &fuse_config)
         .map_err(|error| mount_point::refusal(&point, &error))?;
@@ -181,7 +182,7 @@ impl Running {
                 pool.directory()
             ));
         }
-        None
+        pool.hazards().into_iter().next()
     }
 
     /// Serves until the filesystem is unmounted or a signal comes, then commits everything.

@@ -15,7 +15,7 @@ use nix::unistd::mkdtemp;
 use crate::mounts::{self, Mount};
 use crate::pool::{CONFIG_FILE, Config};
 
-pub(super) const KIND: &str = "fuse.rackfs";
+pub(super) const KIND: &str = mounts::RACKFS;
 const DEVICE: &str = "/dev/fuse";
 /// A stripe, so that a sequential reader keeps every node busy. FUSE itself asks for 128 KiB at the most.
 const READAHEAD_KIB: &str = "8192";

@@ -1,39 +1,82 @@
 //! What the command line asks of a pool. The mount's daemon does it, or with none, this process.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 
-use super::{Client, Daemon, open_pool};
+use super::{Client, Daemon, mount_point, open_pool};
 use crate::fs::{Fs, FsError};
-use crate::meta::MetaError;
+use crate::meta::{Ino, MetaError};
+use crate::mounts;
 use crate::pool::{Config, Options};
 use crate::rack::NodeId;
-use crate::store::{Flush, Ledger};
+use crate::store::{Figures, Flush, Ledger};
 use crate::upkeep::{self, Pace, Progress, Status};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+/// Whoever asks for the status wants to see the nodes, not to wait out an outage of the database.
+const DATABASE_PATIENCE: Duration = Duration::from_secs(3);
+/// A mount without a daemon fails a call at once. One that takes longer has a daemon.
+const DEAD_MOUNT_PATIENCE: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Request {
-    /// Answered by a [`Status`], as are `Heal` and `Replace`.
+    /// Answered by a [`Status`].
     Status,
-    /// Answered by [`crate::store::Figures`].
+    /// Answered by [`Figures`].
     Stats,
+    /// Answered by [`Healed`], as is `Replace`.
     Heal,
     /// Answered by a [`upkeep::ScrubReport`].
     Scrub,
     Replace {
         node: NodeId,
         path: Option<PathBuf>,
+        #[serde(default)]
+        force: bool,
     },
+}
+
+/// The status after a heal, and what the heal did. A daemon of 0.1 gives only the status.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Healed {
+    #[serde(flatten)]
+    pub status: Status,
+    /// All repairs while it ran, those of background jobs and readers too.
+    pub repairs: Option<Figures>,
+    #[serde(default)]
+    pub seconds: f64,
+    /// The objection to a replacement that `--force` has overruled.
+    pub overruled: Option<String>,
+}
+
+/// Where the pool in `directory` is mounted with no daemon behind it.
+pub(crate) fn dead_mounts(directory: &Path) -> anyhow::Result<Vec<String>> {
+    let mut mounts = mounts::all()?;
+    mounts.retain(|mount| mount.kind == mounts::RACKFS && mount.source == directory);
+    let if_dead = |mount: mounts::Mount| {
+        let point = mount.point.to_string_lossy().into_owned();
+        within(DEAD_MOUNT_PATIENCE, move || mount_point::is_dead(&mount))?.then_some(point)
+    };
+    Ok(mounts.into_iter().filter_map(if_dead).collect())
+}
+
+/// Gives up on `work` after a while, and leaves it to end by itself.
+fn within<T: Send + 'static>(
+    patience: Duration,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    let (done, answer) = channel();
+    thread::spawn(move || done.send(work()).ok());
+    answer.recv_timeout(patience).ok()
 }
 
 /// Has a request carried out on the pool in `directory`, mounted or not.
@@ -66,7 +109,15 @@ fn perform_unmounted(
         Err(FsError::Meta(error @ (MetaError::TooFewCopies { .. } | MetaError::Divided(_))))
             if matches!(request, Request::Status | Request::Heal) =>
         {
-            return Ok(to_value(Status::unreadable(&pool, error.to_string()))?);
+            let is_outage =
+                matches!(error, MetaError::TooFewCopies { .. }) && pool.misses_a_server();
+            let status = if is_outage { Status::out_of_reach } else { Status::unreadable };
+            return Ok(to_value(status(&pool, error.to_string()))?);
+        }
+        Err(FsError::Meta(error @ MetaError::Database { .. }))
+            if matches!(request, Request::Status) =>
+        {
+            return Ok(to_value(Status::out_of_reach(&pool, error.to_string()))?);
         }
         opened => opened?,
     };
@@ -87,31 +138,62 @@ pub(super) fn perform(
 ) -> anyhow::Result<Value> {
     let only_reads = matches!(request, Request::Status | Request::Stats);
     ensure!(only_reads || fs.pool.options.write, "the pool is mounted read-only; unmount it first");
-    match request {
-        Request::Stats => return totals(&fs.store.ledger),
-        Request::Scrub => {
-            return Ok(to_value(watch("scrub", report, |pace| upkeep::scrub(fs, pace))?)?);
-        }
+    Ok(match request {
+        Request::Stats => totals(&fs.store.ledger)?,
+        Request::Scrub => to_value(watch("scrub", report, |pace| upkeep::scrub(fs, pace))?)?,
         Request::Status => {
             fs.pool.refresh();
-            fs.meta.review_stamps()?;
-            // It brings the segments' records, and any journal copy that is due, up to date.
-            fs.meta.commit(Flush::Quick).ok();
+            to_value(with_mount(fresh_status(fs, daemon)?, daemon))?
         }
-        Request::Heal => watch("heal", report, |pace| upkeep::heal(fs, pace))?,
-        Request::Replace { node, path } => {
+        Request::Heal => to_value(heal(fs, daemon, report, || Ok(None))?)?,
+        Request::Replace { node, path, force } => to_value(heal(fs, daemon, report, || {
             fs.pool.look();
             fs.meta.review_stamps()?;
-            fs.pool.replace(*node, path.as_deref())?;
-            watch("heal", report, |pace| upkeep::heal(fs, pace))?;
-        }
+            fs.pool.replace(*node, path.as_deref(), *force)
+        })?)?,
+    })
+}
+
+fn fresh_status(fs: &Fs, daemon: Option<&Daemon>) -> anyhow::Result<Status> {
+    if let Some(problem) = daemon.and_then(|daemon| database_outage(&daemon.fs)) {
+        return Ok(Status::out_of_reach(&fs.pool, problem));
     }
-    let mut status = Status::of(fs, true)?;
+    fs.meta.review_stamps()?;
+    // It brings the segments' records, and any journal copy that is due, up to date.
+    fs.meta.commit(Flush::Quick).ok();
+    Ok(Status::of(fs, true)?)
+}
+
+fn database_outage(fs: &Arc<Fs>) -> Option<String> {
+    let (url, fs) = (fs.pool.config().metadata?, Arc::clone(fs));
+    match within(DATABASE_PATIENCE, move || fs.meta.read(|map| map.inode(Ino::ROOT).map(drop))) {
+        Some(read) => read.err().map(|error| error.to_string()),
+        None => Some(format!("the database {url} has not answered within {DATABASE_PATIENCE:?}")),
+    }
+}
+
+fn with_mount(mut status: Status, daemon: Option<&Daemon>) -> Status {
     if let Some(daemon) = daemon {
         status.mount_point = Some(daemon.mount.point.to_string_lossy().into_owned());
         (status.heal, status.jobs) = (Some(daemon.heal), daemon.upkeep.progress());
     }
-    Ok(to_value(status)?)
+    status
+}
+
+/// Heals once `admit` has succeeded. The count starts before that, since a mount's own healer
+/// sets to work on a new node at once.
+fn heal(
+    fs: &Fs,
+    daemon: Option<&Daemon>,
+    report: &mut dyn FnMut(Progress) -> bool,
+    admit: impl FnOnce() -> anyhow::Result<Option<String>>,
+) -> anyhow::Result<Healed> {
+    let (started, before) = (Instant::now(), fs.store.ledger.totals().ok());
+    let overruled = admit()?;
+    watch("heal", report, |pace| upkeep::heal(fs, pace))?;
+    let (seconds, after) = (started.elapsed().as_secs_f64(), fs.store.ledger.totals().ok());
+    let repairs = after.zip(before).map(|(after, before)| after.since(before));
+    Ok(Healed { status: with_mount(Status::of(fs, true)?, daemon), repairs, seconds, overruled })
 }
 
 fn totals(ledger: &Ledger) -> anyhow::Result<Value> {

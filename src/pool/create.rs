@@ -7,13 +7,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 
+use super::vetting::Candidate;
 use super::{CONFIG_FILE, Config, Kinship, NodeState, Options, Pool, connect, local_disk};
-use crate::rack::{Label, NodeId, Rack, Racks, Slot};
+use crate::rack::{Label, NodeId, Rack, Slot};
 
 impl Pool {
     /// Labels the nodes of a new pool, once all are known to be blank. The caller saves the
-    /// config last, so that only a finished pool has one.
-    pub fn create(directory: &Path, config: Config) -> anyhow::Result<Arc<Self>> {
+    /// config last, so that only a finished pool has one. `force` insists on places that look wrong.
+    pub fn create(directory: &Path, config: Config, force: bool) -> anyhow::Result<Arc<Self>> {
         ensure!(
             !directory.join(CONFIG_FILE).exists(),
             "{directory:?} is a pool already; mount it, or choose another directory"
@@ -21,45 +22,58 @@ impl Pool {
         ensure!(directory.is_dir() || !directory.exists(), "{directory:?} is not a directory");
         check_distinct(directory, &config)?;
         let racks = connect(directory, &config, Options::WRITABLE)?;
-        Self::create_on(directory, config, racks, Options::WRITABLE)
+        let pool = Self::with_racks(directory, config, racks, Options::WRITABLE)?;
+        pool.label_new_nodes(force).map(|()| pool)
     }
 
+    #[cfg(test)]
     pub fn create_on(
         directory: &Path,
         config: Config,
-        racks: Racks,
+        racks: crate::rack::Racks,
         options: Options,
     ) -> anyhow::Result<Arc<Self>> {
         let pool = Self::with_racks(directory, config, racks, options)?;
-        let roster = pool.roster();
-        let mut survey = pool.survey.lock();
+        pool.label_new_nodes(false).map(|()| pool)
+    }
+
+    fn label_new_nodes(&self, force: bool) -> anyhow::Result<()> {
+        let (roster, directory) = (self.roster(), &self.directory);
+        let mut survey = self.survey.lock();
         for member in &roster.members {
             ensure!(
                 member.state == NodeState::Wiped,
                 "{:?} cannot become {}: {}; a new node needs an empty or absent directory",
-                pool.location(member),
+                self.location(member),
                 member.id(),
                 member.detail
             );
-            let probe = member.rack.probe(member.at.slot.position, pool.id, false).wait()?;
-            ensure!(probe.writable, "{:?} is on a read-only filesystem", pool.location(member));
-            pool.note_disk(&mut survey, member.at.slot, &probe);
+            let probe = member.rack.probe(member.at.slot.position, self.id, false).wait()?;
+            ensure!(probe.writable, "{:?} is on a read-only filesystem", self.location(member));
+            self.note_disk(&mut survey, member.at.slot, &probe);
         }
-        let template = pool.label_template(&mut survey)?;
+        self.vet_new_nodes(force)?;
+        let template = self.label_template(&mut survey)?;
         fs::create_dir_all(directory).with_context(|| format!("cannot create {directory:?}"))?;
         for member in &roster.members {
             let label = Label { node: member.id(), ..template.clone() };
             let labelled = member.rack.label(member.at.slot.position, label).wait();
-            labelled.with_context(|| format!("cannot label {:?}", pool.location(member)))?;
+            labelled.with_context(|| format!("cannot label {:?}", self.location(member)))?;
         }
         drop(survey);
-        pool.refresh_now();
-        Ok(pool)
+        self.refresh_now();
+        Ok(())
     }
 
     /// Makes a directory the node `node`: the one at the absolute `path`, or else the one in its
-    /// slot. It must be blank, or that node from any history of the pool.
-    pub fn replace(&self, node: NodeId, path: Option<&Path>) -> anyhow::Result<()> {
+    /// slot. It must be blank, or that node from any history of the pool. Returns the objection
+    /// that `force` has overruled, if any.
+    pub fn replace(
+        &self,
+        node: NodeId,
+        path: Option<&Path>,
+        force: bool,
+    ) -> anyhow::Result<Option<String>> {
         let mut survey = self.survey.lock();
         self.probe_slots(&mut survey);
         let roster = self.roster();
@@ -88,6 +102,9 @@ impl Pool {
             probe.found.is_blank() || probe.found.identity() == Some((self.id, node)),
             "{location:?} is not empty, so it is left alone; empty it, or give another path"
         );
+        let candidate =
+            Candidate { member, location: &location, probe: &probe, is_in_place: path.is_none() };
+        let overruled = self.vet_replacement(&survey, &candidate, force)?;
         if let Some(stamp) = probe.stamp.filter(|_| survey.kinship(probe.stamp) != Kinship::Known) {
             let forgotten = rack.forget_history(member.at, stamp).wait();
             forgotten.with_context(|| format!("cannot take {location:?} into this history"))?;
@@ -106,6 +123,8 @@ impl Pool {
             let mut racks = roster.racks.to_vec();
             racks[usize::from(slot.rack)] = Arc::clone(&rack);
             Arc::make_mut(&mut self.roster.write()).racks = racks.into();
+        } else if let (Some(_), Some(site)) = (self.other_path(member), &probe.site) {
+            self.config.write().move_slot(&self.directory, slot, &site.path)?;
         }
         self.update_members(|member| {
             if member.id() == node {
@@ -114,7 +133,7 @@ impl Pool {
         });
         drop(survey);
         self.refresh_now();
-        Ok(())
+        Ok(overruled)
     }
 
     fn rack_with_path(

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::mounting::Mounting;
 use super::sizes::segment_bytes_on;
 use super::survey::{Sighting, Survey};
 use super::{Kinship, Member, NodeState, Pool};
@@ -56,6 +57,9 @@ impl Pool {
         let (state, detail) = self.judge(member, sighting, survey);
         let has_moved = member.at.slot != sighting.slot;
         member.at.slot = sighting.slot;
+        if let Ok(probe) = &sighting.probe {
+            member.site.clone_from(&probe.site);
+        }
         if has_moved && state.is_readable() && sighting.slot.rack != member.id().rack {
             log::warn!(
                 "{} is at {:?}, in rack{}: until it is moved back, losing that rack loses an extra node",
@@ -97,15 +101,18 @@ impl Pool {
         let has_failed = matches!(member.state, NodeState::ReadOnly | NodeState::Full);
         let has_room = probe.space.free_bytes >= segment_bytes_on(probe.space.total_bytes);
         let own_disk = survey.own_disks.get(&sighting.slot.owner());
-        let is_unmounted =
-            own_disk.is_some_and(|&depth| probe.mount_depth.is_none_or(|now| now > depth));
+        let is_unmounted = own_disk.is_some_and(|&bits| Mounting::is_gone(bits, probe));
         let (state, detail) = match (&probe.found, probe.found.identity()) {
+            _ if probe.site.as_ref().is_some_and(|site| site.lies_in_pool(&self.directory)) => {
+                (NodeState::Dead, "it lies inside the pool's own mount".into())
+            }
             (_, Some((pool, _))) if pool != self.id => {
                 (NodeState::Foreign, format!("it belongs to pool {pool}"))
             }
-            (_, Some((_, node))) if node != member.id() => {
-                (NodeState::Foreign, format!("it is a second {node}"))
-            }
+            (_, Some((_, node))) if node != member.id() => (
+                NodeState::Foreign,
+                format!("it is a second {node}: a copy, or one disk mounted twice"),
+            ),
             (Found::Unknown(name), _) => {
                 (NodeState::Foreign, format!("it holds unknown files, such as {name:?}"))
             }
@@ -135,7 +142,7 @@ impl Pool {
             _ if is_unmounted => (
                 NodeState::NotMounted,
                 format!(
-                    "mount its disk, or admit a new one with `{}`",
+                    "mount its disk, or mount a new one and run `{}`",
                     self.replace_command(member.id())
                 ),
             ),

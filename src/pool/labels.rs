@@ -60,7 +60,8 @@ impl Pool {
                 let label = Label { node: member.id(), ..template.clone() };
                 let is_due = match member.state {
                     _ if member.kinship != Kinship::Known => false,
-                    NodeState::Wiped | NodeState::Unlabelled => refill,
+                    NodeState::Wiped => refill && self.may_refill(member),
+                    NodeState::Unlabelled => refill,
                     NodeState::Online | NodeState::Full => {
                         is_latest && survey.labels.get(&member.id()) != Some(&label)
                     }

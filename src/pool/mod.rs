@@ -7,13 +7,16 @@ mod database_url;
 mod health;
 mod labels;
 mod lineage;
+mod mounting;
 mod quorum;
 mod recover;
 mod roster;
 mod servers;
+mod sites;
 mod sizes;
 mod space;
 mod survey;
+mod vetting;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -31,6 +34,7 @@ pub(crate) use quorum::Quorum;
 pub(crate) use recover::{recover_config, recover_served_config};
 pub(crate) use roster::{Backoff, Member, NodeState, Roster};
 pub(crate) use servers::Servers;
+pub(crate) use sites::Sites;
 pub(crate) use sizes::Sizes;
 pub(crate) use space::{Capacity, Usage};
 use survey::Survey;
@@ -168,7 +172,10 @@ impl Pool {
     pub fn location(&self, member: &Member) -> PathBuf {
         let (config, slot) = (self.config.read(), member.at.slot);
         match &config.racks[usize::from(slot.rack)].address {
-            Some(address) => format!("{address}:{}", config.path(slot).display()).into(),
+            Some(address) => {
+                let path = member.site.as_ref().map_or(config.path(slot), |site| &site.path);
+                format!("{address}:{}", path.display()).into()
+            }
             None => self.directory.join(config.path(slot)),
         }
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Kinship;
 use crate::code::Shape;
-use crate::rack::{Address, Epoch, NodeId, PoolId, Rack, Racks, Space, Stamp};
+use crate::rack::{Address, Epoch, NodeId, PoolId, Rack, Racks, Site, Space, Stamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -42,6 +42,8 @@ pub(crate) struct Member {
     pub stamp: Option<Stamp>,
     pub kinship: Kinship,
     pub space: Space,
+    /// What its slot lay on when it last answered.
+    pub site: Option<Arc<Site>>,
     pub(super) reserve_bytes: u64,
     pub(super) losses: u64,
     pub(super) backoff: Backoff,
@@ -134,6 +136,7 @@ impl Roster {
             stamp: None,
             kinship: Kinship::Known,
             space: Space::default(),
+            site: None,
             reserve_bytes: 0,
             losses: 0,
             backoff: Backoff::default(),

@@ -75,6 +75,15 @@ impl Usage {
         self.journal_bytes.load(Relaxed)
     }
 
+    pub(super) fn is_counted(&self) -> bool {
+        self.is_counted.load(Relaxed)
+    }
+
+    /// The shards and the journal copy.
+    pub(super) fn own_bytes(&self) -> u64 {
+        self.shard_bytes.load(Relaxed) + self.journal_bytes()
+    }
+
     pub(super) fn written(&self) -> u64 {
         self.written_bytes.load(Relaxed)
     }
@@ -91,9 +100,13 @@ impl Pool {
         rooms.sort_unstable();
         let on_quorum = rooms.get(rooms.len().saturating_sub(self.quorum.write)).copied();
 
-        let own_bytes = self.usage.shard_bytes.load(Relaxed) + self.usage.journal_bytes();
-        let room = total_bytes.saturating_sub(own_bytes).min(on_quorum.unwrap_or(0));
+        let room = total_bytes.saturating_sub(self.usage.own_bytes()).min(on_quorum.unwrap_or(0));
         Capacity::new(&self.shape, total_bytes, room, self.journal_reserve_bytes())
+    }
+
+    /// How much of a node of this size the pool's own data may fill.
+    pub fn usable_on(&self, node_bytes: u64) -> u64 {
+        Capacity::new(&self.shape, node_bytes, node_bytes, self.journal_reserve_bytes()).free_bytes
     }
 
     /// The size of each node in reach.
@@ -158,7 +171,7 @@ impl Pool {
 
     /// Resizes the reserves that are too small or much too large. Returns whether there were any.
     pub(super) fn size_reserves(&self) -> bool {
-        if !self.usage.is_counted.load(Relaxed) {
+        if !self.usage.is_counted() {
             return false;
         }
         let (roster, wanted) = (self.roster(), self.wanted_reserve_bytes());
@@ -187,7 +200,7 @@ fn smallest_node(roster: &Roster) -> u64 {
 }
 
 /// A member's part of `bytes` on a filesystem that other members may share.
-fn share(roster: &Roster, member: &Member, bytes: u64) -> u64 {
+pub(super) fn share(roster: &Roster, member: &Member, bytes: u64) -> u64 {
     let sharers =
         roster.members.iter().filter(|other| other.space.filesystem == member.space.filesystem);
     bytes / sharers.count() as u64

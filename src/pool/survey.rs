@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::thread::sleep;
 
+use super::mounting::Mounting;
 use super::{Backoff, Kinship, Lineage, Member, NodeState, Pool, Roster};
 use crate::rack::{Epoch, Found, Label, NodeId, PoolId, Probe, RackResult, Slot};
 
@@ -207,10 +208,11 @@ impl Pool {
     pub(super) fn note_disk(&self, survey: &mut Survey, slot: Slot, probe: &Probe) {
         let config = self.config.read();
         let path = config.path(slot);
-        let is_own =
-            |depth: &u16| path.is_absolute() || usize::from(*depth) < path.components().count();
-        match probe.mount_depth.filter(is_own) {
-            Some(depth) => survey.own_disks.insert(slot.owner(), depth),
+        let is_own = |mounting: &Mounting| {
+            path.is_absolute() || usize::from(mounting.depth) < path.components().count()
+        };
+        match Mounting::of(probe).filter(is_own) {
+            Some(mounting) => survey.own_disks.insert(slot.owner(), mounting.to_bits()),
             None => survey.own_disks.remove(&slot.owner()),
         };
     }

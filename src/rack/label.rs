@@ -6,10 +6,12 @@
 //! "rackfs"  version: u16 LE  body: bincode  CRC32C of all that: u32 LE
 //! ```
 
+use std::sync::Arc;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Epoch, FORMAT_VERSION, NodeId, PoolId, crc32c};
+use super::{Epoch, FORMAT_VERSION, NodeId, PoolId, Site, crc32c};
 use crate::encoding;
 
 const MAGIC: &[u8; 6] = b"rackfs";
@@ -25,7 +27,7 @@ pub(crate) struct Label {
     pub revision: u64,
     /// A copy of `rackfs.toml`, so that the nodes alone are enough to open the pool.
     pub config: String,
-    /// The nodes that lie on a disk of their own, each with its [`Probe::mount_depth`].
+    /// The nodes that lie on a disk of their own, each with how that is mounted, in two bytes.
     pub own_disks: Vec<(NodeId, u16)>,
 }
 
@@ -90,6 +92,8 @@ pub(crate) struct Probe {
     pub reserve_bytes: u64,
     /// How many directories above the slot's path its filesystem is mounted; `None` on the root.
     pub mount_depth: Option<u16>,
+    /// A server of 0.1 does not say.
+    pub site: Option<Arc<Site>>,
 }
 
 impl Found {

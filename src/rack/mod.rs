@@ -13,6 +13,7 @@ pub(crate) mod local;
 mod pending;
 pub(crate) mod remote;
 pub(crate) mod repair;
+mod site;
 mod verdict;
 mod version;
 
@@ -31,6 +32,7 @@ pub(crate) use label::{Found, Home, Label, Probe, Promise, Space, Stamp};
 use local::Disk;
 pub(crate) use pending::{Pending, spawn};
 use repair::{Outcome, RepairJob};
+pub(crate) use site::{Device, Site};
 pub(crate) use verdict::{Rot, Verdict};
 pub(crate) use version::{FORMAT_VERSION, NewerFormat};
 

@@ -96,6 +96,23 @@ impl AddAssign for Figures {
 }
 
 impl Figures {
+    /// What has been added to the `earlier` totals.
+    pub fn since(self, earlier: Self) -> Self {
+        let added = |figure: fn(&Self) -> u64| figure(&self).saturating_sub(figure(&earlier));
+        Self {
+            repaired_bytes: added(|all| all.repaired_bytes),
+            written_back_bytes: added(|all| all.written_back_bytes),
+            traffic: Traffic {
+                inter_rack_bytes: added(|all| all.traffic.inter_rack_bytes),
+                intra_rack_bytes: added(|all| all.traffic.intra_rack_bytes),
+                disk_read_bytes: added(|all| all.traffic.disk_read_bytes),
+                checksum_bytes: added(|all| all.traffic.checksum_bytes),
+            },
+            bound_bytes: added(|all| all.bound_bytes),
+            reed_solomon_bytes: added(|all| all.reed_solomon_bytes),
+        }
+    }
+
     pub fn per_repaired_byte(&self, bytes: u64) -> f64 {
         bytes as f64 / self.repaired_bytes.max(1) as f64
     }

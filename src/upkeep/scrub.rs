@@ -18,6 +18,9 @@ use crate::store::{Flush, Segment};
 
 const NOTE: &str = "scrub";
 const GAPS_NOTE: &str = "scrub gaps";
+const ERRORS_NOTE: &str = "scrub errors";
+/// Bounds that note.
+const NOTED_ERRORS: usize = 20;
 /// The clocks of a pool's machines may differ, and be set back a little.
 const CLOCK_SLACK: Duration = Duration::from_hours(1);
 /// A node that keeps going and returning must not have the pool scrubbed without end.
@@ -99,6 +102,22 @@ impl Gaps {
 fn has_passed(period: Duration, since: i64, now: i64) -> bool {
     let is_in_future = since.saturating_sub(now) > CLOCK_SLACK.as_secs() as i64;
     now.saturating_sub(since) >= period.as_secs() as i64 || (is_in_future && Since::has_clock())
+}
+
+/// The first of the errors that the last scrub found in the metadata.
+pub(super) fn noted_errors(fs: &Fs) -> FsResult<Vec<String>> {
+    Ok(fs.meta.read(|map| map.note(ERRORS_NOTE))?.unwrap_or_default())
+}
+
+fn note_errors(fs: &Fs, errors: &[String]) -> FsResult<()> {
+    let errors = &errors[..errors.len().min(NOTED_ERRORS)];
+    if noted_errors(fs).is_ok_and(|noted| noted == errors) {
+        return Ok(());
+    }
+    fs.meta.write(|map| {
+        map.put_note(ERRORS_NOTE, &errors);
+        Ok(())
+    })
 }
 
 /// One scrub, and what it has found so far.
@@ -216,8 +235,9 @@ impl<'a> Scrub<'a> {
         let Self { fs, tally, .. } = self;
         let bad_copies = fs.meta.verify();
         let metadata_errors = fs.meta.audit(&|segment| fs.store.is_writing(segment))?;
+        // A pool that takes no writes can still be checked.
+        note_errors(fs, &metadata_errors).ok();
         if !self.pace.is_stopped() {
-            // A pool that takes no writes can still be checked.
             self.note_end().ok();
         }
         heal()?;
@@ -294,8 +314,8 @@ mod tests {
         let shape =
             crate::code::Shape::new(crate::code::Family::LowAccess, &[3; 4], None, None).unwrap();
         let (config, owner) = (Config::new(&shape, None), Caller { uid: 0, gid: 0 });
-        let fs =
-            Fs::create(Pool::create(directory.path(), config.clone()).unwrap(), owner).unwrap();
+        let fs = Fs::create(Pool::create(directory.path(), config.clone(), false).unwrap(), owner)
+            .unwrap();
         config.save(directory.path()).unwrap();
         let (ino, _) =
             fs.make(Ino::ROOT, Some(b"f"), NewInode::new(Kind::File, 0o644, owner)).unwrap();

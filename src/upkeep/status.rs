@@ -7,11 +7,26 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::heal::survey;
-use super::scrub::{Note, Tally};
+use super::scrub::{Note, Tally, noted_errors};
 use super::{HealMode, Progress, audit};
 use crate::fs::{Fs, FsResult, reclaimable_bytes};
-use crate::pool::{NodeState, Pool, Roster};
+use crate::pool::{Member, NodeState, Pool, Roster, Sites};
 use crate::rack::NodeId;
+
+/// The fields of a [`Status`] that only the metadata can fill.
+const FROM_METADATA: [&str; 11] = [
+    "missing_bytes",
+    "tolerates_nodes",
+    "tolerates_racks",
+    "live_bytes",
+    "reclaimable_bytes",
+    "free_bytes",
+    "unclaimed_bytes",
+    "journal_bytes",
+    "last_scrub",
+    "metadata_errors",
+    "damaged_files",
+];
 
 /// A pool's state in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,7 +46,16 @@ pub(crate) struct Status {
     pub pool_id: String,
     pub shape: String,
     pub mount_point: Option<String>,
+    /// Where it is still mounted, though the daemon has died.
+    #[serde(default)]
+    pub dead_mounts: Vec<String>,
     pub heal: Option<HealMode>,
+    /// The fields whose values are only placeholders, since their types leave no room for null.
+    #[serde(default)]
+    pub unknown: Vec<String>,
+    /// What is doubtful about the places of the nodes.
+    #[serde(default)]
+    pub cautions: Vec<String>,
     /// Why the pool cannot be read or written, if it cannot.
     pub problem: Option<String>,
     /// Why this may not be the metadata that was meant, if it may not.
@@ -41,10 +65,19 @@ pub(crate) struct Status {
     pub missing_bytes: u64,
     pub tolerates_nodes: usize,
     pub tolerates_racks: usize,
+    /// Fewer than the nodes, where some share a disk.
+    pub tolerates_disks: Option<usize>,
+    /// How many nodes a write needs, and how many take writes.
+    pub write_quorum: Option<usize>,
+    pub writable_nodes: Option<usize>,
     pub nodes: Vec<NodeStatus>,
     pub live_bytes: u64,
     pub reclaimable_bytes: u64,
     pub free_bytes: u64,
+    /// The file data that it holds when full, if nothing else uses its disks.
+    pub usable_bytes: Option<u64>,
+    /// What the nodes have beyond the size of the smallest, all together.
+    pub stranded_bytes: Option<u64>,
     /// Shards that are kept only in case other metadata names them, on all nodes together.
     #[serde(default)]
     pub unclaimed_bytes: u64,
@@ -58,6 +91,9 @@ pub(crate) struct Status {
     pub database_round_trips: u64,
     pub jobs: Vec<Progress>,
     pub last_scrub: Option<LastScrub>,
+    /// The first of those that the last scrub found.
+    #[serde(default)]
+    pub metadata_errors: Vec<String>,
     pub damaged_files: Vec<String>,
 }
 
@@ -72,6 +108,15 @@ pub(crate) struct NodeStatus {
     pub missing_bytes: u64,
     /// Whether it lacks a current copy of the journal.
     pub lacks_journal: bool,
+    /// Its part of its filesystem, and how much of that is taken, by the pool or by anything else.
+    pub total_bytes: Option<u64>,
+    pub used_bytes: Option<u64>,
+    /// Whether it is a blank disk that is left empty, since the pool would be full with it.
+    #[serde(default)]
+    pub is_too_small: bool,
+    /// What it lies on.
+    #[serde(default)]
+    pub disks: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -92,8 +137,20 @@ impl Status {
     pub fn unreadable(pool: &Pool, problem: String) -> Self {
         Self {
             problem: Some(problem),
+            unknown: FROM_METADATA.map(Into::into).into(),
             ..Self::of_nodes(pool, &pool.roster(), &BTreeMap::new(), &[])
         }
+    }
+
+    /// The same where it is only out of reach, so that nothing need be lost.
+    pub fn out_of_reach(pool: &Pool, problem: String) -> Self {
+        let mut status = Self::unreadable(pool, problem);
+        status.unknown.insert(0, "state".into());
+        status
+    }
+
+    pub fn knows(&self, field: &str) -> bool {
+        !self.unknown.iter().any(|unknown| unknown == field)
     }
 
     /// With `check_all`, it looks at every shard file, not only at those of nodes that have changed.
@@ -122,8 +179,17 @@ impl Status {
             || weak_spots.iter().map(|(lacking, needed)| tolerance(&roster, lacking, *needed));
         status.tolerates_nodes = tolerances().map(|(nodes, _)| nodes).min().unwrap_or(0);
         status.tolerates_racks = tolerances().map(|(_, racks)| racks).min().unwrap_or(0);
+        let sites = Sites::new(pool, &roster);
+        let disks = weak_spots.iter().map(|(lacking, needed)| {
+            Some(groups_within(
+                tolerance(&roster, lacking, *needed).0,
+                sites.nodes_on_each_disk(lacking)?,
+            ))
+        });
+        status.tolerates_disks = disks.min().flatten();
         status.damaged_files = audit::paths(fs, &damaged)?;
-        if damaged.is_empty() {
+        status.metadata_errors = noted_errors(fs)?;
+        if damaged.is_empty() && status.metadata_errors.is_empty() {
             status.state = if status.nodes.iter().all(NodeStatus::is_whole) {
                 Health::Healthy
             } else {
@@ -143,6 +209,8 @@ impl Status {
             if check_all { fs.measure_unclaimed() } else { fs.unclaimed_bytes() }?;
         status.database_round_trips = fs.meta.round_trips();
         status.free_bytes = fs.room().free_bytes;
+        let usable_on_each = pool.usable_on(pool.capacity().total_bytes);
+        status.usable_bytes = Some(usable_on_each.saturating_mul(pool.shape.data_nodes() as u64));
         status.compacted_bytes = fs.counters.compacted_bytes.load(Relaxed);
         status.last_scrub = Note::load(fs)?.and_then(|note| {
             Some(LastScrub {
@@ -159,38 +227,48 @@ impl Status {
         missing: &BTreeMap<NodeId, u64>,
         lacking_journal: &[NodeId],
     ) -> Self {
-        let nodes = roster.members.iter().map(|member| NodeStatus {
-            name: member.id().to_string(),
-            rack: member.at.slot.rack,
-            path: pool.location(member).to_string_lossy().into_owned(),
-            state: member.state,
-            detail: if member.state == NodeState::Online && member.at.slot.rack != member.id().rack
-            {
-                format!(
-                    "it is in rack{}; move it back, or losing that rack loses an extra node",
-                    member.at.slot.rack
-                )
-            } else {
-                member.detail.clone()
-            },
-            missing_bytes: missing.get(&member.id()).copied().unwrap_or(0),
-            lacks_journal: lacking_journal.contains(&member.id()),
+        let sites = Sites::new(pool, roster);
+        let nodes = roster.members.iter().map(|member| {
+            let space = sites.space(member);
+            let devices =
+                member.site.iter().filter(|_| space.is_some()).flat_map(|site| &site.devices);
+            NodeStatus {
+                name: member.id().to_string(),
+                rack: member.at.slot.rack,
+                path: pool.location(member).to_string_lossy().into_owned(),
+                state: member.state,
+                detail: detail(pool, member),
+                missing_bytes: missing.get(&member.id()).copied().unwrap_or(0),
+                lacks_journal: lacking_journal.contains(&member.id()),
+                total_bytes: space.map(|space| space.total_bytes),
+                used_bytes: space.map(|space| space.total_bytes.saturating_sub(space.free_bytes)),
+                is_too_small: pool.why_too_small(member).is_some(),
+                disks: devices.map(|device| device.name.clone()).collect(),
+            }
         });
         Self {
             state: Health::Failed,
             pool_id: pool.id.to_string(),
             shape: pool.shape.to_string(),
             mount_point: None,
+            dead_mounts: Vec::new(),
+            unknown: Vec::new(),
+            cautions: pool.cautions(),
             heal: None,
             problem: None,
             history: None,
             missing_bytes: missing.values().sum(),
             tolerates_nodes: 0,
             tolerates_racks: 0,
+            tolerates_disks: None,
+            write_quorum: Some(pool.quorum.write),
+            writable_nodes: Some(roster.members.iter().filter(|one| one.takes_shards()).count()),
             nodes: nodes.collect(),
             live_bytes: 0,
             reclaimable_bytes: 0,
             free_bytes: 0,
+            usable_bytes: None,
+            stranded_bytes: Some(sites.stranded_bytes()),
             unclaimed_bytes: 0,
             journal_bytes: pool.usage.journal_bytes(),
             compacted_bytes: 0,
@@ -198,9 +276,24 @@ impl Status {
             database_round_trips: 0,
             jobs: Vec::new(),
             last_scrub: None,
+            metadata_errors: Vec::new(),
             damaged_files: Vec::new(),
         }
     }
+}
+
+/// Why a member is not online, or else what is odd about it.
+fn detail(pool: &Pool, member: &Member) -> String {
+    let rack = member.at.slot.rack;
+    let own = match pool.why_too_small(member) {
+        Some(reason) => format!("it is left empty, since it {reason}"),
+        None if member.state == NodeState::Online && rack != member.id().rack => {
+            format!("it is in rack{rack}; move it back, or losing that rack loses an extra node")
+        }
+        None => member.detail.clone(),
+    };
+    let parts = pool.other_path(member).into_iter().chain((!own.is_empty()).then_some(own));
+    parts.collect::<Vec<_>>().join("; ")
 }
 
 /// How many more nodes, and how many more racks, the unluckiest loss may take from something
@@ -212,10 +305,14 @@ fn tolerance(roster: &Roster, lacking: &[NodeId], needed: usize) -> (usize, usiz
         .iter()
         .filter(|member| !lacking.contains(&member.id()))
         .for_each(|member| held[usize::from(member.at.slot.rack)] += 1);
-    held.retain(|&count| count > 0);
-    held.sort_unstable();
     let spare = held.iter().sum::<usize>().saturating_sub(needed);
-    let racks =
-        (1..=held.len()).take_while(|&racks| held.iter().rev().take(racks).sum::<usize>() <= spare);
-    (spare, racks.count())
+    (spare, groups_within(spare, held))
+}
+
+/// How many of these groups of nodes, whichever they are, come to no more than `spare` nodes.
+fn groups_within(spare: usize, mut sizes: Vec<usize>) -> usize {
+    sizes.retain(|&size| size > 0);
+    sizes.sort_unstable();
+    let largest = |groups: usize| sizes.iter().rev().take(groups).sum::<usize>();
+    (1..=sizes.len()).take_while(|&groups| largest(groups) <= spare).count()
 }

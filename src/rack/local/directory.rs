@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock, Weak};
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use nix::errno::Errno;
@@ -16,26 +16,30 @@ use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::sys::uio::pwritev;
 use parking_lot::Mutex;
 
+use super::backing::{Backing, Tracker};
 use super::watch::Watch;
 use super::{Access, Disk, DiskFile, Volume};
-use crate::mounts;
 use crate::owner::Owner;
-use crate::rack::{BLOCK_BYTES, Space, aligned_buffer, crc32c};
+use crate::rack::{BLOCK_BYTES, Space, aligned_buffer};
 
 /// The room on a filesystem that states no size, such as ramfs. Its writes say when it is full.
 const UNSTATED_BYTES: u64 = 1 << 50;
 
-/// Keeps the device numbers of different machines apart.
-static MACHINE: LazyLock<u32> =
-    LazyLock::new(|| crc32c(&fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default()));
-
 /// Every lock that this process holds on a node.
-static LOCKS: Mutex<Vec<Weak<File>>> = Mutex::new(Vec::new());
+static LOCKS: Mutex<Vec<HeldLock>> = Mutex::new(Vec::new());
+
+struct HeldLock {
+    /// The path that it was taken through.
+    path: PathBuf,
+    /// The directory's device and inode.
+    identity: (u64, u64),
+    file: Weak<File>,
+}
 
 /// Lets other processes have this one's nodes, just before it exits. The exit alone is not enough:
 /// a thread that is stuck on one hung disk keeps all of the process's files open.
 pub(crate) fn unlock_nodes() {
-    let held: Vec<_> = LOCKS.lock().iter().filter_map(Weak::upgrade).collect();
+    let held: Vec<_> = LOCKS.lock().iter().filter_map(|held| held.file.upgrade()).collect();
     for file in &held {
         file.unlock().ok();
     }
@@ -47,19 +51,15 @@ pub(crate) struct Directory {
     /// The open directory whose `flock` keeps other processes out.
     lock: Mutex<Option<Arc<File>>>,
     watch: Watch,
+    tracker: Tracker,
     owner: Owner,
 }
 
 impl Directory {
     /// With `exclusive`, a node that is claimed here can be claimed nowhere else.
     pub fn new(path: PathBuf, exclusive: bool) -> Self {
-        Self {
-            path,
-            exclusive,
-            lock: Mutex::default(),
-            watch: Watch::default(),
-            owner: Owner::default(),
-        }
+        let (lock, watch, tracker, owner) = Default::default();
+        Self { path, exclusive, lock, watch, tracker, owner }
     }
 
     pub fn owned_by(self, owner: Owner) -> Self {
@@ -75,14 +75,21 @@ impl Directory {
         }
         *lock = None;
         let file = Arc::new(open_directory(directory)?);
+        let identity = identity(file.metadata()?);
+        let mut locks = LOCKS.lock();
+        locks.retain(|held| held.file.strong_count() > 0);
         match file.try_lock() {
-            Err(TryLockError::WouldBlock) => return Err(ErrorKind::ResourceBusy.into()),
+            Err(TryLockError::WouldBlock) => {
+                // One disk that shows in two of our own slots is not another process at work.
+                let is_twin =
+                    |held: &&HeldLock| held.identity == identity && held.path != directory;
+                *lock = locks.iter().find(is_twin).and_then(|held| held.file.upgrade());
+                return lock.as_ref().map(drop).ok_or_else(|| ErrorKind::ResourceBusy.into());
+            }
             // On a filesystem without locks, epochs still fence the earlier mount.
             Ok(()) | Err(TryLockError::Error(_)) => *lock = Some(Arc::clone(&file)),
         }
-        let mut locks = LOCKS.lock();
-        locks.retain(|held| held.strong_count() > 0);
-        locks.push(Arc::downgrade(&file));
+        locks.push(HeldLock { path: directory.to_owned(), identity, file: Arc::downgrade(&file) });
         Ok(())
     }
 }
@@ -95,18 +102,21 @@ impl Disk for Directory {
             .ok_or(ErrorKind::NotFound)?;
         // A link that leads nowhere fails here: its disk is gone, and nothing may be created.
         let nearest = nearest.canonicalize()?;
+        // This comes first, since it sets off an automount.
         let stats = statvfs(&nearest)?;
+        let Backing { filesystem, mount_depth, site } =
+            self.tracker.backing(&self.path, &nearest, absent)?;
         let kept_for_root = stats.blocks_free().saturating_sub(stats.blocks_available());
         let mut space = Space {
-            filesystem: u64::from(*MACHINE) << 32 ^ fs::metadata(&nearest)?.dev(),
+            filesystem,
             total_bytes: stats.blocks().saturating_sub(kept_for_root) * stats.fragment_size(),
             free_bytes: stats.blocks_available() * stats.fragment_size(),
         };
         if stats.blocks() == 0 {
             (space.total_bytes, space.free_bytes) = (UNSTATED_BYTES, UNSTATED_BYTES);
         }
-        let mount_depth = mounts::depth(&nearest)?.map(|depth| (depth + absent) as u16);
-        Ok(Volume { space, read_only: stats.flags().contains(FsFlags::ST_RDONLY), mount_depth })
+        let read_only = stats.flags().contains(FsFlags::ST_RDONLY);
+        Ok(Volume { space, read_only, mount_depth, site: Some(site) })
     }
 
     fn claim(&self, directory: Option<&str>) -> io::Result<()> {

@@ -2,10 +2,11 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::rack::Space;
+use crate::rack::{Site, Space};
 
 /// One slot's directory. Names are relative to it, and `""` is the directory itself.
 pub(crate) trait Disk: Send + Sync {
@@ -38,6 +39,7 @@ pub(crate) struct Volume {
     pub space: Space,
     pub read_only: bool,
     pub mount_depth: Option<u16>,
+    pub site: Option<Arc<Site>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

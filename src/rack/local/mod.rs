@@ -1,5 +1,6 @@
 //! A rack whose nodes are directories on this machine.
 
+mod backing;
 mod directory;
 mod disk;
 mod node;

@@ -109,6 +109,7 @@ impl Node {
             space: volume.space,
             reserve_bytes,
             mount_depth: volume.mount_depth,
+            site: volume.site,
         })
     }
 

@@ -1,7 +1,7 @@
 //! The server's side: each request becomes a call on its own nodes.
 
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -69,7 +69,10 @@ impl Service {
             let probe = |pool| nodes.probe(position, pool, false).wait();
             let claim = |seen: Probe| match seen.found.identity() {
                 Some((pool, _)) => probe(pool).map(drop),
-                None => Ok(()),
+                None => {
+                    warn_of_blank(path, &seen);
+                    Ok(())
+                }
             };
             match probe(PoolId(0)).and_then(claim) {
                 Err(RackError::InUse) => {
@@ -248,6 +251,18 @@ impl Service {
         let racks = racks.map_err(|error| RackError::Io(format!("{error:#}")))?;
         *peers = Some((view, racks.clone()));
         Ok(racks)
+    }
+}
+
+/// A mistyped path looks like a blank disk, and a pool may fill it.
+fn warn_of_blank(path: &Path, seen: &Probe) {
+    let is_on_system = seen.site.as_ref().is_some_and(|site| site.is_on_system);
+    let disk = if is_on_system { ", on the system disk" } else { "" };
+    match &seen.found {
+        Found::Nothing => log::warn!("{path:?} does not exist; a pool may make it{disk}"),
+        Found::EmptyDirectory => log::info!("{path:?} is empty; a pool may fill it{disk}"),
+        Found::Unknown(name) => log::warn!("{path:?} is no node: it holds files such as {name:?}"),
+        _ => {}
     }
 }
 

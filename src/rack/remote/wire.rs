@@ -1,14 +1,16 @@
 //! Conversions to and from the messages. Whatever comes from the network is checked on its way in.
 
 use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
 
 use super::proto::{self, Empty, error::Kind, job, outcome, sighting, verdict};
 use super::{MAX_REQUEST_BYTES, MAX_STRIPE_BYTES};
 use crate::code::{NodeSet, Shape};
 use crate::rack::repair::{Fault, Goal, Outcome, RepairJob, Traffic};
 use crate::rack::{
-    Address, Chunk, Epoch, Found, Home, Label, NodeId, PoolId, Probe, RackError, RackResult, Rot,
-    Salt, SegmentId, ShardName, Space, Stamp, Stripe, Verdict,
+    Address, Chunk, Device, Epoch, Found, Home, Label, NodeId, PoolId, Probe, RackError,
+    RackResult, Rot, Salt, SegmentId, ShardName, Site, Space, Stamp, Stripe, Verdict,
 };
 
 fn invalid(reason: impl ToString) -> RackError {
@@ -295,6 +297,7 @@ impl From<Probe> for proto::Sighting {
             total_bytes: probe.space.total_bytes,
             free_bytes: probe.space.free_bytes,
             mount_depth: probe.mount_depth.map(Into::into),
+            site: probe.site.as_deref().map(Into::into),
         }
     }
 }
@@ -321,7 +324,39 @@ impl TryFrom<proto::Sighting> for Probe {
             writable: seen.writable,
             space: Space { filesystem, total_bytes, free_bytes },
             mount_depth: seen.mount_depth.map(small).transpose()?,
+            site: seen.site.map(|site| Arc::new(site.into())),
         })
+    }
+}
+
+impl From<&Site> for proto::Site {
+    fn from(site: &Site) -> Self {
+        let text = |path: &Path| path.to_string_lossy().into_owned();
+        let device = |Device { id, name }| proto::site::Device { id, name };
+        Self {
+            path: text(&site.path),
+            path_in_filesystem: text(&site.path_in_filesystem),
+            lacks_parent: site.lacks_parent,
+            unmounted: site.unmounted.as_deref().map(text),
+            is_on_system: site.is_on_system,
+            is_in_memory: site.is_in_memory,
+            devices: site.devices.iter().cloned().map(device).collect(),
+        }
+    }
+}
+
+impl From<proto::Site> for Site {
+    fn from(site: proto::Site) -> Self {
+        let device = |proto::site::Device { id, name }| Device { id, name };
+        Self {
+            path: site.path.into(),
+            path_in_filesystem: site.path_in_filesystem.into(),
+            lacks_parent: site.lacks_parent,
+            unmounted: site.unmounted.map(Into::into),
+            is_on_system: site.is_on_system,
+            is_in_memory: site.is_in_memory,
+            devices: site.devices.into_iter().map(device).collect(),
+        }
     }
 }
 

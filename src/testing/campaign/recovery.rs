@@ -39,7 +39,7 @@ impl Campaign {
         if matches!(self.faults.weather, Weather::Copy | Weather::Restore) {
             let roster = self.fs.pool.roster();
             for member in roster.members.iter().filter(|one| one.state == NodeState::Foreign) {
-                self.fs.pool.replace(member.id(), None).unwrap();
+                self.fs.pool.replace(member.id(), None, false).unwrap();
             }
         }
         // Only a scrub can find what a disk has hidden.

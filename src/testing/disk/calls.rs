@@ -75,7 +75,12 @@ impl Disk for Connection {
     fn volume(&self) -> io::Result<Volume> {
         let state = self.reach()?;
         let space = Space { free_bytes: state.free_bytes(), ..state.space };
-        Ok(Volume { space, read_only: state.condition == Condition::ReadOnly, mount_depth: None })
+        Ok(Volume {
+            space,
+            read_only: state.condition == Condition::ReadOnly,
+            mount_depth: None,
+            site: None,
+        })
     }
 
     fn claim(&self, _: Option<&str>) -> io::Result<()> {

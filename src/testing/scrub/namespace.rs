@@ -13,6 +13,7 @@ use crate::fs::{Fs, NewInode, Rename, XattrMode};
 use crate::meta::{Entry, Ino, Inode, Kind, Map, MetaResult};
 use crate::testing::postgres::Postgres;
 use crate::testing::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape};
+use crate::upkeep::{Health, Status};
 
 const FILE: Ino = Ino(2);
 const OUTER: Ino = Ino(3);
@@ -169,4 +170,22 @@ fn a_database_is_checked_in_batches_and_other_mounts_changes_are_no_errors() {
     let round_trips = one.meta.round_trips() - before;
     assert!(round_trips < 150, "{round_trips} round trips");
     scrub_while_busy(&one, &two);
+}
+
+#[test]
+fn status_shows_the_last_scrubs_errors_until_another_finds_none() {
+    let mut rig = Rig::new(0, default_shape(), SMALL_DISK_BYTES);
+    let mut fs = rig.create();
+    let file = make(&fs, Ino::ROOT, "file", Kind::File);
+    for (links, state, errors) in [(2, Health::Failed, 1), (1, Health::Healthy, 0)] {
+        let changed: MetaResult<()> = fs.meta.write(|map| {
+            change(map, file, |file| file.links = links);
+            Ok(())
+        });
+        changed.unwrap();
+        report(&fs);
+        fs = rig.remount(fs);
+        let status = Status::of(&fs, false).unwrap();
+        assert_eq!((status.state, status.metadata_errors.len()), (state, errors));
+    }
 }

@@ -1,0 +1,225 @@
+//! Whether a place is fit to become a node. Only what looks like a slip and would do harm is
+//! refused; [`Pool::cautions`] speaks of the rest.
+
+use std::path::Path;
+
+use anyhow::{bail, ensure};
+use bytesize::ByteSize;
+
+use super::mounting::Mounting;
+use super::sites::is_in_sight;
+use super::space::share;
+use super::survey::Survey;
+use super::{Member, NodeState, Pool, Roster};
+use crate::rack::{Probe, Site};
+
+/// A place that is to take the node `member`.
+pub(super) struct Candidate<'a> {
+    pub member: &'a Member,
+    pub location: &'a Path,
+    pub probe: &'a Probe,
+    /// Whether it is the slot that the node has now.
+    pub is_in_place: bool,
+}
+
+impl Pool {
+    /// Checks the slots of a new pool. With `force`, it refuses only what cannot work.
+    pub(super) fn vet_new_nodes(&self, force: bool) -> anyhow::Result<()> {
+        let roster = self.roster();
+        let on_system = roster.members.iter().filter(|one| one.is_on_system()).count();
+        for member in &roster.members {
+            let (Some(site), location) = (&member.site, self.location(member)) else { continue };
+            self.check_apart(&roster, member, &location, member.space.filesystem, site)?;
+            let is_stray = site.is_on_system
+                && site.lacks_parent
+                && on_system == 1
+                && !site.path.starts_with(&self.directory);
+            let stray = is_stray.then(|| {
+                "would be the only node on the system disk, and its parent directory does not \
+                 exist; check the path"
+                    .into()
+            });
+            let small = || self.lack_of_room(share(&roster, member, member.space.total_bytes));
+            refuse(&location, unmounted(site).or(stray).or_else(small), force)?;
+        }
+        Ok(())
+    }
+
+    /// The same for a replacement. Returns the objection that `force` has overruled, if any.
+    pub(super) fn vet_replacement(
+        &self,
+        survey: &Survey,
+        candidate: &Candidate<'_>,
+        force: bool,
+    ) -> anyhow::Result<Option<String>> {
+        let (roster, Candidate { member, location, probe, .. }) = (self.roster(), candidate);
+        let mut objection = None;
+        if let Some(site) = &probe.site {
+            self.check_apart(&roster, member, location, probe.space.filesystem, site)?;
+        }
+        // A disk that holds the node already has been admitted before.
+        if probe.found.is_blank() {
+            objection = (probe.site.as_deref().and_then(unmounted))
+                .or_else(|| no_disk(&roster, survey, candidate))
+                .or_else(|| self.shared_disk(&roster, candidate))
+                .or_else(|| self.small_disk(&roster, candidate));
+        }
+        refuse(location, objection, force)
+    }
+
+    /// Whether a blank disk that has turned up in a slot is to be filled unasked. One that would
+    /// shrink the pool waits until the metadata has said how much a node holds.
+    pub(super) fn may_refill(&self, member: &Member) -> bool {
+        self.smaller_size(member)
+            .is_none_or(|bytes| self.usage.is_counted() && self.lack_of_room(bytes).is_none())
+    }
+
+    /// Why it is not, if that is for its size.
+    pub fn why_too_small(&self, member: &Member) -> Option<String> {
+        let blank = (member.state == NodeState::Wiped).then_some(member)?;
+        self.lack_of_room(self.smaller_size(blank)?)
+    }
+
+    /// A member's size, if no node in use is as small.
+    fn smaller_size(&self, member: &Member) -> Option<u64> {
+        let node_bytes = share(&self.roster(), member, member.space.total_bytes);
+        (node_bytes < self.capacity().total_bytes).then_some(node_bytes)
+    }
+
+    /// The smallest node sets the size of the pool, so one that is too small stops all writes.
+    fn lack_of_room(&self, node_bytes: u64) -> Option<String> {
+        let (usable, needed) = (self.usable_on(node_bytes), self.usage.own_bytes());
+        (usable <= needed).then(|| {
+            let [size, usable, needed] = [node_bytes, usable, needed].map(ByteSize);
+            format!(
+                "is too small: {usable} of its {size} can be used, and a node holds {needed} and \
+                 needs room to grow; use a larger disk"
+            )
+        })
+    }
+
+    fn small_disk(&self, roster: &Roster, candidate: &Candidate<'_>) -> Option<String> {
+        let (space, needed) = (candidate.probe.space, self.usage.own_bytes());
+        let node_bytes = space.total_bytes / (1 + neighbours(roster, candidate) as u64);
+        let crowded = || {
+            let (free, needed) = (ByteSize(space.free_bytes), ByteSize(needed));
+            format!("has {free} free, and the node needs {needed}; make room there")
+        };
+        (self.lack_of_room(node_bytes).filter(|_| node_bytes < self.capacity().total_bytes))
+            .or_else(|| (space.free_bytes < needed).then(crowded))
+    }
+
+    /// A second node on a disk is better than none, unless that disk could then lose the pool.
+    fn shared_disk(&self, roster: &Roster, candidate: &Candidate<'_>) -> Option<String> {
+        let Candidate { member, probe, .. } = candidate;
+        probe.site.as_ref()?.devices.iter().find_map(|device| {
+            let lies_there =
+                |one: &Member| one.site.as_ref().is_some_and(|site| site.lies_on(device));
+            let others: Vec<_> = others(roster, member).filter(|one| lies_there(one)).collect();
+            let is_new_there = !lies_there(member) || member.state == NodeState::NotMounted;
+            let does_harm = member.is_readable() || others.len() == self.shape.parity();
+            let (other, disk) = (others.first()?.id(), &device.name);
+            (is_new_there && does_harm && !are_most(roster, others.len())).then(|| {
+                format!("lies on {disk} with {other}, and would be lost with it; use another disk")
+            })
+        })
+    }
+
+    /// Refuses what no flag could make work.
+    fn check_apart(
+        &self,
+        roster: &Roster,
+        member: &Member,
+        location: &Path,
+        filesystem: u64,
+        site: &Site,
+    ) -> anyhow::Result<()> {
+        ensure!(
+            !site.lies_in_pool(&self.directory),
+            "{location:?} lies inside the pool's own mount; give a directory on another disk"
+        );
+        let path = &site.path_in_filesystem;
+        let overlaps = |other: &&Member| {
+            let theirs = other.site.as_ref().map(|site| &site.path_in_filesystem);
+            other.id() != member.id()
+                && other.state != NodeState::Dead
+                && other.space.filesystem == filesystem
+                && theirs.is_some_and(|theirs| theirs.starts_with(path) || path.starts_with(theirs))
+        };
+        if let Some(other) = roster.members.iter().find(overlaps) {
+            bail!(
+                "{location:?} and {:?} are the same directory, or one holds the other; check what \
+                 is mounted there",
+                self.location(other)
+            );
+        }
+        Ok(())
+    }
+}
+
+fn refuse(
+    location: &Path,
+    objection: Option<String>,
+    force: bool,
+) -> anyhow::Result<Option<String>> {
+    match objection {
+        Some(objection) if !force => bail!("{location:?} {objection}, or insist with --force"),
+        overruled => Ok(overruled.map(|objection| format!("{location:?} {objection}"))),
+    }
+}
+
+fn unmounted(site: &Site) -> Option<String> {
+    let point = site.unmounted.as_ref()?;
+    Some(format!(
+        "is not on its disk: fstab lists {point:?}, and nothing is mounted there; mount it"
+    ))
+}
+
+/// Objects where it seems that the new disk was not mounted.
+fn no_disk(roster: &Roster, survey: &Survey, candidate: &Candidate<'_>) -> Option<String> {
+    let Candidate { member, probe, is_in_place, .. } = candidate;
+    // A node that had no disk of its own needs none.
+    let mounted_as = *survey.own_disks.get(&member.at.slot.owner())?;
+    let was_there =
+        member.state != NodeState::NotMounted && member.space.filesystem == probe.space.filesystem;
+    let is_on_system =
+        probe.site.as_ref().map_or(probe.mount_depth.is_none(), |site| site.is_on_system);
+    let place = if was_there || are_most(roster, neighbours(roster, candidate)) {
+        return None;
+    } else if is_on_system {
+        "the system disk"
+    } else if *is_in_place
+        && Mounting::is_gone(mounted_as, probe)
+        && is_underlay(roster, candidate)?
+    {
+        "the filesystem under its mount point"
+    } else {
+        return None;
+    };
+    Some(format!("lies on {place}, which the node would fill; mount the new disk there"))
+}
+
+/// Whether the candidate's filesystem is one that disks are mounted on, and not a new disk that is
+/// mounted higher up than the old one was.
+fn is_underlay(roster: &Roster, Candidate { member, probe, .. }: &Candidate<'_>) -> Option<bool> {
+    let mounting = Mounting::of(probe)?;
+    let point = probe.site.as_ref()?.path.ancestors().nth(mounting.depth.into())?;
+    let mut sites = others(roster, member).filter_map(|other| other.site.as_ref());
+    Some(mounting.is_partial() || sites.any(|site| site.path.starts_with(point)))
+}
+
+fn others<'a>(roster: &'a Roster, member: &Member) -> impl Iterator<Item = &'a Member> + use<'a> {
+    let node = member.id();
+    roster.members.iter().filter(is_in_sight).filter(move |one| one.id() != node)
+}
+
+/// How many other nodes lie on the candidate's filesystem.
+fn neighbours(roster: &Roster, candidate: &Candidate<'_>) -> usize {
+    let filesystem = candidate.probe.space.filesystem;
+    others(roster, candidate.member).filter(|one| one.space.filesystem == filesystem).count()
+}
+
+/// Where most of the other nodes lie together, the pool is a trial, and one more is no slip.
+fn are_most(roster: &Roster, nodes: usize) -> bool {
+    2 * nodes >= roster.members.len()
+}
