@@ -17,6 +17,7 @@ mod losses;
 mod manual;
 mod membership;
 mod monitoring;
+mod operating;
 mod posix_data;
 mod posix_names;
 mod racing;

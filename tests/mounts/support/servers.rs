@@ -44,6 +44,8 @@ impl Servers {
         self.kill(rack);
         let output = scratch.path(format!("server{rack}.out"));
         let mut command = scratch.command("rackfs");
+        // Every test would otherwise print that its new nodes do not exist yet.
+        command.env("RACKFS_LOG", "rackfs=info,rackfs::rack::remote::service=error");
         command.args(["serve", "--keys", "keys", "--listen", address]);
         command.args((0..self.rack_sizes[rack]).map(|node| format!("pool/rack{rack}/node{node}")));
         let mut server = command.stdout(File::create(&output).unwrap()).spawn().unwrap();
