@@ -10,6 +10,7 @@ mod collect;
 mod compact;
 mod data;
 mod deferred;
+mod duties;
 mod error;
 mod locks;
 mod namespace;
@@ -31,11 +32,11 @@ pub(crate) use attributes::Changes;
 pub(crate) use collect::Held;
 pub(crate) use compact::Compaction;
 pub(crate) use data::{Allocation, Seek};
+pub(crate) use duties::Duty;
 pub(crate) use error::{FsError, FsResult};
 pub(crate) use locks::{LockKind, LockRequest};
 pub(crate) use namespace::{Caller, Listed, Listing, MAX_NAME_BYTES, NewInode};
 pub(crate) use rename::Rename;
-pub(crate) use sharing::Duty;
 pub(crate) use space::{Urgency, reclaimable_bytes};
 pub(crate) use xattrs::XattrMode;
 
@@ -55,6 +56,7 @@ pub(crate) struct Fs {
     is_closed: RwLock<bool>,
     // Only a shared pool uses these.
     deferred: deferred::Deferred,
+    duties: duties::Duties,
     lockers: locks::Lockers,
     sharing: sharing::Sharing,
 }
@@ -96,6 +98,7 @@ impl Fs {
             compacting: Mutex::default(),
             is_closed: RwLock::default(),
             deferred: Default::default(),
+            duties: Default::default(),
             lockers: Default::default(),
             sharing: Default::default(),
         };

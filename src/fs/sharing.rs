@@ -1,9 +1,9 @@
-//! Being one of a pool's mounts: open files, and who sees to what.
+//! Being one of a pool's mounts: open files, and what the others write.
 //!
 //! Opening a file writes nothing. Instead an orphan stays until every mount that serves files has
 //! noted that it is done with it, or has died.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -15,19 +15,9 @@ use crate::rack::{Epoch, SegmentId};
 
 const ORPHANS_PER_TRANSACTION: usize = 32;
 
-/// Upkeep that one mount does for all. The numbers are stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Duty {
-    Heal = 0,
-    Reclaim = 1,
-    Scrub = 2,
-}
-
 #[derive(Default)]
 pub(super) struct Sharing {
     attends: AtomicBool,
-    /// The mount that had each duty when it was last looked up.
-    duties: Mutex<HashMap<Duty, Epoch>>,
     /// Held from deciding that an orphan is unused until that is committed.
     letting_go: Mutex<()>,
 }
@@ -130,25 +120,6 @@ impl Fs {
                 })?;
             }
         }
-    }
-
-    /// Whether this mount is the one to do `duty`. The first to ask has it for as long as it lives.
-    pub fn has_duty(&self, duty: Duty) -> FsResult<bool> {
-        let Some(lease) = self.meta.lease() else { return Ok(true) };
-        lease.check()?;
-        let known = self.sharing.duties.lock().get(&duty).copied();
-        if let Some(holder) = known.filter(|holder| lease.is_alive(*holder)) {
-            return Ok(holder == lease.epoch);
-        }
-        let note = format!("duty/{}", duty as u8);
-        let holder = self.meta.write(|map| -> MetaResult<_> {
-            Ok(map.note(&note)?.filter(|holder| lease.is_alive(*holder)).unwrap_or_else(|| {
-                map.put_note(&note, &lease.epoch);
-                lease.epoch
-            }))
-        })?;
-        self.sharing.duties.lock().insert(duty, holder);
-        Ok(holder == lease.epoch)
     }
 
     /// Whether a segment is of another mount that may still commit.

@@ -7,7 +7,7 @@ use crate::fs::{Fs, FsResult};
 
 const RECOUNT_AFTER: Duration = Duration::from_secs(10);
 
-/// Lets go of unlinked files and of locks, and keeps up with the space that others use.
+/// Says which nodes it misses, lets go of unlinked files and locks, and keeps up with the space used.
 #[derive(Default)]
 pub(super) struct Neighbour {
     /// The metadata's count of changes at the last recount, and when the next may be.
@@ -24,6 +24,7 @@ impl Job for Neighbour {
     }
 
     fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
+        fs.tell_reach()?;
         fs.clear_departed()?;
         fs.purge_orphans()?;
         let (changes, started) = (fs.meta.changes(), Instant::now());
