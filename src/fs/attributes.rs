@@ -22,8 +22,7 @@ pub(crate) struct Changes {
 
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> FsResult<Inode> {
-        self.settle(ino)?;
-        self.meta.read(|map| inode(map, ino))
+        self.read_file(ino, |map| inode(map, ino))
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: Changes) -> FsResult<Inode> {

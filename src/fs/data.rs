@@ -61,7 +61,6 @@ impl Fs {
     /// Reads `length` bytes, or up to the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, length: usize) -> FsResult<Bytes> {
         self.counters.operations.fetch_add(1, Relaxed);
-        self.settle(ino)?;
         let mut located = self.locate(ino, offset, length)?;
         loop {
             let spans: Vec<Span> = located.1.iter().map(|extent| extent.span).collect();
@@ -96,7 +95,7 @@ impl Fs {
 
     /// The part of a range that is within the file, and the extents in it.
     fn locate(&self, ino: Ino, offset: u64, length: usize) -> FsResult<(Range<u64>, Vec<Extent>)> {
-        self.meta.read(|map| {
+        self.read_file(ino, |map| {
             let size = regular_file(inode(map, ino)?)?.size;
             let range = offset..offset.saturating_add(length as u64).min(size).max(offset);
             let extents = map.extents(ino, range.clone(), usize::MAX)?;
@@ -161,8 +160,7 @@ impl Fs {
 
     /// Where the next data or hole starts, from `offset` on.
     pub fn seek(&self, ino: Ino, offset: u64, wanted: Seek) -> FsResult<u64> {
-        self.settle(ino)?;
-        self.meta.read(|map| {
+        self.read_file(ino, |map| {
             let size = regular_file(inode(map, ino)?)?.size;
             let mut position =
                 Some(offset).filter(|&offset| offset < size).ok_or(FsError::PastTheEnd)?;

@@ -3,6 +3,7 @@
 //! In a shared pool every transaction is durable and visible at once, so it may name only bytes
 //! that are on the nodes. Writes therefore queue here, and are published together after one flush:
 //! when their file is closed, synced, unlocked or looked at, and otherwise within a second.
+//! While too few nodes take them, reads are answered as if they had been published.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,7 +13,8 @@ use parking_lot::Mutex;
 
 use super::data::{Write, regular_file};
 use super::{Fs, FsError, FsResult, inode};
-use crate::meta::{Ino, Map};
+use crate::meta::{Draft, Ino, Map, MetaError, MetaResult};
+use crate::rack::Epoch;
 
 /// Bounds the transaction that publishes them.
 const MAX_WRITES: usize = 1024;
@@ -29,6 +31,34 @@ struct Queue {
     writes: VecDeque<(Arc<Write>, Instant)>,
     /// How many came before these.
     published: u64,
+}
+
+/// The queue at one moment.
+struct Waiting {
+    writes: Vec<Arc<Write>>,
+    /// How many came before these.
+    first: u64,
+}
+
+impl Queue {
+    fn waiting(&self) -> Waiting {
+        let writes = self.writes.iter().map(|(write, _)| Arc::clone(write)).collect();
+        Waiting { writes, first: self.published }
+    }
+}
+
+impl Waiting {
+    fn apply(&self, map: &mut dyn Map, mount: Epoch, to: impl Fn(Ino) -> bool) -> MetaResult<()> {
+        // A try that seemed to fail may have been applied, and an append must not be repeated.
+        let applied = map.published(mount)?.saturating_sub(self.first);
+        for write in self.writes.iter().skip(applied as usize).filter(|write| to(write.ino)) {
+            // Other errors mean that the file is gone for good, or as long as can be.
+            if let Err(FsError::Meta(error)) = write.apply(map) {
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Fs {
@@ -59,6 +89,19 @@ impl Fs {
         if self.unsettled().contains(&ino) { self.publish() } else { Ok(()) }
     }
 
+    /// Reads the metadata of a file, with this mount's writes in it.
+    pub(super) fn read_file<T>(
+        &self,
+        ino: Ino,
+        read: impl Fn(&dyn Map) -> FsResult<T>,
+    ) -> FsResult<T> {
+        if self.unsettled().contains(&ino) {
+            self.read_after_publishing(read, |written| written == ino)
+        } else {
+            self.meta.read(read)
+        }
+    }
+
     /// For reads that learn only as they go which files they are `about`.
     pub(super) fn read_settled<T>(
         &self,
@@ -71,8 +114,24 @@ impl Fs {
         if !unsettled.into_iter().any(|ino| about(&found, ino)) {
             return Ok(found);
         }
-        self.publish()?;
-        self.meta.read(read)
+        self.read_after_publishing(read, |ino| about(&found, ino))
+    }
+
+    fn read_after_publishing<T>(
+        &self,
+        read: impl Fn(&dyn Map) -> FsResult<T>,
+        is_about: impl Fn(Ino) -> bool,
+    ) -> FsResult<T> {
+        let lease = match (self.publish(), self.meta.lease()) {
+            (Err(FsError::NotDurable(MetaError::Store(_))), Some(lease)) => lease,
+            (published, _) => return published.and_then(|()| self.meta.read(read)),
+        };
+        let waiting = self.deferred.queue.lock().waiting();
+        self.meta.read(|map| {
+            let mut draft = Draft::of(map);
+            waiting.apply(&mut draft, lease.epoch, &is_about)?;
+            read(&draft)
+        })
     }
 
     pub fn publish_older_than(&self, age: Duration) -> FsResult<()> {
@@ -93,25 +152,16 @@ impl Fs {
         if is_done() {
             return Ok(());
         }
-        let queue = self.deferred.queue.lock();
-        let (first, end) = (queue.published, count(&queue));
-        let writes: Vec<_> = queue.writes.iter().map(|(write, _)| Arc::clone(write)).collect();
-        drop(queue);
+        let waiting = self.deferred.queue.lock().waiting();
+        let end = waiting.first + waiting.writes.len() as u64;
         let published = self.meta.write_after_data(|map| {
-            // A try that seemed to fail may have been applied, and an append must not be repeated.
-            let applied = map.published(lease.epoch)?.saturating_sub(first);
-            for write in writes.iter().skip(applied as usize) {
-                // Other errors mean that the file is gone for good, or as long as can be.
-                if let Err(FsError::Meta(error)) = write.apply(map) {
-                    return Err(error);
-                }
-            }
+            waiting.apply(map, lease.epoch, |_| true)?;
             map.put_published(lease.epoch, Some(end));
             Ok(())
         });
         published.map_err(FsError::NotDurable)?;
         let mut queue = self.deferred.queue.lock();
-        queue.writes.drain(..writes.len());
+        queue.writes.drain(..waiting.writes.len());
         queue.published = end;
         Ok(())
     }

@@ -5,8 +5,9 @@ use fuser::{FileHandle, FopenFlags};
 const BYPASSES_CACHE: u64 = 1 << 0;
 const IS_SYNCHRONOUS: u64 = 1 << 1;
 const MAY_DIRTY_PAGES: u64 = 1 << 2;
+const IS_READ_ONLY: u64 = 1 << 3;
 /// The bits above these tell one open file from another.
-const FLAG_BITS: u32 = 3;
+const FLAG_BITS: u32 = 4;
 
 #[derive(Clone, Copy)]
 pub(super) struct Handle(pub FileHandle);
@@ -17,7 +18,8 @@ impl Handle {
         let bit = |bit, is_set: bool| if is_set { bit } else { 0 };
         Self(FileHandle(
             bit(IS_SYNCHRONOUS, flags & libc::O_DSYNC != 0)
-                | bit(MAY_DIRTY_PAGES, flags & libc::O_ACCMODE == libc::O_RDWR),
+                | bit(MAY_DIRTY_PAGES, flags & libc::O_ACCMODE == libc::O_RDWR)
+                | bit(IS_READ_ONLY, flags & libc::O_ACCMODE == libc::O_RDONLY),
         ))
     }
 
@@ -34,6 +36,10 @@ impl Handle {
 
     pub fn bypasses_cache(self) -> bool {
         self.0.0 & BYPASSES_CACHE != 0
+    }
+
+    pub fn is_read_only(self) -> bool {
+        self.0.0 & IS_READ_ONLY != 0
     }
 
     /// Whether it was opened with `O_SYNC` or `O_DSYNC`.

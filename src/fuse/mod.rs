@@ -364,11 +364,18 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+    fn flush(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        reply: ReplyEmpty,
+    ) {
         done(
             reply,
             match &self.shared {
-                Some(shared) => shared.flush(ino.into(), owner),
+                Some(shared) => shared.flush(ino.into(), Handle(handle), owner),
                 None => self.fs.check_write_out(),
             },
         );

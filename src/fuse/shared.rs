@@ -93,8 +93,10 @@ impl Shared {
     }
 
     /// Each `close` shows others what was written, and ends the process's `fcntl` locks.
-    pub fn flush(&self, ino: Ino, closer: LockOwner) -> FsResult<()> {
-        self.fs.drop_locks(ino, |owner, _| owner == closer.0).and_then(|()| self.fs.settle(ino))
+    pub fn flush(&self, ino: Ino, handle: Handle, closer: LockOwner) -> FsResult<()> {
+        self.fs.drop_locks(ino, |owner, _| owner == closer.0)?;
+        // That another's writes cannot be published is no error of a reader's.
+        self.fs.settle(ino).or_else(|error| if handle.is_read_only() { Ok(()) } else { Err(error) })
     }
 
     /// The last one also ends the locks that belong to the open file, such as those of `flock`.

@@ -3,6 +3,7 @@
 mod admission;
 mod ancestry;
 mod audit;
+mod draft;
 mod engine;
 mod extents;
 mod history;
@@ -26,12 +27,13 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 pub(crate) use ancestry::Hold;
+pub(crate) use draft::Draft;
 pub(crate) use engine::{Engine, Map, Pair};
 pub(crate) use extents::{Extent, Reference};
 pub(crate) use inodes::{Ino, Inode, Kind, Time};
 pub(crate) use names::Entry;
-pub(crate) use postgres::Lease;
 pub(crate) use postgres::custody::prepare_database;
+pub(crate) use postgres::Lease;
 pub(crate) use segments::SegmentUse;
 pub(crate) use sharing::Lock;
 pub(crate) use since::Since;

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::{Signal, kill};
 
-use crate::support::{Cluster, MIB, eventually, put, seeded};
+use crate::support::*;
 
 fn two_mounts() -> Cluster {
     let cluster = Cluster::new();
@@ -129,4 +129,65 @@ fn operations_fail_while_the_database_is_away_and_then_resume() {
         cluster.sh("echo a >a/f; sleep 2; echo b >>b/f; echo a >>a/f; cat b/f"),
         "a\nb\na\n"
     );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn files_with_unpublished_writes_are_read_while_too_few_nodes_take_them() {
+    let cluster = Cluster::new();
+    // With this, one node that is away stops writes, in a single step.
+    cluster.configure("write_quorum = 12");
+    cluster.join("a");
+    let path = cluster.path("a/file");
+    put(&path, 1, MIB);
+    let file = File::options().write(true).open(&path).unwrap();
+    let mut expected = seeded(1, MIB);
+    // A second may pass between the last write and the loss, and then the write is published.
+    for round in 2.. {
+        for offset in [MIB / 2, expected.len() - 1000] {
+            let bytes = seeded(round, 200_000);
+            file.write_all_at(&bytes, offset as u64).unwrap();
+            expected.resize(expected.len().max(offset + bytes.len()), 0);
+            expected[offset..][..bytes.len()].copy_from_slice(&bytes);
+        }
+        cluster.take_away("rack0/node0");
+        if file.sync_all().is_err() {
+            break;
+        }
+        assert!(round < 20, "every write was published in time");
+        cluster.bring_back("rack0/node0");
+        cluster.wait_until_healthy();
+    }
+    fs::write(cluster.path("expected"), &expected).unwrap();
+    let listed =
+        cluster.sh("cmp expected a/file; dd if=a/file iflag=direct bs=1M | cmp expected; ls -l a");
+    assert!(listed.contains(&format!(" {} ", expected.len())), "{listed}");
+
+    cluster.bring_back("rack0/node0");
+    eventually("it is published", || file.sync_all().is_ok());
+    cluster.join("b");
+    cluster.sh("cmp expected b/file");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn healing_passes_to_a_mount_that_reaches_more_nodes() {
+    let database = Postgres::start();
+    let pool = Pool::local(Scratch::new(), &format!("--metadata {}", database.url));
+    pool.sh(r#"mkdir first first.mnt; ln -s pool/rack1 way
+        sed -E "s|\"rack1|\"$PWD/way|g; s|\"(rack[0-9])|\"$PWD/pool/\1|g" pool/rackfs.toml >first/rackfs.toml
+        rackfs mount first first.mnt"#);
+    let sql = "SELECT count(*) FROM rackfs.records WHERE key = 'kduty/0'";
+    eventually("it has the duty", || {
+        pool.sh(&format!("psql -XAt {} -c \"{sql}\"", database.url)) == "1\n"
+    });
+    pool.mount("");
+    put(pool.at("file"), 1, 4 * MIB);
+    pool.remount("");
+    let before = pool.fingerprint("rack1/node1");
+    // The first mount loses its way to one rack only.
+    pool.sh("touch nothing; mv -T nothing way");
+    pool.wipe("rack1/node1");
+    eventually("the node is rebuilt", || pool.fingerprint("rack1/node1") == before);
+    assert!(!before.is_empty());
 }
