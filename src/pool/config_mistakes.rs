@@ -31,7 +31,7 @@ pub(super) fn explain(text: &str, error: &toml::de::Error) -> String {
 fn explain_line(line: &str, message: &str) -> Option<String> {
     // Text that was pasted from a web page often has one, and no editor shows it.
     if line.contains('\u{a0}') {
-        return Some(format!("{message}; the line has a no-break space, retype it"));
+        return Some("it has a no-break space; retype the line".into());
     }
     if let Some((key, known)) = between(message, "unknown field `", "`, expected ") {
         return Some(explain_unknown_key(key, known.trim_start_matches("one of ")));
