@@ -6,7 +6,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-packages=(acl attr btrfs-progs build-essential curl fuse3 git iproute2 jq postgresql nftables procps rsync shellcheck sqlite3 strace systemd xfsprogs)
+packages=(acl attr btrfs-progs build-essential curl fuse3 git iproute2 jq openssl postgresql nftables procps rsync shellcheck sqlite3 strace systemd xfsprogs)
 crates=(pjdfstest@0.2.2 fsx@0.3.2)
 tools=$(realpath --canonicalize-missing "${CARGO_TARGET_DIR:-target}/tools")
 PATH=$tools/bin:$PATH:/usr/sbin:/sbin

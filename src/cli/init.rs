@@ -11,8 +11,8 @@ use super::output::print;
 use super::shape::ShapeArgs;
 use crate::daemon::mount_point;
 use crate::fs::{Caller, Fs};
-use crate::meta::prepare_database;
-use crate::pool::{Config, DEFAULT_NODE_TIMEOUT, DatabaseUrl, Pool, RackConfig, Servers};
+use crate::meta::{locate_database, prepare_database};
+use crate::pool::{Config, DEFAULT_NODE_TIMEOUT, Pool, RackConfig, Servers};
 use crate::rack::remote::HostPort;
 
 #[derive(clap::Args)]
@@ -30,8 +30,8 @@ pub(crate) struct Args {
     /// The directory that `rackfs keys` wrote, if the racks are servers
     #[arg(long, value_name = "DIR", requires = "rack_list", help_heading = "Racks")]
     keys: Option<PathBuf>,
-    /// Keep the metadata in PostgreSQL, so that many machines can mount the pool; the password
-    /// comes from PGPASSWORD or ~/.pgpass
+    /// Keep the metadata in PostgreSQL, so that many machines can mount the pool; a URL or keyword
+    /// string as for psql, whose password comes from PGPASSWORD or ~/.pgpass
     #[arg(long, value_name = "postgres://USER@HOST/DATABASE", help_heading = "Metadata")]
     metadata: Option<String>,
     /// Go on even if a node's path looks mistyped, its disk is not mounted, or it is too small
@@ -56,8 +56,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let racks = (!racks.is_empty()).then_some(racks);
     let keys = keys.map(|keys| Pool::stored_path(&directory, &keys));
     // Parsed here, as clap would repeat a refused URL, password and all.
-    let metadata =
-        args.metadata.map(DatabaseUrl::try_from).transpose().map_err(anyhow::Error::msg)?;
+    let metadata = args.metadata.map(locate_database).transpose().map_err(anyhow::Error::msg)?;
     metadata.as_ref().map(prepare_database).transpose()?;
     let config = Config { keys, metadata, ..Config::new(&shape, racks) };
 

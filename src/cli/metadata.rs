@@ -8,8 +8,8 @@ use anyhow::{Context, anyhow, bail, ensure};
 
 use super::output::print;
 use crate::daemon::{self, Client, mount_point};
-use crate::meta::transfer;
-use crate::pool::{Config, DatabaseUrl, Options};
+use crate::meta::{locate_database, transfer};
+use crate::pool::{Config, Options};
 use crate::store::Store;
 
 #[derive(clap::Subcommand)]
@@ -18,7 +18,7 @@ pub(crate) enum Args {
     Move {
         /// The pool's directory
         pool: PathBuf,
-        /// postgres://USER@HOST/DATABASE, or journal
+        /// postgres://USER@HOST/DATABASE or a keyword string as for psql, or journal
         to: String,
     },
     /// Copy the metadata from PostgreSQL to the nodes, in place of the last copy
@@ -52,7 +52,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
             "The metadata is in the journal. Only one mount can use the pool now.".into()
         }
         Args::Move { to, .. } => {
-            let url = DatabaseUrl::try_from(to).map_err(|cause| anyhow!(cause))?;
+            let url = locate_database(to).map_err(|cause| anyhow!(cause))?;
             if let Some(from) = from {
                 bail!(
                     "the metadata is in {from} already; to change databases, first move it to the journal"

@@ -33,7 +33,7 @@ pub(crate) use extents::{Extent, Reference};
 pub(crate) use inodes::{Ino, Inode, Kind, Time};
 pub(crate) use names::Entry;
 pub(crate) use postgres::custody::prepare_database;
-pub(crate) use postgres::Lease;
+pub(crate) use postgres::{Lease, locate_database};
 pub(crate) use segments::SegmentUse;
 pub(crate) use sharing::Lock;
 pub(crate) use since::Since;

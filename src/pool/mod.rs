@@ -28,7 +28,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use config::{CONFIG_FILE, Config, DEFAULT_NODE_TIMEOUT, RackConfig};
 pub(crate) use create::check_separate;
-pub(crate) use database_url::DatabaseUrl;
+pub(crate) use database_url::{DatabaseParameters, DatabaseUrl};
 pub(crate) use lineage::{Kinship, Lineage};
 pub(crate) use quorum::Quorum;
 pub(crate) use recover::{recover_config, recover_served_config};

@@ -5,6 +5,7 @@
 
 mod acknowledging;
 mod cluster;
+mod connecting;
 mod database;
 mod disks;
 mod fixtures;

@@ -1,4 +1,5 @@
 //! A database with standbys: one that is listed first, one that is waited for, one that takes over.
+//! And a network to it that loses connections.
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -69,7 +70,64 @@ fn a_standby_that_is_listed_first_is_never_read() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
+fn a_mount_follows_a_failover_from_a_primary_that_has_gone_silent() {
+    let mut database = Postgres::start();
+    let relay = Relay::to(database.port);
+    let hosts = format!("127.0.0.1:{},127.0.0.2:{}", relay.port, database.port);
+    let pool =
+        Pool::init(&format!("--metadata postgres://rackfs@{hosts}/rackfs?connect_timeout=3"));
+    pool.mount("");
+    put(pool.at("before"), 1, 1000);
+    relay.go_dark();
+    database.order("copy");
+    database.order("standby 127.0.0.2");
+    database.order("promote");
+    put(pool.at("after"), 2, 1000);
+    // A new mount starts with the silent host.
+    pool.remount("");
+    check(pool.at("before"), 1, 1000);
+    check(pool.at("after"), 2, 1000);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn connections_that_go_silent_fail_no_operation_and_repeat_none() {
+    let database = Postgres::start();
+    let relay = Relay::to(database.port);
+    let pool = Pool::init(&format!("--metadata postgres://rackfs@127.0.0.1:{}/rackfs", relay.port));
+    pool.mount("");
+    let mut writers = pool.command("bash");
+    let script = r#"for n in {1..8}; do
+            (until [[ -e stop ]]; do echo $((++i)) >>mnt/$n; done; echo $i >$n) & writers+=($!)
+        done
+        for writer in "${writers[@]}"; do wait "$writer"; done"#;
+    let mut writers = writers.args(["-ec", script]).spawn().unwrap();
+    pool.adopt(writers.id());
+    eventually("they write", || pool.at("8").exists());
+    for name in ["one", "two"] {
+        relay.forget_connections();
+        fs::create_dir(pool.at(name)).unwrap();
+    }
+    pool.sh("touch stop");
+    assert!(writers.wait().unwrap().success());
+    pool.sh("for n in {1..8}; do seq $(<$n) | cmp - mnt/$n; done");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
 fn a_commit_that_is_repeated_after_a_restart_still_waits_for_its_standby() {
+    wait_for_the_standby_despite("restart");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_commit_whose_wait_is_cancelled_still_waits_for_its_standby() {
+    wait_for_the_standby_despite(
+        "admin SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'",
+    );
+}
+
+fn wait_for_the_standby_despite(order: &str) {
     let mut cluster = Cluster::new();
     cluster.join("a");
     fs::create_dir(cluster.path("a/first")).unwrap();
@@ -86,7 +144,7 @@ fn a_commit_that_is_repeated_after_a_restart_still_waits_for_its_standby() {
     let change = thread::spawn(|| fs::create_dir(new));
     eventually("the commit waits", || is_waiting(&cluster, "SELECT * FROM rackfs.commit"));
 
-    cluster.database.order("restart");
+    cluster.database.order(order);
     eventually("it waits again", || {
         assert!(!change.is_finished(), "it was acknowledged without a standby");
         is_waiting(&cluster, "UPDATE rackfs.receipts")

@@ -6,7 +6,8 @@ use std::time::Duration;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::database::{Database, Failure, Session};
+use super::database::{Database, Session};
+use super::failure::Failure;
 use super::query::{self, Query, successor};
 use super::receipts::TOKEN_LANE;
 use super::{pool_key, view_snapshot};

@@ -1,29 +1,25 @@
 //! Pooled connections, and calls that wait a bounded time for a database that is away.
 
-use std::error::Error;
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use deadpool_postgres::{Manager, Object, PoolError};
+use deadpool::managed::{Object, Pool, PoolError};
+use deadpool_postgres::ClientWrapper;
 use tokio::runtime::{Builder, Runtime};
 use tokio_postgres::Row;
-use tokio_postgres::config::TargetSessionAttrs;
 use tokio_postgres::types::ToSql;
 
-use super::credentials;
+use super::connect::Connector;
+use super::failure::Failure;
 use crate::meta::{MetaError, MetaResult};
 use crate::pool::DatabaseUrl;
 
 const SCHEMA_VERSION: i32 = 1;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
-
-/// What the engine relies on, whatever the server's defaults: durable commits, a new snapshot
-/// after each lock, and plans that use the index however small the table was when they were made.
-const SESSION: &str = "-c synchronous_commit=on -c default_transaction_isolation=read\\ committed \
-    -c plan_cache_mode=force_generic_plan -c enable_seqscan=off -c enable_bitmapscan=off -c jit=off";
+/// After this long without an answer, the server is asked whether it has had the question.
+const LONGEST_SILENCE: Duration = Duration::from_secs(2);
 
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
     Builder::new_multi_thread().worker_threads(1).thread_name("postgres").enable_all().build()
@@ -36,56 +32,56 @@ pub(super) struct Database {
     /// How long a call goes on trying.
     pub patience: Duration,
     pub round_trips: AtomicU64,
-    connections: deadpool_postgres::Pool,
+    connections: Pool<Connector>,
     runtime: &'static Runtime,
 }
 
 /// One connection. It is closed, not reused, unless it is known to be outside any call or transaction.
 pub(super) struct Session<'a> {
     database: &'a Database,
-    client: Option<Object>,
+    client: Option<Object<Connector>>,
     is_reusable: bool,
-}
-
-pub(super) struct Failure {
-    cause: String,
-    /// Whether another try, on another connection, may succeed.
-    is_passing: bool,
+    longest_silence: Duration,
 }
 
 impl Database {
     /// Connects only when it is first used.
     pub fn new(url: &DatabaseUrl, connections: usize, patience: Duration) -> MetaResult<Self> {
-        let new = || -> Result<Self, String> {
-            let (mut settings, authorities) = url.settings()?;
-            credentials::add_login(&mut settings)?;
-            let options = format!("{} {SESSION}", settings.get_options().unwrap_or_default());
-            settings.options(options).application_name("rackfs");
-            // A standby would answer reads with the past.
-            settings.target_session_attrs(TargetSessionAttrs::ReadWrite);
-            if settings.get_connect_timeout().is_none() {
-                // Leaves time for the next host, if the URL lists several.
-                settings.connect_timeout(patience.min(CONNECT_TIMEOUT) / 2);
-            }
-            let tls = credentials::tls(&settings, authorities)?;
-            let connections =
-                deadpool_postgres::Pool::builder(Manager::new(settings, tls)).max_size(connections);
-            Ok(Self {
-                url: url.clone(),
-                patience,
-                round_trips: AtomicU64::new(0),
-                connections: connections.build().map_err(|error| error.to_string())?,
-                runtime: RUNTIME.as_ref().map_err(ToString::to_string)?,
-            })
-        };
-        new().map_err(|cause| MetaError::Database { url: url.clone(), cause })
+        let connector = Connector::new(url);
+        connector
+            .and_then(|connector| Self::with(url, &connector, connections, patience))
+            .map_err(|cause| MetaError::Database { url: url.clone(), cause })
+    }
+
+    /// The same database through one more connection, which nothing else waits for.
+    pub fn side_line(&self, patience: Duration) -> MetaResult<Self> {
+        Self::with(&self.url, self.connections.manager(), 1, patience)
+            .map_err(|cause| self.refusal(cause))
+    }
+
+    fn with(
+        url: &DatabaseUrl,
+        connector: &Connector,
+        connections: usize,
+        patience: Duration,
+    ) -> Result<Self, String> {
+        let connections = Pool::builder(connector.within(patience)).max_size(connections);
+        Ok(Self {
+            url: url.clone(),
+            patience,
+            round_trips: AtomicU64::new(0),
+            connections: connections.build().map_err(|error| error.to_string())?,
+            runtime: RUNTIME.as_ref().map_err(ToString::to_string)?,
+        })
     }
 
     /// Checks the schema's version, after making the schema if `create` and there is none.
     /// It does not wait for a database that is away, since someone is waiting for a command.
     pub fn check_schema(&self, create: bool) -> MetaResult<()> {
         let version = || {
-            let mut session = self.session(Instant::now() + CONNECT_TIMEOUT)?;
+            // The search is made again if it finds that the credentials may have changed.
+            let time = 2 * self.connections.manager().longest_search();
+            let mut session = self.session(Instant::now() + time, self.patience)?;
             session.begin("BEGIN; SELECT pg_advisory_xact_lock(hashtext('rackfs'))")?;
             let tables =
                 "SELECT FROM pg_tables WHERE schemaname = 'rackfs' AND tablename = 'version'";
@@ -114,9 +110,16 @@ impl Database {
         mut call: impl FnMut(&mut Session<'_>) -> Result<T, Failure>,
     ) -> MetaResult<T> {
         let (deadline, mut pause) = (Instant::now() + self.patience, Duration::from_millis(1));
+        let mut longest_silence = LONGEST_SILENCE.min(self.patience / 4);
         loop {
-            match self.session(deadline).and_then(|mut session| call(&mut session)) {
+            let started = Instant::now();
+            match self.session(deadline, longest_silence).and_then(|mut session| call(&mut session))
+            {
                 Err(failure) if failure.is_passing && Instant::now() + pause < deadline => {
+                    // To the server, a large message on a slow link also looks like silence.
+                    if started.elapsed() >= longest_silence {
+                        longest_silence *= 2;
+                    }
                     std::thread::sleep(pause);
                     pause = LONGEST_PAUSE.min(2 * pause);
                 }
@@ -125,18 +128,22 @@ impl Database {
         }
     }
 
-    fn session(&self, deadline: Instant) -> Result<Session<'_>, Failure> {
+    fn session(
+        &self,
+        deadline: Instant,
+        longest_silence: Duration,
+    ) -> Result<Session<'_>, Failure> {
         let client = self.wait(deadline, self.connections.get())?.map_err(|error| match error {
-            PoolError::Backend(error) => error.into(),
-            error => Failure { cause: error.to_string(), is_passing: true },
+            PoolError::Backend(error) => error,
+            _ => Failure::no_answer(),
         })?;
-        Ok(Session { database: self, client: Some(client), is_reusable: true })
+        Ok(Session { database: self, client: Some(client), is_reusable: true, longest_silence })
     }
 
     fn wait<T>(&self, deadline: Instant, call: impl Future<Output = T>) -> Result<T, Failure> {
         let answer =
             self.runtime.block_on(async { tokio::time::timeout_at(deadline.into(), call).await });
-        answer.map_err(|_| Failure { cause: "it does not answer".into(), is_passing: true })
+        answer.map_err(|_| Failure::no_answer())
     }
 
     fn error(&self, failure: Failure) -> MetaError {
@@ -184,8 +191,10 @@ impl Session<'_> {
 
     /// Runs statements that leave a transaction open. Without [`Self::commit`], it is undone.
     pub fn begin(&mut self, sql: &str) -> Result<(), Failure> {
+        let begun =
+            self.run(self.database.patience, async |client| client.batch_execute(sql).await);
         self.is_reusable = false;
-        self.run(self.database.patience, async |client| client.batch_execute(sql).await)
+        begun
     }
 
     pub fn commit(&mut self) -> Result<(), Failure> {
@@ -195,12 +204,28 @@ impl Session<'_> {
     fn run<T>(
         &mut self,
         time: Duration,
-        call: impl AsyncFnOnce(&Object) -> Result<T, tokio_postgres::Error>,
+        call: impl AsyncFnOnce(&ClientWrapper) -> Result<T, tokio_postgres::Error>,
     ) -> Result<T, Failure> {
-        let client = self.client.as_ref().expect("only dropping takes the client");
+        let connection = self.client.as_ref().expect("only dropping takes the client");
+        let connector = self.database.connections.manager();
         self.database.round_trips.fetch_add(1, Relaxed);
-        let result =
-            self.database.wait(Instant::now() + time, call(client)).and_then(|result| Ok(result?));
+        // A transaction of many calls is too much work to give up on a suspicion.
+        let is_alone = self.is_reusable;
+        let answer = self.database.wait(Instant::now() + time, async {
+            tokio::select! {
+                biased;
+                answer = call(&connection.client) => Ok(answer),
+                () = connector.until_silent(connection, self.longest_silence), if is_alone => {
+                    Err(Failure::no_answer())
+                }
+            }
+        });
+        let result = match answer.flatten().inspect_err(|_| connector.distrust_open_connections()) {
+            Ok(Ok(_)) if connection.has_skipped_standby() => {
+                Err(Failure::passing("its wait for a synchronous standby was cancelled"))
+            }
+            answer => answer.and_then(|answer| Ok(answer?)),
+        };
         self.is_reusable &= result.is_ok();
         result
     }
@@ -209,30 +234,5 @@ impl Session<'_> {
 impl Drop for Session<'_> {
     fn drop(&mut self) {
         drop(self.client.take_if(|_| !self.is_reusable).map(Object::take));
-    }
-}
-
-impl Failure {
-    pub fn lasting(cause: &str) -> Self {
-        Self { cause: cause.into(), is_passing: false }
-    }
-}
-
-impl From<tokio_postgres::Error> for Failure {
-    fn from(error: tokio_postgres::Error) -> Self {
-        if let Some(refusal) = error.as_db_error() {
-            // Lost connections, deadlocks, too many clients, restarts, and a standby.
-            let passing = ["08", "40", "53300", "57", "25006"];
-            let is_passing = passing.iter().any(|class| refusal.code().code().starts_with(class));
-            return Self { cause: refusal.message().replace('\n', " "), is_passing };
-        }
-        let cause = match error.source().map(ToString::to_string) {
-            Some(cause) if cause == "password missing" => {
-                "it wants a password; put it in PGPASSWORD or ~/.pgpass".into()
-            }
-            Some(cause) => format!("{error}: {cause}"),
-            None => error.to_string(),
-        };
-        Self { cause, is_passing: true }
     }
 }

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::database::{Database, Failure, Session};
+use super::database::{Database, Session};
+use super::failure::Failure;
 use super::pool_key;
 use super::receipts::{Receipts, TOKEN_LANE};
 use crate::meta::{MetaError, MetaResult};
@@ -63,7 +64,7 @@ impl Lease {
             granted.try_into().map_err(|_| MetaError::Inconsistent("no epochs are left".into()))?;
         let state = Arc::new(State {
             pool: Arc::clone(pool),
-            database: Database::new(&database.url, 1, term / 3)?,
+            database: database.side_line(term / 3)?,
             epoch: granted,
             token,
             census: Mutex::default(),

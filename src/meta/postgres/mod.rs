@@ -5,9 +5,10 @@
 //! returns, so none may name data that has not been flushed.
 
 mod attempt;
-mod credentials;
+mod connect;
 pub(super) mod custody;
 mod database;
+mod failure;
 mod lease;
 mod query;
 mod receipts;
@@ -21,7 +22,9 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use attempt::{Attempt, Cache, Heard, Trust};
-use database::{Database, Failure, Session};
+pub(crate) use connect::locate_database;
+use database::{Database, Session};
+use failure::Failure;
 pub(crate) use lease::Lease;
 use query::{Answer, Outcome, Query, Read, Ticket, Writes};
 

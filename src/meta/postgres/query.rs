@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use tokio_postgres::types::ToSql;
 
-use super::database::{Failure, Session};
+use super::database::Session;
+use super::failure::Failure;
 use crate::meta::keys;
 use crate::rack::crc32c;
 

@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
-use super::database::{Failure, Session};
+use super::database::Session;
+use super::failure::Failure;
 
 pub(super) const TOKEN_LANE: i32 = 0;
 

@@ -1,7 +1,12 @@
 -- Everything rackfs keeps in a database. The server knows nothing of files: it holds an ordered
 -- map for each pool, and applies a transaction if what that has read is still true.
 
-CREATE SCHEMA IF NOT EXISTS rackfs;
+-- IF NOT EXISTS would still need the right to make schemas, which the owner of this one may lack.
+DO $$ BEGIN
+    IF to_regnamespace('rackfs') IS NULL THEN
+        CREATE SCHEMA rackfs;
+    END IF;
+END $$;
 
 CREATE TABLE rackfs.version (version integer NOT NULL);
 

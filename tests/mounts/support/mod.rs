@@ -7,6 +7,7 @@ mod data;
 mod nodes;
 mod pool;
 mod postgres;
+mod relay;
 mod sample;
 mod scratch;
 mod servers;
@@ -20,6 +21,7 @@ pub use data::*;
 pub use nodes::*;
 pub use pool::*;
 pub use postgres::*;
+pub use relay::*;
 pub use scratch::*;
 pub use servers::*;
 

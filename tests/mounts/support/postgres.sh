@@ -8,6 +8,10 @@
 #   copy             makes a standby, which is not running and so falls behind
 #   standby HOST     starts that on another loopback address, where it applies nothing more
 #   failover         promotes it in the server's place
+#   promote          promotes it where it runs
+#   rule LINE        puts a line first in pg_hba.conf
+#   admin SQL        runs a statement as the superuser, in the database `rackfs`
+#   link PATH        makes PATH lead to the directory of its socket
 # The database `rackfs` is open to the user `rackfs`, who may make others, and to `guarded` with a password.
 set -euo pipefail
 
@@ -61,6 +65,16 @@ while read -r command argument; do
         start
         control promote
         ;;
+    promote) cluster=standby control promote ;;
+    rule)
+        sed -i "1i $argument" data/pg_hba.conf
+        control restart --mode fast
+        ;;
+    admin)
+        "$binaries/psql" --no-psqlrc --quiet --host "$home" --port "$port" --username admin rackfs \
+            --command "$argument" </dev/null >/dev/null
+        ;;
+    link) ln -s "$home" "$argument" ;;
     secure)
         install -m 600 -o "$(stat -c %u .)" "$argument/cert.pem" data/server.crt
         install -m 600 -o "$(stat -c %u .)" "$argument/key.pem" data/server.key
