@@ -108,10 +108,9 @@ pub(crate) fn start(
         refill: options.heal != HealMode::Off,
         ..Options::WRITABLE
     };
-    let fs = Arc::new(
-        Fs::open(open_pool(directory, pool_options)?)
-            .with_context(|| format!("cannot mount {directory:?}"))?,
-    );
+    let pool = open_pool(directory, pool_options)?;
+    pool.check_clear_of(&point)?;
+    let fs = Arc::new(Fs::open(pool).with_context(|| format!("cannot mount {directory:?}"))?);
     let socket = Socket::bind(directory)?;
     fs.pool.hazards().iter().for_each(|hazard| log::warn!("{hazard}"));
     fs.attend()?;

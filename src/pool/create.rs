@@ -153,6 +153,22 @@ impl Pool {
         Ok(rack)
     }
 
+    /// Fails if links lead a node into the canonical `point`, or `point` into a node.
+    pub fn check_clear_of(&self, point: &Path) -> anyhow::Result<()> {
+        let (config, roster) = (self.config(), self.roster());
+        // Following the path of a dead node could hang.
+        let local = roster.members.iter().filter(|_| config.addresses().is_none());
+        for member in local.filter(|member| member.state != NodeState::Dead) {
+            let real = resolve(&self.location(member));
+            ensure!(
+                !real.starts_with(point) && !point.starts_with(&real),
+                "mounting on {point:?} would hide part of the pool itself, {}; choose another directory",
+                member.id()
+            );
+        }
+        Ok(())
+    }
+
     /// How the config names the absolute `path`. Nodes inside the pool move with it.
     pub fn stored_path(directory: &Path, path: &Path) -> PathBuf {
         path.strip_prefix(directory).unwrap_or(path).to_owned()

@@ -193,6 +193,7 @@ fn a_server_with_a_mistyped_path_names_it_and_so_does_status() {
     let serve = |path: &str| {
         let mut server = pool.command("rackfs");
         server.args(["serve", "--keys", "keys", "--listen", &pool.servers().address(1), path]);
+        server.stdout(std::process::Stdio::null());
         let server =
             server.stderr(std::fs::File::create(pool.path("said")).unwrap()).spawn().unwrap();
         pool.adopt(server.id());
@@ -210,4 +211,21 @@ fn a_server_with_a_mistyped_path_names_it_and_so_does_status() {
     assert!(!pool.sh("rackfs replace pool rack1/node0").contains("in place of"));
     assert_says(&pool.sh("cat pool/rackfs.toml"), "spare/node");
     server.kill().and_then(|()| server.wait()).unwrap();
+}
+
+#[test]
+fn a_link_does_not_lead_a_node_into_the_pools_own_mount() {
+    let pool = Pool::local(Scratch::new(), "");
+    pool.sh("rm -r pool/rack0/node0; ln -s $PWD/mnt pool/rack0/node0");
+    assert_says(&pool.refusal("rackfs mount pool mnt"), "would hide part of the pool itself");
+
+    // This one leads nowhere until the pool is mounted.
+    pool.sh("ln -sfn $PWD/mnt/spare pool/rack0/node0");
+    pool.mount("");
+    assert_says(
+        &pool.run("mkdir mnt/spare; rackfs heal pool").stdout,
+        "inside the pool's own mount",
+    );
+    assert_eq!(pool.sh("ls -A mnt/spare"), "");
+    pool.unmount();
 }
