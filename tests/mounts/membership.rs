@@ -119,7 +119,7 @@ fn a_config_saved_on_windows_works_and_a_mistake_names_its_line() {
     pool.sh("rackfs status pool; rackfs replace pool rack0/node0 elsewhere; rackfs status pool");
 
     fs::write(&path, format!("# A note.\nscrub_days = 7\n{text}")).unwrap();
-    assert!(pool.refusal("rackfs mount pool mnt").contains("line 2: unknown field `scrub_days`"));
+    assert!(pool.refusal("rackfs mount pool mnt").contains("line 2: there is no setting"));
     fs::write(&path, text.replace("parity = 4", "parity = 5")).unwrap();
     assert!(pool.refusal("rackfs mount pool mnt").contains("a shape cannot be changed"));
 }
