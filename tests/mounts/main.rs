@@ -13,6 +13,7 @@ mod full;
 mod histories;
 mod independent_reader;
 mod journal;
+mod kernel;
 mod library;
 mod losses;
 mod manual;

@@ -36,11 +36,13 @@ fn the_install_script_stages_under_a_prefix_and_uninstalls() {
 fn the_debian_package_is_complete_and_runs_its_example() {
     let scratch = Scratch::new();
     let output = scratch.sh(r#"
+        export DPKG_DEB_COMPRESSOR_TYPE=none
         package=$(RACKFS=$(command -v rackfs) "$REPOSITORY/mount-scripts/build-deb.sh" 'out put')
         dpkg-deb --field "$package" Depends | grep 'fuse3, libc6'
         dpkg-deb --extract "$package" root; cd root
         grep -x bindir=/usr/bin sbin/mount.rackfs
         grep ^ExecStart=/usr/bin/rackfs usr/lib/systemd/system/rackfs-serve@.service
+        grep -F /usr/bin/rackfs usr/lib/systemd/system-generators/rackfs-generator
         zgrep -c parity usr/share/man/man1/rackfs-init.1.gz
         grep -c -- --helper-racks usr/share/{bash-completion/completions/,zsh/vendor-completions/_}rackfs
         RACKFS=$PWD/usr/bin/rackfs usr/share/doc/rackfs/examples/kill-a-disk.sh usr/share"#);

@@ -1,0 +1,8 @@
+//! What the kernel, mount(8), systemd and the network expect of any filesystem.
+
+mod helpers;
+mod http;
+mod listings;
+mod locks;
+mod ordering;
+mod setid;
