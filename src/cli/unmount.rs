@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::{bail, ensure};
 
 use crate::daemon::{Client, Unmounted, mount_point};
-use crate::mounts::Mount;
+use crate::mounts::{self, Mount};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -32,6 +32,10 @@ pub(crate) fn run(Args { dir, as_helper }: Args) -> anyhow::Result<ExitCode> {
     let unmounted = Client::unmount(&mount, as_helper)?;
     let shortfall = match unmounted {
         Some(Unmounted::Everywhere) => return Ok(ExitCode::SUCCESS),
+        // For umount(8) that is routine, unless the mount table gives no hint of the others.
+        Some(Unmounted::OnlyHere) if as_helper && is_listed(&mount) => {
+            return Ok(ExitCode::SUCCESS);
+        }
         Some(Unmounted::OnlyHere) => format!(
             "unmounted {point:?}, but a bind mount or another mount namespace still has the pool; \
              its daemon serves on, and ends when that is unmounted too"
@@ -46,6 +50,10 @@ pub(crate) fn run(Args { dir, as_helper }: Args) -> anyhow::Result<ExitCode> {
     ensure!(as_helper, shortfall);
     eprintln!("rackfs: {shortfall}");
     Ok(ExitCode::SUCCESS)
+}
+
+fn is_listed(mount: &Mount) -> bool {
+    mounts::all().is_ok_and(|all| all.iter().any(|other| other.device == mount.device))
 }
 
 fn clear_dead(mount: &Mount) -> anyhow::Result<()> {

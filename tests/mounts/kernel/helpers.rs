@@ -66,7 +66,8 @@ fn umount_waits_for_the_last_commit_however_the_mount_was_made_or_is_named() {
                 umount $name; has_ended; test ! -s /run/mount/utab
             done
         done
-        up; rackfs unmount mnt; test ! -s /run/mount/utab"#,
+        up; mkdir bind; mount --bind mnt bind; test -z "$(umount bind 2>&1)"
+        rackfs unmount mnt; test ! -s /run/mount/utab"#,
     );
 }
 
