@@ -41,6 +41,7 @@ mod format1;
 mod mounts;
 mod owner;
 mod rarely;
+mod scribe;
 
 pub use api::{Error, Pool, RepairTotals, Status};
 // Public only because the binary is a crate of its own.

@@ -71,6 +71,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
 
     logging::start();
+    logging::abort_on_panic();
     let pool = mount_point::existing_pool(&args.pool);
     let started = pool.and_then(|pool| Ok((daemon::start(&pool, &args.dir, &options)?, pool)));
     if in_background {

@@ -6,7 +6,6 @@ use std::process::{ExitCode, exit};
 use std::thread;
 
 use anyhow::Context;
-use env_logger::{Builder, Env};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -29,10 +28,9 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(Args { listen, keys, nodes }: Args) -> anyhow::Result<ExitCode> {
-    // Not the daemon's log, which aborts on a panic: one bad call must not end the others.
-    Builder::from_env(Env::new().filter_or("RACKFS_LOG", "rackfs=info"))
-        .format_target(false)
-        .init();
+    // Unlike a mount it does not abort on a panic: one bad call must not end the others.
+    daemon::logging::start();
+    daemon::logging::release(None);
     daemon::tune_process();
     let keys = Keys::load(&keys)?;
     let paths = nodes.iter().map(absolute).collect::<Result<Vec<_>, _>>()?;

@@ -195,6 +195,7 @@ impl Running {
         if matches!(mount_point::find(&self.daemon.mount.point), Ok(None)) {
             utab::remove(&self.daemon.mount.point);
         }
+        logging::flush();
         unlock_nodes();
         drop(self.socket);
         self.daemon.verdict.announce(&ended);
