@@ -77,6 +77,11 @@ pub(super) fn render(daemon: &Daemon) -> anyhow::Result<String> {
         let is_online = node.state == NodeState::Online;
         text += &format!("rackfs_node_online{{node=\"{}\"}} {}\n", node.name, u8::from(is_online));
     }
+    text += &heading("node_slow", "Whether a node is far behind its peers");
+    for member in &fs.pool.roster().members {
+        let (node, is_slow) = (member.id(), u8::from(member.is_slow()));
+        text += &format!("rackfs_node_slow{{node=\"{node}\"}} {is_slow}\n");
+    }
     text += &heading("node_missing_bytes", "Shard payload that a node lacks");
     for node in &status.nodes {
         text += &format!(

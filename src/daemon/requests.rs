@@ -160,7 +160,14 @@ fn fresh_status(fs: &Fs, daemon: Option<&Daemon>) -> anyhow::Result<Status> {
     }
     fs.meta.review_stamps()?;
     // It brings the segments' records, and any journal copy that is due, up to date.
-    fs.meta.commit(Flush::Quick).ok();
+    match daemon.map(|daemon| Arc::clone(&daemon.fs)) {
+        None => drop(fs.meta.commit(Flush::Quick)),
+        Some(_) if fs.pool.is_paused() => {}
+        Some(shared) => {
+            let patience = 2 * fs.pool.config().node_timeout();
+            within(patience, move || shared.meta.commit(Flush::Quick));
+        }
+    }
     Ok(Status::of(fs, true)?)
 }
 

@@ -60,7 +60,11 @@ pub(crate) trait Engine: Send + Sync {
     /// Gives back the space of dead records, if there is enough to be worth the writing.
     fn tidy(&self) -> MetaResult<()>;
 
+    /// Makes sure that each node's copy of the metadata still ends as it was left.
+    fn look_at_copies(&self) {}
+
     /// The nodes that should hold a copy of the metadata and have no current one in reach.
+    /// It waits for no commit.
     fn lacking_nodes(&self) -> Vec<NodeId>;
 
     /// Reads every copy from its disk. Returns the nodes whose copy was bad: it is then lacking.

@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::mounting::Mounting;
+use super::roster::Lag;
 use super::sizes::segment_bytes_on;
 use super::survey::{Sighting, Survey};
-use super::{Kinship, Member, NodeState, Pool};
+use super::{Kinship, Member, NodeState, Pool, Roster};
 use crate::rack::{Found, NewerFormat, NodeId, RackError};
 
 impl Pool {
     /// Takes note of a failed read, so that a hung node is waited for only once.
     pub fn report_read(&self, node: NodeId, error: &RackError) {
-        if let RackError::NoAnswer(_) = error {
-            self.demote(node, NodeState::Dead, error);
+        if error.is_silence() {
+            self.report_write(node, error);
         }
     }
 
@@ -21,6 +22,11 @@ impl Pool {
     pub fn report_write(&self, node: NodeId, error: &RackError) {
         match error {
             RackError::NoAnswer(_) => self.demote(node, NodeState::Dead, error),
+            RackError::Overdue(detail) => self.update_member(node, |member, _| {
+                if member.is_readable() {
+                    self.set_lag(member, Lag::Stalled, NodeState::Slow, detail);
+                }
+            }),
             RackError::Full => self.demote(node, NodeState::Full, error),
             // The node was wiped or taken over: writing to it is not what failed.
             RackError::Missing | RackError::Fenced(_) => self.look(),
@@ -29,8 +35,8 @@ impl Pool {
     }
 
     fn demote(&self, node: NodeId, state: NodeState, error: &RackError) {
-        self.update_members(|member| {
-            if member.id() == node && member.is_readable() && member.state != state {
+        self.update_member(node, |member, _| {
+            if member.is_readable() && member.state != state {
                 member.backoff.fail(self.options.settle);
                 self.set_state(member, state, error.to_string());
             }
@@ -41,7 +47,18 @@ impl Pool {
         Arc::make_mut(&mut self.roster.write()).members.iter_mut().for_each(update);
     }
 
-    fn set_state(&self, member: &mut Member, state: NodeState, detail: String) {
+    /// Changes a member, in view of the roster as it is at that moment.
+    pub(super) fn update_member(&self, node: NodeId, update: impl FnOnce(&mut Member, &Roster)) {
+        let mut roster = self.roster.write();
+        let before = Arc::clone(&roster);
+        if let Some(member) =
+            Arc::make_mut(&mut roster).members.iter_mut().find(|one| one.id() == node)
+        {
+            update(member, &before);
+        }
+    }
+
+    pub(super) fn set_state(&self, member: &mut Member, state: NodeState, detail: String) {
         let is_first_look = member.generation == 0;
         let node = format_args!("{} at {:?}", member.id(), self.location(member));
         match state {
@@ -73,7 +90,15 @@ impl Pool {
             member.generation > 0 && sighting.losses.is_some_and(|losses| losses != member.losses);
         let is_newly_bare =
             state != member.state && matches!(state, NodeState::Wiped | NodeState::Unlabelled);
-        let has_returned = state.is_readable() && !member.is_readable();
+        // A slow node has been in sight all along, and whoever wrote without it knows what it lacks.
+        let has_returned =
+            state.is_readable() && !member.is_readable() && member.state != NodeState::Slow;
+        let was_benched = member.is_benched();
+        member.lag = matches!(sighting.probe, Err(RackError::Overdue(_))).then_some(Lag::Stalled);
+        member.is_recalled = false;
+        if was_benched && state.is_readable() {
+            self.note_return();
+        }
         if has_lost_files || is_newly_bare {
             member.unsettled = Some(Instant::now());
         }
@@ -96,6 +121,10 @@ impl Pool {
         let probe = match &sighting.probe {
             Ok(probe) => probe,
             Err(error @ RackError::InUse) => return (NodeState::InUse, error.to_string()),
+            // It is dead only once it is known not to have stalled along with all others.
+            Err(error @ RackError::Overdue(_)) if member.is_readable() => {
+                return (NodeState::Slow, error.to_string());
+            }
             Err(error) => return (NodeState::Dead, error.to_string()),
         };
         let has_failed = matches!(member.state, NodeState::ReadOnly | NodeState::Full);
@@ -138,6 +167,10 @@ impl Pool {
             (Found::Node(_), _) if !probe.writable => {
                 (NodeState::ReadOnly, RackError::ReadOnly.to_string())
             }
+            (Found::Node(_), _) if member.held_up.is_some() && member.is_slow() => (
+                NodeState::Online,
+                "it is slow, but too few others are left to do without it".into(),
+            ),
             (Found::Node(_), _) => (NodeState::Online, String::new()),
             _ if is_unmounted => (
                 NodeState::NotMounted,

@@ -31,20 +31,21 @@ impl Pool {
         let mut members = self.roster().members.clone();
         members.retain_mut(|member| member.unsettled.is_none() && backoff(member).is_over());
         let calls: Vec<_> =
-            members.iter().filter_map(|member| Some((member.id(), start(member)?))).collect();
-        let has_called = !calls.is_empty();
-        for (node, call) in calls {
+            members.iter().filter_map(|member| Some((member, start(member)?))).collect();
+        let nodes: Vec<_> = calls.iter().map(|(member, _)| member.id()).collect();
+        for (&node, answer) in nodes.iter().zip(self.gather(calls)) {
             // A node that is being wiped has not failed, and is labelled as soon as that is over.
-            if let Some(error) = call.wait().err().filter(|error| *error != RackError::Missing) {
+            if let Some(error) = answer.err().filter(|error| *error != RackError::Missing) {
                 log::warn!("cannot {what} {node}: {error}");
-                self.update_members(|member| {
-                    if member.id() == node {
+                self.report_read(node, &error);
+                self.update_member(node, |member, _| {
+                    if !member.is_benched() {
                         backoff(member).fail(self.options.settle);
                     }
                 });
             }
         }
-        has_called
+        !nodes.is_empty()
     }
 
     /// Labels wiped nodes, and rewrites labels that are damaged or out of date.

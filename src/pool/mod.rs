@@ -1,5 +1,6 @@
 //! A pool's config, its members and their health.
 
+mod bench;
 mod config;
 mod config_mistakes;
 mod create;
@@ -16,7 +17,9 @@ mod sites;
 mod sizes;
 mod space;
 mod survey;
+mod timekeeper;
 mod vetting;
+mod waiting;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -38,6 +41,7 @@ pub(crate) use sites::Sites;
 pub(crate) use sizes::Sizes;
 pub(crate) use space::{Capacity, Usage};
 use survey::Survey;
+use timekeeper::Timekeeper;
 
 use crate::code::Shape;
 use crate::owner::Owner;
@@ -53,11 +57,18 @@ pub(crate) struct Options {
     pub refill: bool,
     /// How long a node must be left alone before we take it that nobody is still deleting it.
     pub settle: Duration,
+    /// No call that takes less is late, however quick its peers are.
+    pub grace: Duration,
 }
 
 impl Options {
     pub const READ_ONLY: Self = Self { write: false, refill: false, ..Self::WRITABLE };
-    pub const WRITABLE: Self = Self { write: true, refill: true, settle: Duration::from_secs(1) };
+    pub const WRITABLE: Self = Self {
+        write: true,
+        refill: true,
+        settle: Duration::from_secs(1),
+        grace: Duration::from_millis(200),
+    };
 }
 
 pub(crate) struct Pool {
@@ -74,6 +85,8 @@ pub(crate) struct Pool {
     roster: RwLock<Arc<Roster>>,
     /// Held through each survey of the slots.
     survey: Mutex<Survey>,
+    timekeeper: Timekeeper,
+    bench: bench::Bench,
 }
 
 impl Pool {
@@ -95,6 +108,8 @@ impl Pool {
             id: config.id,
             quorum: Quorum::new(&shape, config.write_quorum)?,
             roster: RwLock::new(Arc::new(Roster::unknown(config.id, &shape, racks))),
+            timekeeper: Timekeeper::new(options.grace, shape.nodes()),
+            bench: bench::Bench::default(),
             shape,
             options,
             usage: Usage::default(),

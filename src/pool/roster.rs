@@ -1,5 +1,6 @@
 //! The members of a pool at one moment.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,6 +18,8 @@ pub(crate) enum NodeState {
     ReadOnly,
     /// Takes no shards, though its journal copy may still fit.
     Full,
+    /// It is so far behind its peers that it is used only as a last resort.
+    Slow,
     /// Its label is lost or damaged. Its files still say which node it is, so it can be read.
     Unlabelled,
     Wiped,
@@ -25,6 +28,14 @@ pub(crate) enum NodeState {
     /// Its slot holds something that is not of this pool and history, and is never touched.
     Foreign,
     InUse,
+}
+
+/// Why a node is benched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Lag {
+    Late,
+    /// A call to it has passed its deadline.
+    Stalled,
 }
 
 #[derive(Clone)]
@@ -44,11 +55,18 @@ pub(crate) struct Member {
     pub space: Space,
     /// What its slot lay on when it last answered.
     pub site: Option<Arc<Site>>,
+    /// How many members its filesystem holds.
+    pub(super) sharers: u64,
     pub(super) reserve_bytes: u64,
     pub(super) losses: u64,
     pub(super) backoff: Backoff,
     /// Apart from the other, since a disk that has no room for its reserve is otherwise sound.
     pub(super) reserve_backoff: Backoff,
+    pub(super) lag: Option<Lag>,
+    /// Whether any answer to its next trial will do.
+    pub(super) is_recalled: bool,
+    /// When it was last too late, and could not be benched.
+    pub(super) held_up: Option<Instant>,
 }
 
 /// Spaces out the attempts to write to a node that keeps failing.
@@ -86,6 +104,16 @@ impl Member {
 
     pub fn is_readable(&self) -> bool {
         self.state.is_readable()
+    }
+
+    /// Whether it is far behind its peers, benched or not.
+    pub fn is_slow(&self) -> bool {
+        const REMEMBERED: Duration = Duration::from_mins(10);
+        self.state == NodeState::Slow || self.held_up.is_some_and(|at| at.elapsed() < REMEMBERED)
+    }
+
+    pub(super) fn is_benched(&self) -> bool {
+        self.lag.is_some() && matches!(self.state, NodeState::Slow | NodeState::Dead)
     }
 
     pub fn takes_shards(&self) -> bool {
@@ -137,16 +165,26 @@ impl Roster {
             kinship: Kinship::Known,
             space: Space::default(),
             site: None,
+            sharers: 1,
             reserve_bytes: 0,
             losses: 0,
             backoff: Backoff::default(),
             reserve_backoff: Backoff::default(),
+            lag: None,
+            is_recalled: false,
+            held_up: None,
         };
         Self { members: nodes.map(member).collect(), racks, written_before: 0 }
     }
 
     pub fn get(&self, node: NodeId) -> Option<&Member> {
         self.members.binary_search_by_key(&node, Member::id).ok().map(|index| &self.members[index])
+    }
+
+    pub(super) fn count_sharers(&mut self) {
+        let mut counts: HashMap<u64, u64> = HashMap::new();
+        self.members.iter().for_each(|one| *counts.entry(one.space.filesystem).or_default() += 1);
+        self.members.iter_mut().for_each(|one| one.sharers = counts[&one.space.filesystem]);
     }
 
     /// Where a node is, or would be if the pool had it.

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use bytesize::ByteSize;
 
-use super::space::share;
 use super::{Member, NodeState, Pool, Roster};
 use crate::rack::{NodeId, Space};
 
@@ -18,7 +17,7 @@ pub(crate) struct Sites<'a> {
 
 /// Whether what the roster knows of a member's disk is of the disk that is to hold it.
 pub(super) fn is_in_sight(member: &&Member) -> bool {
-    member.is_readable() || member.state == NodeState::Wiped
+    member.is_readable() || matches!(member.state, NodeState::Wiped | NodeState::Slow)
 }
 
 impl Member {
@@ -48,8 +47,8 @@ impl<'a> Sites<'a> {
     /// A member's part of its filesystem, which it may share with others.
     pub fn space(&self, member: &Member) -> Option<Space> {
         is_in_sight(&member).then(|| Space {
-            total_bytes: share(self.roster, member, member.space.total_bytes),
-            free_bytes: share(self.roster, member, member.space.free_bytes),
+            total_bytes: member.space.total_bytes / member.sharers,
+            free_bytes: member.space.free_bytes / member.sharers,
             ..member.space
         })
     }

@@ -1,9 +1,10 @@
 //! Finding out what is in each slot, and which node that is.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::thread::sleep;
 
+use super::bench::Trials;
 use super::mounting::Mounting;
 use super::{Backoff, Kinship, Lineage, Member, NodeState, Pool, Roster};
 use crate::rack::{Epoch, Found, Label, NodeId, PoolId, Probe, RackResult, Slot};
@@ -26,6 +27,7 @@ pub(super) struct Survey {
     /// The latest epoch when the pool was opened. Only a later one can be a rival's.
     pub promised_at_open: Epoch,
     pub lineage: Option<Lineage>,
+    trials: Trials,
 }
 
 impl Pool {
@@ -47,8 +49,9 @@ impl Pool {
     }
 
     /// The same on an operator's word, which labels wiped nodes whatever the options say, and
-    /// tries those that have failed again without waiting.
+    /// tries those that are slow or have failed again without waiting.
     pub fn refill_now(&self) {
+        self.recall();
         self.update_members(|member| member.backoff = Backoff::default());
         self.hurry(true);
     }
@@ -119,32 +122,44 @@ impl Pool {
                 && member.unsettled.is_none()
         };
         // Losses are counted first, so that one during the probes shows at the next look.
-        let losses = self.count_losses_in(|_| true);
-        let calls: Vec<_> = (before.members.iter().zip(losses))
-            .map(|(member, losses)| {
-                let (slot, tested) = (member.at.slot, wants_test(member));
-                (slot, losses, tested, member.rack.probe(slot.position, self.id, tested))
-            })
-            .collect();
-        let sightings: Vec<Sighting> = (calls.into_iter())
-            .map(|(slot, losses, tested, call)| Sighting {
-                slot,
+        let is_unbenched =
+            |rack| before.members.iter().any(|one| one.at.slot.rack == rack && !one.is_benched());
+        let members = before.members.iter().zip(self.count_losses_in(is_unbenched));
+        let (benched, others): (Vec<_>, Vec<_>) = members.partition(|(one, _)| one.is_benched());
+        let tested: Vec<bool> = others.iter().map(|(member, _)| wants_test(member)).collect();
+        let calls = others.iter().zip(&tested).map(|(&(member, _), &tested)| {
+            let call = member.rack.probe(member.at.slot.position, self.id, tested);
+            (member, call.allowing(self.options.grace * if tested { 10 } else { 0 }))
+        });
+        let probes = self.gather(calls.collect()).into_iter().zip(tested);
+        let mut sightings: Vec<Sighting> = (others.iter().zip(probes))
+            .map(|(&(member, losses), (probe, tested))| Sighting {
+                slot: member.at.slot,
                 losses,
                 tested,
-                probe: call.wait(),
+                probe,
             })
             .collect();
+        survey.trials.retain(|&node, _| before.get(node).is_some_and(Member::is_benched));
+        sightings.extend(benched.into_iter().filter_map(|(member, losses)| {
+            let probe = self.try_out(member, &before, &mut survey.trials)?;
+            Some(Sighting { slot: member.at.slot, losses, tested: false, probe })
+        }));
 
         let seats = self.seat(&before, &sightings);
         self.learn(survey, &seats);
         let mut roster = self.roster.write();
         let roster = Arc::make_mut(&mut roster);
         roster.written_before = written_before;
-        for member in &mut roster.members {
-            let sighting = seats[&member.id()];
-            member.rack = Arc::clone(&roster.racks[usize::from(sighting.slot.rack)]);
-            self.update(member, sighting, survey);
+        for (member, before) in roster.members.iter_mut().zip(&before.members) {
+            let Some(sighting) = seats.get(&member.id()) else { continue };
+            // Only a trial brings back one that has been benched meanwhile.
+            if before.is_benched() || !member.is_benched() || sighting.slot != member.at.slot {
+                member.rack = Arc::clone(&roster.racks[usize::from(sighting.slot.rack)]);
+                self.update(member, sighting, survey);
+            }
         }
+        roster.count_sharers();
     }
 
     /// Pairs each node with the slot that holds it, or else with a free one, its own if it can.
@@ -164,8 +179,11 @@ impl Pool {
         ];
         let mut free: Vec<&Sighting> = sightings.iter().collect();
         let mut seats = BTreeMap::new();
+        // The others are benched, and keep their slots.
+        let slots: HashSet<Slot> = sightings.iter().map(|sighting| sighting.slot).collect();
+        let seen = roster.members.iter().filter(|member| slots.contains(&member.at.slot));
         for suits in preferences {
-            for node in roster.members.iter().map(Member::id) {
+            for node in seen.clone().map(Member::id) {
                 if !seats.contains_key(&node)
                     && let Some(index) = free.iter().position(|sighting| suits(sighting, node))
                 {

@@ -8,7 +8,6 @@ use bytesize::ByteSize;
 
 use super::mounting::Mounting;
 use super::sites::is_in_sight;
-use super::space::share;
 use super::survey::Survey;
 use super::{Member, NodeState, Pool, Roster};
 use crate::rack::{Probe, Site};
@@ -39,7 +38,7 @@ impl Pool {
                  exist; check the path"
                     .into()
             });
-            let small = || self.lack_of_room(share(&roster, member, member.space.total_bytes));
+            let small = || self.lack_of_room(member.space.total_bytes / member.sharers);
             refuse(&location, unmounted(site).or(stray).or_else(small), force)?;
         }
         Ok(())
@@ -82,7 +81,7 @@ impl Pool {
 
     /// A member's size, if no node in use is as small.
     fn smaller_size(&self, member: &Member) -> Option<u64> {
-        let node_bytes = share(&self.roster(), member, member.space.total_bytes);
+        let node_bytes = member.space.total_bytes / member.sharers;
         (node_bytes < self.capacity().total_bytes).then_some(node_bytes)
     }
 

@@ -20,14 +20,24 @@ pub(crate) enum RackError {
     InUse,
     #[error("a later mount (epoch {}) has taken it over", .0.0)]
     Fenced(Epoch),
-    /// The node, or its whole rack, is hung or out of reach.
+    /// The node, or its whole rack, is out of reach.
     #[error("{0}")]
     NoAnswer(String),
+    /// The node is there, and still at work on this call or an earlier one.
+    #[error("{0}")]
+    Overdue(String),
     #[error("{0}")]
     Io(String),
     /// The request is at fault, not the node.
     #[error("invalid request: {0}")]
     Invalid(String),
+}
+
+impl RackError {
+    /// Whether it says nothing of what the node holds.
+    pub fn is_silence(&self) -> bool {
+        matches!(self, Self::NoAnswer(_) | Self::Overdue(_))
+    }
 }
 
 impl From<io::Error> for RackError {

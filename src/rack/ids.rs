@@ -17,7 +17,7 @@ pub(crate) struct NodeId {
 }
 
 /// Where a disk is: one of the paths of one of the racks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Slot {
     pub rack: u16,
     pub position: u16,

@@ -30,7 +30,7 @@ pub(crate) use ids::{
 };
 pub(crate) use label::{Found, Home, Label, Probe, Promise, Space, Stamp};
 use local::Disk;
-pub(crate) use pending::{Pending, spawn};
+pub(crate) use pending::{Pending, Timing, spawn};
 use repair::{Outcome, RepairJob};
 pub(crate) use site::{Device, Site};
 pub(crate) use verdict::{Rot, Verdict};
@@ -45,7 +45,8 @@ pub(crate) type Racks = Arc<[Arc<dyn Rack>]>;
 /// One rack's nodes. Calls that change a node carry the caller's epoch, and fail with
 /// [`RackError::Fenced`] once the node has promised a later one.
 pub(crate) trait Rack: Send + Sync {
-    /// Looks at what is in a slot. With `test_write`, a node of `pool` proves that it is writable.
+    /// Looks at what is in a slot. With `test_write`, a node of `pool` proves that it is writable,
+    /// once every change that it was given before has ended.
     fn probe(&self, position: u16, pool: PoolId, test_write: bool) -> Pending<Probe>;
 
     /// For each slot, a count that moves whenever someone else removes files from it.

@@ -57,17 +57,17 @@ impl Store {
             let roster = self.pool.roster();
             let batch: Vec<_> =
                 batch.iter().map(|segment| (&***segment, stale(segment, &roster))).collect();
-            let calls: Vec<_> = (roster.members.iter())
+            let (asked, calls): (Vec<_>, _) = (roster.members.iter())
                 .map(|member| (member, suspects_on(member.id(), &batch)))
                 .filter(|(_, suspects)| !suspects.is_empty())
                 .map(|(member, suspects)| {
                     let names =
                         suspects.iter().map(|suspect| suspect.segment.shard_name()).collect();
-                    (member, suspects, member.rack.lengths(member.at, names))
+                    ((member, suspects), (member, member.rack.lengths(member.at, names)))
                 })
                 .collect();
-            for (member, suspects, call) in calls {
-                match call.wait() {
+            for ((member, suspects), answer) in asked.into_iter().zip(self.pool.gather(calls)) {
+                match answer {
                     Ok(lengths) => suspects
                         .iter()
                         .zip(lengths)
@@ -161,11 +161,10 @@ impl Store {
         let trims = !segment.state.lock().keeps_surplus;
         let sealing = Sealing { shard: segment.shard_name(), length, trims };
         let members = segment.members(&roster).filter(|(shard, _)| shards.contains(*shard));
-        let calls: Vec<_> = members
-            .map(|(shard, member)| (shard, member.rack.seal(member.at, epoch, sealing)))
-            .collect();
-        for (shard, call) in calls {
-            match call.wait() {
+        let calls =
+            members.map(|(_, member)| (member, member.rack.seal(member.at, epoch, sealing)));
+        for (shard, answer) in shards.iter().zip(self.pool.gather(calls.collect())) {
+            match answer {
                 Ok(()) => segment.state.lock().sealed.insert(shard),
                 Err(RackError::Missing) => segment.state.lock().checked[shard] = UNCHECKED,
                 Err(error) => self.pool.report_write(segment.nodes[shard], &error),
@@ -189,15 +188,18 @@ impl Store {
         let roster = self.pool.roster();
         let (down, writable) =
             (segment.down(&roster), segment.shards(&roster, Member::takes_shards));
-        let state = segment.state.lock();
+        let (gone, state) = (down - segment.slow(&roster), segment.state.lock());
         let stripes = state.stripes.iter().map(|known| {
             let (lacking, shape) = (known.unusable() | down, segment.shape());
             let margin = shape.parity() as isize - known.most_lacking(down) as isize;
-            let lost = lacking.iter().filter(|&shard| margin < 0 && shard < shape.data_nodes());
+            let is_lost = |&shard: &usize| {
+                shard < shape.data_nodes() && known.most_lacking(gone) > shape.parity()
+            };
+            let lost = (known.unusable() | gone).iter().filter(is_lost);
             let mendable = known.mendable(down, shape.parity()) & writable;
             StripeHealth {
                 stripe: known.stripe,
-                lost: lost.flat_map(|shard| known.lost(shard, down, shape.parity())).collect(),
+                lost: lost.flat_map(|shard| known.lost(shard, gone, shape.parity())).collect(),
                 lacking: lacking.iter().map(|shard| segment.nodes[shard]).collect(),
                 wrong_parity: known.wrong_parity,
                 mendable_bytes: (mendable.len() * known.stripe.payload_bytes()) as u64,

@@ -29,8 +29,8 @@ pub(super) type Cost = (Kind, Figures);
 pub(super) struct Mender {
     /// Makes those who need the same stripe take turns, so that it is repaired once.
     turns: [Mutex<()>; TURNS],
-    /// Chunks that were decoded whole and could not be written back. Only missing chunks are
-    /// looked up here, so it hides no loss.
+    /// Chunks that were decoded whole and could not be written back. Only missing or late chunks
+    /// are looked up here, so it hides no loss.
     decoded: Mutex<LruCache<(SegmentId, u32, usize), Bytes>>,
 }
 
@@ -232,7 +232,7 @@ impl Store {
         error: &RackError,
     ) {
         self.pool.report_read(segment.nodes[shard], error);
-        if !matches!(error, RackError::NoAnswer(_)) {
+        if !error.is_silence() {
             segment.with(stripe, |known| {
                 known.missing.insert(shard);
                 if *error == RackError::Corrupt {
@@ -285,11 +285,7 @@ impl Store {
             bound_bytes: (repaired_bytes as f64 * plan.bound()).round() as u64,
             reed_solomon_bytes: (repaired_bytes as f64 * plan.reed_solomon()).round() as u64,
         };
-        let cause = match segment.with(job.stripe, |known| known.corrupt.contains(target)) {
-            _ if segment.down(&roster).contains(target) => Cause::NodeDown,
-            Some(true) => Cause::Corrupt,
-            _ => Cause::Missing,
-        };
+        let cause = cause(segment, &roster, job.stripe, target);
         let rack_of = |&role: &usize| segment.nodes[segment.shape().nodes_of(role).start].rack;
         let mut helper_racks: Vec<u16> = plan.helper_racks().iter().map(rack_of).collect();
         helper_racks.sort_unstable();
@@ -297,6 +293,18 @@ impl Store {
             job.targets.iter().map(|shard| segment.nodes[shard].to_string()).collect();
         log((Kind { node: nodes.join(","), cause, scheme: plan.scheme(), helper_racks }, figures));
         result
+    }
+}
+
+fn cause(segment: &Segment, roster: &Roster, stripe: Stripe, target: usize) -> Cause {
+    match segment
+        .with(stripe, |known| [known.missing, known.corrupt].map(|set| set.contains(target)))
+    {
+        _ if segment.slow(roster).contains(target) => Cause::Slow,
+        _ if segment.down(roster).contains(target) => Cause::NodeDown,
+        Some([false, _]) => Cause::Slow,
+        Some([_, true]) => Cause::Corrupt,
+        _ => Cause::Missing,
     }
 }
 

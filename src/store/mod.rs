@@ -56,6 +56,8 @@ pub(crate) enum StoreError {
     Gone(SegmentId),
     #[error("cannot repair segment {0}: {1}")]
     Repair(SegmentId, RackError),
+    #[error("a bug has kept a stripe from being written; please report the message before this")]
+    Crashed,
     #[error("{0}")]
     Catalog(String),
 }

@@ -1,4 +1,4 @@
-//! Reading: straight from the data shards, and through a repair where one is missing.
+//! Reading: straight from the data shards, and through a repair where one is missing or late.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -125,9 +125,16 @@ impl Store {
     fn finish(
         &self,
         piece: &Piece,
-        call: Option<Pending<Bytes>>,
+        mut call: Option<Pending<Bytes>>,
         parts: &mut Vec<Bytes>,
     ) -> StoreResult<()> {
+        if let Some(call) = &mut call
+            && !self.pool.is_read_in_time(piece.segment.nodes[piece.shard], call)
+            && let Ok(decoded) = self.decode(piece, piece.segment.missing(piece.stripe))
+        {
+            parts.extend(decoded);
+            return Ok(());
+        }
         let after_mending = || {
             self.pool.notice_losses();
             self.collect(piece, self.start(piece)?)
@@ -138,7 +145,7 @@ impl Store {
             return Ok(());
         }
         let decoded = self.rebuild(piece, piece.segment.missing(piece.stripe));
-        parts.extend(decoded.or_else(|_| self.read_afresh(piece))?);
+        parts.extend(decoded.or_else(|_| self.pool.with_every_node(|| self.read_afresh(piece)))?);
         Ok(())
     }
 

@@ -6,6 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Store;
 use crate::rack::{NodeId, SegmentId, ShardName};
 
+/// One call has one deadline, and deleting a large file can take a good part of a second.
+const REMOVALS_PER_CALL: usize = 8;
+
 impl Store {
     /// Drops the views of segments that the metadata has dropped, and stops all repairs of them.
     pub fn retire(&self, shards: impl Iterator<Item = ShardName>) {
@@ -21,23 +24,29 @@ impl Store {
     /// Deletes shards from each of these nodes that can be reached. Returns those that have done it.
     pub fn remove(&self, shards: BTreeMap<NodeId, Vec<ShardName>>) -> BTreeSet<NodeId> {
         let Some(epoch) = self.pool.epoch() else { return BTreeSet::new() };
-        let roster = self.pool.roster();
-        let start = |(node, shards)| {
-            let member = roster.get(node).filter(|member| member.takes_changes())?;
-            Some((node, member.rack.remove(member.at, epoch, shards)))
-        };
-        let calls: Vec<_> = shards.into_iter().filter_map(start).collect();
-        let answers = calls.into_iter().map(|(node, call)| {
-            call.wait().map(|()| node).map_err(|error| self.pool.report_write(node, &error))
-        });
-        answers.flatten().collect()
+        let mut left: Vec<_> =
+            shards.iter().map(|(&node, all)| (node, all.chunks(REMOVALS_PER_CALL))).collect();
+        let mut done = BTreeSet::new();
+        while !left.is_empty() {
+            let roster = self.pool.roster();
+            let calls = left.iter_mut().filter_map(|(node, batches)| {
+                let member = roster.get(*node).filter(|member| member.takes_changes())?;
+                Some((member, member.rack.remove(member.at, epoch, batches.next()?.to_vec())))
+            });
+            let succeeded = self.pool.gather_writes(calls.collect());
+            left.retain(|(node, _)| succeeded.contains(node));
+            done.extend(
+                left.extract_if(.., |(_, batches)| batches.len() == 0).map(|(node, _)| node),
+            );
+        }
+        done
     }
 
     /// Every shard on a node in reach that this store is not writing, and whether that was all nodes.
     pub fn list(&self) -> (BTreeSet<ShardName>, bool) {
         let roster = self.pool.roster();
-        let calls: Vec<_> = roster.readable().map(|member| member.rack.list(member.at)).collect();
-        let lists: Vec<_> = calls.into_iter().filter_map(|call| call.wait().ok()).collect();
+        let calls = roster.readable().map(|member| (member, member.rack.list(member.at)));
+        let lists: Vec<_> = self.pool.gather(calls.collect()).into_iter().flatten().collect();
         let is_complete = lists.len() == roster.members.len();
         let mut shards: BTreeSet<_> = lists.into_iter().flatten().collect();
         shards.retain(|&shard| !self.is_writing_to(shard));
@@ -48,9 +57,8 @@ impl Store {
     pub fn measure(&self, shards: &[ShardName]) -> Vec<u64> {
         let (roster, mut totals) = (self.pool.roster(), vec![0; shards.len()]);
         let members = roster.readable().filter(|_| !shards.is_empty());
-        let calls: Vec<_> =
-            members.map(|member| member.rack.lengths(member.at, shards.to_vec())).collect();
-        for lengths in calls.into_iter().filter_map(|call| call.wait().ok()) {
+        let calls = members.map(|member| (member, member.rack.lengths(member.at, shards.to_vec())));
+        for lengths in self.pool.gather(calls.collect()).into_iter().flatten() {
             for (total, length) in totals.iter_mut().zip(lengths) {
                 // An empty file must not pass for none.
                 *total = length.map_or(0, |length| length.max(1)).saturating_add(*total);

@@ -8,7 +8,7 @@ use parking_lot::{Mutex, RwLock};
 use super::damage::Damage;
 use super::layout::{Layout, StripeLayout, Transform};
 use crate::code::{Code, NodeSet, Shape};
-use crate::pool::{Member, Roster};
+use crate::pool::{Member, NodeState, Roster};
 use crate::rack::{Chunk, FORMAT_VERSION, NodeId, Salt, SegmentId, ShardName, Stripe};
 
 pub(crate) struct Segment {
@@ -207,6 +207,11 @@ impl Segment {
     /// The shards whose nodes cannot be read.
     pub(super) fn down(&self, roster: &Roster) -> NodeSet {
         NodeSet::all(self.nodes.len()) - self.shards(roster, Member::is_readable)
+    }
+
+    /// Those of them that can be read as a last resort.
+    pub(super) fn slow(&self, roster: &Roster) -> NodeSet {
+        self.shards(roster, |member| member.state == NodeState::Slow)
     }
 
     pub(super) fn members<'a>(

@@ -64,16 +64,17 @@ impl Store {
     /// the stripe away.
     pub(super) fn examine(&self, segment: &Segment, stripe: Stripe, shards: NodeSet) -> Examined {
         let (roster, mut examined) = (self.pool.roster(), Examined::default());
-        let calls: Vec<_> = (segment.members(&roster))
+        let (shards, calls): (Vec<_>, _) = (segment.members(&roster))
             .filter(|(shard, member)| shards.contains(*shard) && member.is_readable())
             .filter_map(|(shard, member)| {
                 let digest = segment.digest(stripe, shard)?;
-                Some((shard, member.rack.examine(member.at, stripe.chunk(shard), digest)))
+                Some((shard, (member, member.rack.examine(member.at, stripe.chunk(shard), digest))))
             })
             .collect();
-        for (shard, call) in calls {
-            let verdict = call.wait();
-            if let Err(error @ RackError::NoAnswer(_)) = &verdict {
+        for (shard, verdict) in shards.into_iter().zip(self.pool.gather(calls)) {
+            if let Err(error) = &verdict
+                && error.is_silence()
+            {
                 self.pool.report_read(segment.nodes[shard], error);
                 continue;
             }

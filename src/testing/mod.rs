@@ -14,6 +14,7 @@ mod rig;
 mod scenarios;
 mod scrub;
 mod shared;
+mod slowness;
 mod upgrade;
 mod workload;
 

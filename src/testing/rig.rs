@@ -20,6 +20,10 @@ pub const ROOT_USER: Caller = Caller { uid: 0, gid: 0 };
 /// Gives the smallest segments, so that a little data fills several.
 pub const SMALL_DISK_BYTES: u64 = 2 << 20;
 
+/// Only the simulated disks' own clocks can make them late, never a busy machine.
+pub const GRACE: Duration = Duration::from_hours(1);
+pub const WRITABLE: Options = Options { settle: Duration::ZERO, grace: GRACE, ..Options::WRITABLE };
+
 pub struct Rig {
     pub config: Config,
     pub shape: Shape,
@@ -64,7 +68,7 @@ impl Rig {
             (0..shape.nodes()).map(|_| SimulatedDisk::new(rng.u64(..), disk_bytes)).collect();
         Self {
             config: Config::new(&shape, None),
-            options: Options { settle: Duration::ZERO, ..Options::WRITABLE },
+            options: WRITABLE,
             deadline: None,
             _last_check: LastCheck(disks.clone()),
             disks,

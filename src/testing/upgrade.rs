@@ -163,7 +163,7 @@ fn another_historys_shard_without_a_salt_is_caught_by_its_digest() {
         let fs = rig.open().unwrap();
         assert!(read(&fs, 5000, 100) == expected[5000..5100]);
         assert!(read(&fs, 0, expected.len()) == expected);
-        rig.options = Options { settle: std::time::Duration::ZERO, ..Options::WRITABLE };
+        rig.options = super::rig::WRITABLE;
         let report = scrub(&rig.open().unwrap(), &Pace::full_speed("scrub")).unwrap();
         assert!(report.tally.repaired_bytes > 0 && report.state == Health::Healthy, "{report:?}");
     }

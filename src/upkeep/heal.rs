@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::{Job, Pace, parity};
 use crate::fs::{Duty, Fs, FsResult};
 use crate::meta::SegmentUse;
-use crate::pool::NodeState;
+use crate::pool::Member;
 use crate::store::{Flush, Segment, StripeHealth};
 
 /// Catches what no event announces, such as a truncated shard.
@@ -18,11 +18,17 @@ const FULL_CHECK_INTERVAL: Duration = Duration::from_mins(10);
 /// No event says that another mount has closed a segment, or died with one open.
 const SHARED_CHECK_INTERVAL: Duration = Duration::from_secs(15);
 
-/// Changes whenever a node does.
-type Signature = Vec<(NodeState, u64)>;
+/// For every so many segments that a survey has visited, a stripe is rebuilt before the next.
+const SEGMENTS_PER_OWED_STRIPE: usize = 8;
+
+/// Changes whenever what a node holds, or what can be done with it, does.
+type Signature = Vec<([bool; 3], u64)>;
 
 fn signature(fs: &Fs) -> Signature {
-    fs.pool.roster().members.iter().map(|member| (member.state, member.generation)).collect()
+    let sign = |one: &Member| {
+        ([one.is_readable(), one.takes_changes(), one.takes_shards()], one.generation)
+    };
+    fs.pool.roster().members.iter().map(sign).collect()
 }
 
 /// Visits every segment that is in use, once the store knows which of its chunks exist.
@@ -63,7 +69,7 @@ fn survey_among(
 pub(crate) fn heal(fs: &Fs, pace: &Pace) -> FsResult<()> {
     fs.pool.refill_now();
     fs.meta.review_stamps()?;
-    fs.meta.lacking_nodes();
+    fs.meta.look_at_copies();
     // Without a quorum there is no commit, but the status that follows says so better.
     if fs.meta.commit(Flush::Stripe).is_ok() {
         fs.collect_leftovers()?;
@@ -82,13 +88,21 @@ pub(crate) fn heal(fs: &Fs, pace: &Pace) -> FsResult<()> {
 fn rebuild(fs: &Fs, pace: &Pace, check_all: bool, among: Selection<'_>) -> FsResult<bool> {
     let planned_for = signature(fs);
     let mut due: Vec<(Arc<Segment>, StripeHealth)> = Vec::new();
+    let (mut surveyed, mut needs_every_node) = (0, false);
     survey_among(fs, check_all, among, |_, segment| {
         fs.store.seal(segment);
-        let stripes =
-            fs.store.health(segment).into_iter().filter(|health| health.mendable_bytes > 0);
-        due.extend(stripes.map(|health| (Arc::clone(segment), health)));
+        surveyed += 1;
+        for health in fs.store.health(segment) {
+            needs_every_node |= health.margin < 0 && health.lost.is_empty();
+            if health.mendable_bytes > 0 {
+                due.push((Arc::clone(segment), health));
+            }
+        }
         Ok(())
     })?;
+    if needs_every_node {
+        fs.pool.recall();
+    }
     if !due.is_empty() {
         // The survey may have met an `rm -rf` in its stride, and a repair would be deleted too.
         fs.pool.look();
@@ -96,10 +110,13 @@ fn rebuild(fs: &Fs, pace: &Pace, check_all: bool, among: Selection<'_>) -> FsRes
     due.sort_by_key(|(_, health)| health.margin);
     pace.begin(due.iter().map(|(_, health)| health.mendable_bytes).sum());
 
-    let due = Mutex::new(due.into_iter());
-    let next = || due.lock().next().filter(|_| signature(fs) == planned_for);
+    let due = Mutex::new(due.into_iter().enumerate());
+    // A node that flaps must not keep the job surveying.
+    let is_owed = |place| place < surveyed / SEGMENTS_PER_OWED_STRIPE && fs.pool.is_settled();
+    let next =
+        || due.lock().next().filter(|(place, _)| signature(fs) == planned_for || is_owed(*place));
     let work = || {
-        while let Some((segment, health)) = next() {
+        while let Some((_, (segment, health))) = next() {
             if let Err(error) = fs.store.mend(&segment, health.stripe) {
                 log::warn!("{error}");
             }

@@ -165,7 +165,7 @@ fn a_node_hangs_on_a_stopped_fuse_daemon() {
     pool.check_sample();
     // With a deadline for each of these, the test would run into its own.
     (0..250).for_each(|seed| put(pool.at("file"), seed, 100));
-    assert_eq!(pool.state_of("rack1/node0"), "dead");
+    eventually("it is dead", || pool.state_of("rack1/node0") == "dead");
     pool.remount("");
     check(pool.at("file"), 249, 100);
     signal(under.daemon(), Signal::SIGCONT);

@@ -30,6 +30,7 @@ mod restores;
 mod scripts;
 mod scrub;
 mod sharing;
+mod slow;
 mod small_pools;
 mod space;
 mod suites;

@@ -71,7 +71,7 @@ pub(in crate::meta) fn check_backup(
 fn look_at(member: &Member, checker: &mut Checker) -> State {
     match member.rack.read_journal(member.at, 0, 0).wait() {
         Err(RackError::Missing) => return State::Absent,
-        Err(RackError::NoAnswer(_)) => return State::Unknown,
+        Err(error) if error.is_silence() => return State::Unknown,
         _ => {}
     }
     match copy::reach(member) {

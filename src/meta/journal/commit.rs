@@ -4,6 +4,8 @@
 //! records, is replaced: a snapshot is staged beside it, the commit is added to that, and the
 //! two change places. So one mechanism refills, catches up, mends and compacts.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 
 use super::election::{self, Votes};
@@ -19,6 +21,8 @@ use crate::store::{Flush, check_quorum};
 const SMALLEST_GAIN_BYTES: u64 = 16 << 10;
 /// Commits wait for snapshots, so those of a large map are spread over several.
 const REWRITE_BYTES_PER_COMMIT: u64 = 256 << 20;
+/// A node that writes a snapshot at this rate is not late, beside others that only append.
+const SLOW_BYTES_PER_SECOND: f64 = 20e6;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Rewrite {
@@ -78,6 +82,10 @@ impl Log {
 
     pub fn length(&self) -> u64 {
         self.copies.values().map(|copy| copy.length).max().unwrap_or(0)
+    }
+
+    pub fn holders(&self) -> Vec<NodeId> {
+        self.copies.keys().copied().collect()
     }
 
     /// Whether a commit has work to do even without changes.
@@ -332,17 +340,14 @@ impl Journal {
     /// Adds a frame to every target at once, and drops those that fail.
     fn send(&self, log: &mut Log, targets: &mut Vec<Target<'_>>, epoch: Epoch, frame: &Frame) {
         let (pool, bytes) = (self.pool(), frame.encode(self.pool().id));
-        let start = |Target { member, staged, length }: &Target<'_>| {
-            let write = JournalWrite {
-                staged: *staged,
-                offset: *length,
-                bytes: bytes.clone(),
-                finish: frame.ends_commit(),
-            };
-            member.rack.write_journal(member.at, epoch, write)
-        };
-        let mut answers =
-            targets.iter().map(start).collect::<Vec<_>>().into_iter().map(|call| call.wait());
+        let calls = targets.iter().map(|&Target { member, staged, length }| {
+            let finish = frame.ends_commit();
+            let write = JournalWrite { staged, offset: length, bytes: bytes.clone(), finish };
+            let unsynced_bytes = if staged { length + bytes.len() as u64 } else { 0 };
+            let allowance = Duration::from_secs_f64(unsynced_bytes as f64 / SLOW_BYTES_PER_SECOND);
+            (member, member.rack.write_journal(member.at, epoch, write).allowing(allowance))
+        });
+        let mut answers = pool.gather(calls.collect()).into_iter();
         targets.retain_mut(|target| {
             target.length += bytes.len() as u64;
             let Some(Err(error)) = answers.next() else { return true };

@@ -196,10 +196,5 @@ pub(super) fn ask_promise<'a>(
     members: impl Iterator<Item = &'a Member>,
     promise: Promise,
 ) -> Vec<NodeId> {
-    let calls: Vec<_> =
-        members.map(|member| (member.id(), member.rack.promise(member.at, promise))).collect();
-    let answers = calls.into_iter().map(|(node, call)| {
-        call.wait().map(|()| node).map_err(|error| pool.report_write(node, &error))
-    });
-    answers.flatten().collect()
+    pool.gather_writes(members.map(|one| (one, one.rack.promise(one.at, promise))).collect())
 }

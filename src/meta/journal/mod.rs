@@ -28,12 +28,16 @@ use crate::store::{Flush, Store, StoreError, check_quorum};
 
 /// A writer that leaves more keys than this uncommitted commits them itself.
 const MAX_CHANGED_KEYS: usize = 500_000;
+/// Commits check the copies' lengths themselves, so one that takes long need not be waited for.
+const REVIEW_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Journal {
     store: Arc<Store>,
     table: RwLock<Table>,
     /// Held through each commit, so that those who wait for it share the next.
     log: Mutex<Log>,
+    /// The nodes with a current copy, for those who must not wait for a commit.
+    holders: Mutex<Vec<NodeId>>,
     failure: Mutex<Failure>,
 }
 
@@ -93,7 +97,14 @@ impl Journal {
     }
 
     fn new(store: Arc<Store>, table: Table, log: Log) -> Self {
-        Self { store, table: RwLock::new(table), log: Mutex::new(log), failure: Mutex::default() }
+        let holders = Mutex::new(log.holders());
+        Self {
+            store,
+            table: RwLock::new(table),
+            log: Mutex::new(log),
+            holders,
+            failure: Mutex::default(),
+        }
     }
 
     fn pool(&self) -> &Pool {
@@ -111,11 +122,14 @@ impl Journal {
         {
             return Ok(());
         }
-        let result = self.write_commit(&mut log, flush, rewrite).or_else(|_| {
-            // Nodes that were only slow, or have just been wiped, may be usable again.
-            self.pool().refresh_now();
-            self.write_commit(&mut log, flush, rewrite)
+        let result = self.pool().with_every_node(|| {
+            self.write_commit(&mut log, flush, rewrite).or_else(|_| {
+                // Nodes that were away, or have just been wiped, may be usable again.
+                self.pool().refresh_now();
+                self.write_commit(&mut log, flush, rewrite)
+            })
         });
+        *self.holders.lock() = log.holders();
         let mut failure = self.failure.lock();
         if result.is_err() {
             failure.backoff.fail(self.pool().options.settle / 4);
@@ -130,7 +144,16 @@ impl Journal {
 
     fn writability(&self) -> MetaResult<()> {
         self.failure.lock().error.clone().map_or(Ok(()), Err)?;
-        Ok(check_quorum(self.pool(), &self.pool().roster(), Member::takes_changes)?)
+        let pool = self.pool();
+        Ok(pool.with_every_node(|| check_quorum(pool, &pool.roster(), Member::takes_changes))?)
+    }
+
+    /// Looks at the copies, unless a commit keeps them for longer than `patience`.
+    fn review(&self, all: bool, patience: Duration) {
+        if let Some(mut log) = self.log.try_lock_for(patience) {
+            log.review(&self.pool().roster(), all);
+            *self.holders.lock() = log.holders();
+        }
     }
 }
 
@@ -193,12 +216,17 @@ impl Engine for Journal {
         self.commit_with(Flush::Stripe, Rewrite::WhenPartlyDead)
     }
 
+    fn look_at_copies(&self) {
+        self.review(true, REVIEW_PATIENCE);
+    }
+
     fn lacking_nodes(&self) -> Vec<NodeId> {
-        let roster = self.pool().roster();
-        let mut log = self.log.lock();
-        log.review(&roster, true);
-        let lacks =
-            |member: &&Member| !member.is_readable() || !log.copies.contains_key(&member.id());
+        if !self.pool().options.write {
+            // Otherwise the commits see to it.
+            self.review(false, Duration::ZERO);
+        }
+        let (roster, holders) = (self.pool().roster(), self.holders.lock());
+        let lacks = |member: &&Member| !member.is_readable() || !holders.contains(&member.id());
         roster.members.iter().filter(lacks).map(Member::id).collect()
     }
 
@@ -223,6 +251,7 @@ impl Engine for Journal {
                 if !check(end(&log, member)) {
                     log::warn!("the journal on {} is damaged", member.id());
                     log.copies.remove(&member.id());
+                    *self.holders.lock() = log.holders();
                     damaged.push(member.id());
                 }
             }

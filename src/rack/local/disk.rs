@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 
@@ -32,6 +33,11 @@ pub(crate) trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
 
     fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// The clock by which its calls are timed. A simulated disk can be slow without a wait.
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
 }
 
 /// The filesystem that a slot lies on, whether or not its directory exists.

@@ -1,6 +1,7 @@
 //! A rack whose nodes are directories on this machine.
 
 mod backing;
+mod bay;
 mod directory;
 mod disk;
 mod node;
@@ -9,19 +10,17 @@ mod rot;
 mod shards;
 mod watch;
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
+use bay::Bay;
 pub(crate) use directory::{Directory, unlock_nodes};
 pub(crate) use disk::{Access, Disk, DiskFile, Volume};
 use node::Node;
 
-use super::pending::overdue;
 use super::repair::{self, Outcome, RepairJob};
 use super::{
     Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, Patch, Pending, PoolId,
@@ -33,19 +32,6 @@ pub(crate) struct LocalRack {
     index: u16,
     bays: Vec<Arc<Bay>>,
     deadline: Duration,
-}
-
-/// A node with the calls that are running on it.
-struct Bay {
-    node: Node,
-    /// When each call started, with a number that keeps equal instants apart.
-    running: Mutex<(BTreeSet<(Instant, u64)>, u64)>,
-}
-
-impl Bay {
-    fn new(disk: Arc<dyn Disk>) -> Arc<Self> {
-        Arc::new(Self { node: Node::new(disk), running: Mutex::default() })
-    }
 }
 
 fn no_slot(position: u16) -> RackError {
@@ -69,41 +55,22 @@ impl LocalRack {
         self.call(at.slot.position, move |node| node.stream_chunk(at, chunk, range))
     }
 
-    /// Runs `work` on a node. While an earlier call is overdue, later ones fail at once: a hung
-    /// disk costs one wait, and cannot come back while a forgotten write may still land.
     fn call<T: Send + 'static>(
         &self,
         position: u16,
         work: impl FnOnce(&Node) -> RackResult<T> + Send + 'static,
     ) -> Pending<T> {
-        let Some(bay) = self.bays.get(usize::from(position)).cloned() else {
-            return Pending::ready(Err(no_slot(position)));
-        };
-        if self.deadline == Duration::MAX {
-            return Pending::ready(work(&bay.node));
+        match self.bays.get(usize::from(position)) {
+            Some(bay) => bay.call(self.deadline, work),
+            None => Pending::ready(Err(no_slot(position))),
         }
-        let ticket = {
-            let (running, count) = &mut *bay.running.lock();
-            if running.first().is_some_and(|(started, _)| started.elapsed() >= self.deadline) {
-                return Pending::ready(Err(overdue(self.deadline)));
-            }
-            *count += 1;
-            let ticket = (Instant::now(), *count);
-            running.insert(ticket);
-            ticket
-        };
-        Pending::spawn(Some(self.deadline), move || {
-            let result = work(&bay.node);
-            bay.running.lock().0.remove(&ticket);
-            result
-        })
     }
 
     /// Runs this rack's part in a repair, whose calls each have their own deadline.
     fn take_part(&self, part: impl FnOnce() -> Outcome + Send + 'static) -> Pending<Outcome> {
         match self.deadline {
             Duration::MAX => Pending::ready(Ok(part())),
-            _ => Pending::spawn(None, || Ok(part())),
+            _ => Pending::spawn(|| Ok(part())),
         }
     }
 

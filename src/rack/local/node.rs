@@ -48,6 +48,7 @@ pub(super) struct Node {
     promised: Mutex<Option<(NodeId, Promise)>>,
     /// Held from comparing the stamp to changing it.
     stamping: Mutex<()>,
+    testing: Mutex<()>,
     /// Shard files whose directory entries are known to be durable.
     pub linked: Mutex<LruCache<ShardName, ()>>,
 }
@@ -69,8 +70,8 @@ pub(super) fn file_name(at: Address, name: &str) -> String {
 impl Node {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
         let linked = Mutex::new(LruCache::new(REMEMBERED_SHARDS));
-        let (claimed, promised, stamping) = Default::default();
-        Self { disk, fence: RwLock::default(), claimed, promised, stamping, linked }
+        let (claimed, promised, stamping, testing) = Default::default();
+        Self { disk, fence: RwLock::default(), claimed, promised, stamping, testing, linked }
     }
 
     pub fn probe(&self, pool: PoolId, test_write: bool) -> RackResult<Probe> {
@@ -144,10 +145,16 @@ impl Node {
     }
 
     fn test_write(&self, pool: PoolId, node: NodeId) -> io::Result<()> {
+        // A change that its caller has given up on must not land once the node is back in use.
+        drop(self.fence.write());
+        // Other mounts of a shared pool test too.
+        let _alone = self.testing.lock();
         let name = format!("{}/probe", directory(pool, node));
         let file = self.disk.open(&name, Access::Create)?;
         let written = file.write_at(0, &[b"probe\n"]).and_then(|()| file.sync());
-        self.disk.remove(&name).and(written)
+        file.evict_all();
+        let read = written.and_then(|()| file.read_at(0, &mut [0]));
+        self.disk.remove(&name).and(read)
     }
 
     pub fn label(&self, label: &Label) -> RackResult<()> {

@@ -89,8 +89,8 @@ impl RemoteRack {
         convert: fn(Answer) -> RackResult<T>,
     ) -> Pending<T> {
         // The link keeps the deadlines.
-        let (sender, pending) = Pending::channel(None);
-        self.start(operation, Box::new(move |answer| drop(sender.send(answer.and_then(convert)))));
+        let (responder, pending) = Pending::channel(None);
+        self.start(operation, Box::new(move |answer| responder.send(answer.and_then(convert))));
         pending
     }
 
@@ -265,7 +265,7 @@ impl Rack for RemoteRack {
     fn repair(&self, job: Arc<RepairJob>, racks: Racks) -> Pending<Outcome> {
         let call = self.take_part(Operation::Repair(job.as_ref().into()));
         let link = Arc::clone(&self.link);
-        Pending::spawn(None, move || {
+        Pending::spawn(move || {
             let outcome = call.wait()?;
             let Some(error) = unfair_blame(&job, &outcome, &racks) else { return Ok(outcome) };
             link.warn_rarely(&format!("{error}; its repairs go through this machine meanwhile"));

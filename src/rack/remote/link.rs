@@ -35,6 +35,9 @@ use crate::rack::{RackError, RackResult};
 const PROMPT_FAILURE: Duration = Duration::from_millis(250);
 const WARNING_INTERVAL: Duration = Duration::from_mins(1);
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
+/// Between the attempts at a server that sheds load.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
 pub(super) struct Link {
     pub address: HostPort,
@@ -103,10 +106,28 @@ impl Link {
             operation: Some(operation),
         };
         let mut client = RackClient::new(channel).max_decoding_message_size(MAX_STRIPE_BYTES);
-        match timeout(deadline, client.call(request)).await {
+        let until_taken = async {
+            let mut pause = SHORTEST_PAUSE;
+            loop {
+                match client.call(request.clone()).await {
+                    // It has refused the call unread, so asking again is safe.
+                    Err(status) if status.code() == Code::ResourceExhausted => {
+                        self.warn_rarely("it has too many calls, so some must wait");
+                    }
+                    reply => return reply,
+                }
+                sleep(pause.mul_f32(0.5 + fastrand::f32())).await;
+                pause = LONGEST_PAUSE.min(2 * pause);
+            }
+        };
+        match timeout(deadline, until_taken).await {
             Ok(Ok(reply)) => required(reply.into_inner().answer),
             Ok(Err(status)) => Err(self.explain(&status)),
-            Err(_) => Err(self.no_answer(&format!("no answer within {deadline:?}"))),
+            // The pings would have ended the call by now if the server were gone.
+            Err(_) => Err(RackError::Overdue(format!(
+                "the server at {} is too busy to answer within {deadline:?}",
+                self.address
+            ))),
         }
     }
 

@@ -260,7 +260,11 @@ fn calls_beyond_the_limit_are_refused_until_others_end() {
     };
     eventually(&|| stalled.iter().any(|call| call.is_finished()));
     assert_eq!(send(&channels[0], describe()).unwrap_err().code(), Code::ResourceExhausted);
+    // A mount waits for its turn, rather than take the server for dead.
+    let mut call = server.rack.describe();
+    assert!(!call.is_done_by(Duration::from_millis(300)));
     stalled.iter().for_each(|call| call.abort());
+    assert!(call.wait().is_ok());
     eventually(&|| send(&channels[0], describe()).is_ok());
 }
 

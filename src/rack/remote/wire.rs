@@ -362,6 +362,7 @@ impl From<proto::Site> for Site {
 
 impl From<RackError> for proto::Error {
     fn from(error: RackError) -> Self {
+        let is_overdue = matches!(error, RackError::Overdue(_));
         let kind = match error {
             RackError::Missing => Kind::Missing(Empty {}),
             RackError::Corrupt => Kind::Corrupt(Empty {}),
@@ -369,11 +370,11 @@ impl From<RackError> for proto::Error {
             RackError::ReadOnly => Kind::ReadOnly(Empty {}),
             RackError::InUse => Kind::InUse(Empty {}),
             RackError::Fenced(epoch) => Kind::Fenced(epoch.0),
-            RackError::NoAnswer(text) => Kind::NoAnswer(text),
+            RackError::NoAnswer(text) | RackError::Overdue(text) => Kind::NoAnswer(text),
             RackError::Io(text) => Kind::Io(text),
             RackError::Invalid(text) => Kind::Invalid(text),
         };
-        Self { kind: Some(kind) }
+        Self { kind: Some(kind), is_overdue }
     }
 }
 
@@ -386,6 +387,7 @@ impl From<proto::Error> for RackError {
             Some(Kind::ReadOnly(_)) => Self::ReadOnly,
             Some(Kind::InUse(_)) => Self::InUse,
             Some(Kind::Fenced(epoch)) => Self::Fenced(Epoch(epoch)),
+            Some(Kind::NoAnswer(text)) if error.is_overdue => Self::Overdue(text),
             Some(Kind::NoAnswer(text)) => Self::NoAnswer(text),
             Some(Kind::Io(text)) => Self::Io(text),
             Some(Kind::Invalid(text)) => Self::Invalid(text),

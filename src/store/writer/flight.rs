@@ -1,5 +1,6 @@
 //! Stripes on their way to the nodes.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -29,7 +30,9 @@ impl Store {
         let (store, segment) = (Arc::clone(self), Arc::clone(&flight.segment));
         let (stripe, data, purpose) = (flight.stripe, flight.data.clone(), flight.purpose);
         spawn(move || {
-            let result = store.write_stripe(&segment, stripe, &data, purpose);
+            // Every flush waits for this flight, so it must land whatever happens.
+            let write = AssertUnwindSafe(|| store.write_stripe(&segment, stripe, &data, purpose));
+            let result = catch_unwind(write).unwrap_or(Err(StoreError::Crashed));
             if result.is_ok() {
                 let seal = if stripe.index == 0 { BLOCK_BYTES as u64 } else { 0 };
                 store.pool.usage.add_shard_bytes(stripe.file_end() - stripe.file_offset + seal);
@@ -48,7 +51,9 @@ impl Store {
         is_done: impl Fn(&State) -> bool,
     ) -> StoreResult<()> {
         if !is_done(state) && state.flights.iter().any(|flight| flight.error().is_some()) {
-            check_quorum(&self.pool, &self.pool.roster(), Member::takes_urgent_shards)?;
+            let check =
+                || check_quorum(&self.pool, &self.pool.roster(), Member::takes_urgent_shards);
+            MutexGuard::unlocked(state, || self.pool.with_every_node(check))?;
             state
                 .flights
                 .iter_mut()

@@ -28,16 +28,19 @@ impl Store {
         self.pool.notice_losses();
         let write = |reserve_floor| self.write_chunks(segment, stripe, &chunks, reserve_floor);
         let floor = self.pool.journal_reserve_bytes();
-        write((purpose == Purpose::Move).then_some(floor)).or_else(|_| {
-            // Nodes that were only slow, or have just been wiped, may be usable again. Full ones
-            // must find room: no commit, not even of a deletion, can pass a stripe that is stuck.
-            self.pool.refresh_now();
-            match write(Some(floor)) {
-                // So the journal's part, which may have outgrown the reserve, is of no use either.
-                Err(StoreError::Full) => write(Some(0)),
-                written => written,
-            }
-        })
+        let attempt = || {
+            write((purpose == Purpose::Move).then_some(floor)).or_else(|_| {
+                // Nodes that were away, or have just been wiped, may be usable again. Full ones
+                // must find room: no commit, not even of a deletion, can pass a stripe that is stuck.
+                self.pool.refresh_now();
+                write(Some(floor))
+            })
+        };
+        match self.pool.with_every_node(attempt) {
+            // So the journal's part, which may have outgrown the reserve, is of no use either.
+            Err(StoreError::Full) => write(Some(0)),
+            written => written,
+        }
     }
 
     fn encode(
@@ -83,18 +86,12 @@ impl Store {
             if member.takes_shards() || (reserve_floor.is_some() && member.takes_urgent_shards()) {
                 let (chunk, contents) = (stripe.chunk(shard), chunks[shard].clone());
                 let write = ChunkWrite { chunk, contents, reserve_floor };
-                calls.push((shard, member.rack.write(member.at, epoch, write)));
+                calls.push((member, member.rack.write(member.at, epoch, write)));
             }
         }
-        let mut stored = NodeSet::default();
-        for (shard, call) in calls {
-            match call.wait() {
-                Ok(()) => stored.insert(shard),
-                Err(error) => self.pool.report_write(segment.nodes[shard], &error),
-            }
-        }
-        let took_it =
-            |member: &Member| stored.iter().any(|shard| segment.nodes[shard] == member.id());
+        let takers = self.pool.gather_writes(calls);
+        let took_it = |member: &Member| takers.contains(&member.id());
+        let stored = segment.shards(&roster, took_it);
         check_quorum(&self.pool, &self.pool.roster(), took_it)?;
         let digests = chunks.iter().map(Contents::digest).collect();
         Ok(Written { digests, missing: NodeSet::all(chunks.len()) - stored, generations })
@@ -107,7 +104,8 @@ impl Store {
 
     /// Fails unless enough nodes take shards.
     pub fn check_quorum(&self) -> StoreResult<()> {
-        check_quorum(&self.pool, &self.pool.roster(), Member::takes_shards)
+        self.pool
+            .with_every_node(|| check_quorum(&self.pool, &self.pool.roster(), Member::takes_shards))
     }
 }
 

@@ -7,7 +7,7 @@ use crate::testing::disk::{Condition, SimulatedDisk};
 use crate::testing::rig::Rig;
 
 /// What a pool on small disks keeps back besides room for its journal, with the largest write.
-const KEPT_BACK_BYTES: usize = 384 << 10;
+const KEPT_BACK_BYTES: usize = 448 << 10;
 
 pub struct Excuses {
     pub parity: usize,
@@ -72,10 +72,14 @@ impl Excuses {
             let disk = disk.lock();
             let journal = disk.files().find(|(name, _)| name.ends_with("/journal"));
             let needed = KEPT_BACK_BYTES + 3 * journal.map_or(0, |(_, length)| length);
-            record.was_away |= is_away(disk.condition);
-            record.was_faulty |= disk.condition != Condition::Sound || record.loss.is_some();
+            // Being slow excuses no error. It only lets a disk be left out of a write.
+            let is_slow = matches!(disk.condition, Condition::Slow(_));
+            record.was_away |=
+                is_away(disk.condition) || matches!(disk.condition, Condition::Flapping(_));
+            record.was_faulty |=
+                (disk.condition != Condition::Sound && !is_slow) || record.loss.is_some();
             record.was_short_of_room |= disk.free_bytes() < needed as u64;
-            record.may_lack_shards |= record.was_faulty || record.was_short_of_room;
+            record.may_lack_shards |= record.was_faulty || record.was_short_of_room || is_slow;
         }
     }
 

@@ -4,12 +4,12 @@ use fastrand::Rng;
 
 use super::excuses::{Excuses, Loss};
 use crate::testing::disk::{Condition, Image, SimulatedDisk};
-use crate::testing::rig::Rig;
+use crate::testing::rig::{GRACE, Rig};
 
 /// What may happen in one round, besides crashes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Weather {
-    /// Any number of disks go away or refuse writes for a while, and none loses anything.
+    /// Any number of disks go away, flap, are slow or refuse writes for a while, and none loses anything.
     Outage,
     /// `parity` disks also fail writes, are wiped, and go back in time.
     Damage,
@@ -115,11 +115,13 @@ impl Faults {
     }
 
     fn absence(&mut self) -> Condition {
-        match self.rng.u8(..8) {
+        match self.rng.u8(..11) {
             0..3 => Condition::Dead,
             3..5 => Condition::Stalling(self.rng.u32(..8)),
             5 => Condition::ReadOnly,
             6 => Condition::FailingSyncs(self.rng.f32()),
+            7..9 => Condition::Slow(GRACE * self.rng.u32(2..60)),
+            9 => Condition::Flapping(self.rng.f32() / 8.0),
             _ => Condition::Filling(self.rng.usize(..20_000)),
         }
     }

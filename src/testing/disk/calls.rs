@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::MutexGuard;
 
@@ -28,11 +29,16 @@ fn parent(name: &str) -> &str {
 
 impl Connection {
     fn reach(&self) -> io::Result<MutexGuard<'_, State>> {
-        let state = self.disk.lock();
+        let mut state = self.disk.lock();
         match state.condition {
             _ if self.lifeline.is_cut() => Err(broken()),
             Condition::Dead => Err(broken()),
             Condition::Hung => Err(ErrorKind::TimedOut.into()),
+            Condition::Flapping(chance) => {
+                let flaps = state.rng.f32() < chance;
+                state.has_flapped_away ^= flaps;
+                if state.has_flapped_away { Err(ErrorKind::TimedOut.into()) } else { Ok(state) }
+            }
             _ => Ok(state),
         }
     }
@@ -148,6 +154,10 @@ impl Disk for Connection {
             Ok(())
         })
     }
+
+    fn now(&self) -> Instant {
+        Instant::now() + self.disk.lock().lost_time
+    }
 }
 
 impl DiskFile for OpenFile {
@@ -178,6 +188,9 @@ impl DiskFile for OpenFile {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let guard = self.connection.reach_to_read()?.read_guard.clone();
+        if is_shard(&self.name) {
+            self.connection.disk.lock().lag();
+        }
         if guard.is_some_and(|allows| !allows(&self.name, offset..offset + buffer.len() as u64)) {
             return Err(broken());
         }
@@ -189,6 +202,10 @@ impl DiskFile for OpenFile {
 
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         self.connection.change(|state| {
+            assert!(
+                state.condition != Condition::Panicking || !is_shard(&self.name),
+                "a simulated bug"
+            );
             let (offset, bytes, length) =
                 (offset as usize, parts.concat(), self.file.lock().length());
             let written = state.write(&self.file, offset, &bytes);
@@ -199,6 +216,7 @@ impl DiskFile for OpenFile {
 
     fn sync(&self) -> io::Result<()> {
         self.connection.change(|state| {
+            state.lag();
             if let Condition::Failing(share) | Condition::FailingSyncs(share) = state.condition
                 && state.rng.f32() < share
             {

@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
@@ -48,6 +49,12 @@ pub enum Condition {
     FailingSyncs(f32),
     /// Tears, drops, misdirects or rots this share of its writes, and reports success.
     Lying(f32),
+    /// Each sync and each read of a shard takes this long, by the disk's own clock.
+    Slow(Duration),
+    /// Before each call, it goes away or comes back with this chance.
+    Flapping(f32),
+    /// Panics when a shard is written, as a bug would.
+    Panicking,
 }
 
 /// One process's hold on the disks. Once it is cut, none of that process's calls gets through.
@@ -67,6 +74,9 @@ pub struct State {
     pub watch: Watch,
     /// The room that others take on it.
     pub outside_bytes: u64,
+    /// How far its clock is ahead.
+    pub lost_time: Duration,
+    has_flapped_away: bool,
     rng: Rng,
     space: Space,
     losses: u64,
@@ -95,6 +105,8 @@ impl SimulatedDisk {
             read_guard: None,
             watch: Watch::default(),
             outside_bytes: 0,
+            lost_time: Duration::ZERO,
+            has_flapped_away: false,
             rng: Rng::with_seed(seed),
             space: Space { filesystem: seed, total_bytes, free_bytes: total_bytes },
             losses: 0,
@@ -201,6 +213,12 @@ impl State {
         }
         let free = self.free_bytes() as usize / PAGE_BYTES * PAGE_BYTES;
         end.saturating_sub(length.next_multiple_of(PAGE_BYTES) + free)
+    }
+
+    fn lag(&mut self) {
+        if let Condition::Slow(lag) = self.condition {
+            self.lost_time += lag;
+        }
     }
 
     fn fails_now(&mut self) -> bool {

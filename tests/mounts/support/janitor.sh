@@ -18,6 +18,8 @@ for id in "${processes[@]}"; do
 done
 grep -oP "^(\S+ ){4}\K\Q${directory// /\\040}\E/\S+" /proc/self/mountinfo | tac | while read -r point; do
     point=$(printf %b "${point//\\/\\0}")
+    # A frozen filesystem would outlive its unmount, and keep those who wait for it.
+    [[ $point != "$directory/disk" ]] || fsfreeze --unfreeze "$point" 2>/dev/null
     umount --lazy --no-canonicalize "$point" 2>/dev/null || fusermount3 -uzq "$point"
 done
 # A daemon that was just unmounted may still be making its last commit.

@@ -1,0 +1,116 @@
+//! Waiting for nodes' answers, but not for those far behind their peers.
+
+use std::time::Duration;
+
+use super::{Member, Pool};
+use crate::rack::{NodeId, Pending, RackError, RackResult};
+
+/// A call to one member.
+pub(crate) type Call<'a, T> = (&'a Member, Pending<T>);
+
+impl Pool {
+    /// Waits for a round of like calls, and returns their answers in order. A node that is too late
+    /// is benched, and its call is overdue from then on.
+    pub fn gather<T: Send + 'static>(&self, mut calls: Vec<Call<'_, T>>) -> Vec<RackResult<T>> {
+        let glance = self.options.grace / 10;
+        for index in 0..calls.len() {
+            loop {
+                let call = &mut calls[index].1;
+                if call.is_done() || call.is_done_by(call.timing().took() + glance) {
+                    break;
+                }
+                self.give_up_on_laggards(&mut calls);
+            }
+        }
+        let pace = self.pace_of(&calls);
+        self.timekeeper.note_round(pace.unwrap_or_default());
+        for (member, call) in &calls {
+            if call.timing().took() > self.options.grace
+                && !matches!(call.result(), Some(Err(RackError::Overdue(_))))
+                && let Some(due) = self.due(member, &calls, pace)
+            {
+                self.charge(member.id(), call, due + call.allowance);
+            }
+        }
+        calls.into_iter().map(|(_, call)| call.wait()).collect()
+    }
+
+    /// The same for writes, whose failures it reports. Returns the nodes that have succeeded.
+    pub fn gather_writes(&self, calls: Vec<Call<'_, ()>>) -> Vec<NodeId> {
+        let nodes: Vec<_> = calls.iter().map(|(member, _)| member.id()).collect();
+        let answers = nodes.into_iter().zip(self.gather(calls)).map(|(node, answer)| {
+            answer.map(|()| node).map_err(|error| self.report_write(node, &error))
+        });
+        answers.flatten().collect()
+    }
+
+    /// Waits for a read until it is answered, or until decoding is likely to be quicker.
+    pub fn is_read_in_time<T: Send + 'static>(&self, node: NodeId, call: &mut Pending<T>) -> bool {
+        let keeper = &self.timekeeper;
+        let due = keeper.due_after(keeper.usual_read());
+        let is_done = call.is_done_by(due) || call.is_done_by(due + keeper.patience_with(node));
+        keeper.note_read(call.timing().took());
+        if call.result().is_none_or(Result::is_ok) {
+            self.charge(node, call, due);
+        }
+        is_done
+    }
+
+    fn give_up_on_laggards<T: Send + 'static>(&self, calls: &mut [Call<'_, T>]) {
+        let waiting: Vec<_> = (0..calls.len()).filter(|&index| !calls[index].1.is_done()).collect();
+        let pace = self.pace_of(calls);
+        for index in waiting {
+            let Some(due) = self.due(calls[index].0, calls, pace) else { continue };
+            let (member, call) = &mut calls[index];
+            let (node, timing) = (member.id(), call.timing());
+            if self.roster().get(node).is_some_and(Member::is_benched)
+                || (self.timekeeper.is_too_late(node, timing, due + call.allowance)
+                    && self.bench(node, timing.took()))
+            {
+                call.give_up();
+            }
+        }
+    }
+
+    fn charge<T: Send + 'static>(&self, node: NodeId, call: &Pending<T>, due: Duration) {
+        let timing = call.timing();
+        if self.timekeeper.is_too_late(node, timing, due) {
+            self.bench(node, timing.took());
+        }
+        self.timekeeper.charge(node, timing, due);
+    }
+
+    /// The time by which enough nodes had succeeded to do without the rest, if they have.
+    fn pace_of<T: Send + 'static>(&self, calls: &[Call<'_, T>]) -> Option<Duration> {
+        let succeeded = calls.iter().filter(|(_, call)| call.result().is_some_and(Result::is_ok));
+        let mut times: Vec<_> = succeeded.map(|(_, call)| call.timing().took()).collect();
+        times.sort_unstable();
+        let enough = self.fewest_in_use().min(calls.len().checked_sub(1)?);
+        times.get(enough.checked_sub(1)?).copied().filter(|_| self.is_most(calls.len()))
+    }
+
+    /// After how long a member's call is late, if that can be told yet.
+    fn due<T: Send + 'static>(
+        &self,
+        member: &Member,
+        calls: &[Call<'_, T>],
+        pace: Option<Duration>,
+    ) -> Option<Duration> {
+        let keeper = &self.timekeeper;
+        if !self.is_most(calls.len()) {
+            let is_watched = keeper.is_on_probation(member.id());
+            return is_watched.then(|| keeper.due_after(keeper.usual_round()));
+        }
+        // A whole rack that is slower is farther away or busier. Doing without it for good would
+        // cost most of the redundancy.
+        let mates = calls.iter().filter(|(other, _)| {
+            other.at.slot.rack == member.at.slot.rack && other.id() != member.id()
+        });
+        let quickest_mate = mates.map(|(_, call)| call.timing().took()).min();
+        Some(keeper.due_after(pace?.max(quickest_mate.unwrap_or_default())))
+    }
+
+    pub(super) fn is_most(&self, nodes: usize) -> bool {
+        2 * nodes > self.shape.nodes()
+    }
+}
