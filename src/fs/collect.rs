@@ -25,6 +25,7 @@ impl Fs {
             let mut dead = batch.iter().filter(|one| one.layout.closed && one.live_bytes == 0);
             dead.try_for_each(|segment| self.drop_segment(segment))
         })?;
+        self.count_waste()?;
         self.delete_shards(Held::Keep)
     }
 

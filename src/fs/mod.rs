@@ -37,7 +37,7 @@ pub(crate) use error::{FsError, FsResult};
 pub(crate) use locks::{LockKind, LockRequest};
 pub(crate) use namespace::{Caller, Listed, Listing, MAX_NAME_BYTES, NewInode};
 pub(crate) use rename::Rename;
-pub(crate) use space::{Urgency, reclaimable_bytes};
+pub(crate) use space::Urgency;
 pub(crate) use xattrs::XattrMode;
 
 use crate::meta::{Ino, Inode, Kind, Map, Meta, MetaResult, SegmentUse};
@@ -103,6 +103,7 @@ impl Fs {
             sharing: Default::default(),
         };
         fs.recount()?;
+        fs.count_waste()?;
         // The reserves must be there before the first write is accepted.
         fs.pool.refresh();
         Ok(fs)

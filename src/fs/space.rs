@@ -7,7 +7,8 @@ use bytesize::ByteSize;
 use super::compact::keeps_protection;
 use super::{Compaction, Fs, FsError, FsResult, Held};
 use crate::meta::SegmentUse;
-use crate::rack::{BLOCK_BYTES, SegmentId};
+use crate::pool::Sizes;
+use crate::rack::SegmentId;
 use crate::rarely::Rarely;
 use crate::store::{Flush, Layout, StoreError};
 
@@ -27,7 +28,7 @@ impl Urgency {
         match self {
             Self::Busy => 0.5,
             Self::Idle => 0.08,
-            Self::Full => 0.02,
+            Self::Full => 0.01,
         }
     }
 }
@@ -36,6 +37,17 @@ impl Urgency {
 pub(crate) struct Room {
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// What is free, with the part of the slack that holds no waste.
+    unused_bytes: u64,
+    slack_bytes: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Waste {
+    /// Stored, and part of no file.
+    dead_bytes: u64,
+    /// What compaction is sure to gain.
+    pub reclaimable_bytes: u64,
 }
 
 /// The file bytes that a segment's room on the disks could hold.
@@ -44,13 +56,12 @@ fn footprint(layout: &Layout) -> u64 {
 }
 
 /// What compacting a segment is sure to gain. Even a fresh one has some padding and checksums.
-pub(crate) fn reclaimable_bytes(segment: &SegmentUse) -> u64 {
+fn reclaimable_bytes(segment: &SegmentUse, sizes: &Sizes) -> u64 {
     let shape = &segment.layout.shape;
-    let unavoidable = (shape.data_nodes() * (4 * BLOCK_BYTES + 16 * shape.rows())) as u64;
-    let kept = if segment.live_bytes == 0 {
-        0
-    } else {
-        segment.live_bytes + segment.live_bytes / 128 + unavoidable
+    let kept = match segment.live_bytes {
+        0 => 0,
+        // Large writes are padded to whole blocks.
+        live => sizes.stored_bytes(shape, live + live / 256) * shape.data_nodes() as u64,
     };
     footprint(&segment.layout).saturating_sub(kept)
 }
@@ -58,9 +69,27 @@ pub(crate) fn reclaimable_bytes(segment: &SegmentUse) -> u64 {
 impl Fs {
     pub fn room(&self) -> Room {
         let (capacity, data_nodes) = (self.pool.capacity(), self.pool.shape.data_nodes() as u64);
-        let free_bytes =
-            (capacity.free_bytes * data_nodes).saturating_sub(self.store.unwritten_bytes());
-        Room { total_bytes: capacity.total_bytes * data_nodes, free_bytes }
+        let unwritten_bytes = self.store.unwritten_bytes();
+        Room {
+            total_bytes: capacity.total_bytes * data_nodes,
+            free_bytes: (capacity.free_bytes * data_nodes).saturating_sub(unwritten_bytes),
+            unused_bytes: (capacity.unused_bytes * data_nodes).saturating_sub(unwritten_bytes),
+            slack_bytes: capacity.slack_bytes * data_nodes,
+        }
+    }
+
+    /// Adds up the waste, which sets as much of the slack free.
+    pub fn count_waste(&self) -> FsResult<Waste> {
+        let (mut waste, sizes) = (Waste::default(), self.pool.sizes());
+        self.for_each_segment_batch(|batch| {
+            for segment in batch {
+                waste.dead_bytes += segment.layout.data_bytes().saturating_sub(segment.live_bytes);
+                waste.reclaimable_bytes += reclaimable_bytes(segment, &sizes);
+            }
+            Ok(())
+        })?;
+        self.pool.usage.set_waste_bytes(waste.dead_bytes / self.pool.shape.data_nodes() as u64);
+        Ok(waste)
     }
 
     /// Fails unless `bytes` more fit, if need be after reclaiming all that can be.
@@ -93,20 +122,31 @@ impl Fs {
         if self.is_shared() {
             self.publish().and_then(|()| self.recount())?;
         }
+        self.count_waste()?;
+        if self.room().free_bytes > bytes && self.store.check_quorum().is_ok() {
+            return Ok(());
+        }
+        // Nothing old is compacted, or deleted from a node, while that is benched.
+        self.pool.recall();
         self.meta.tidy()?;
         let mut candidates = self.survey_waste(Urgency::Full)?.into_iter();
-        let mut waste = self.unclaimed_bytes()?;
-        self.for_each_segment_batch(|batch| {
-            waste = batch.iter().map(reclaimable_bytes).fold(waste, u64::saturating_add);
-            Ok(())
-        })?;
+        let (waste, unclaimed_bytes) = (self.count_waste()?, self.unclaimed_bytes()?);
         while !fits() {
-            if self.room().free_bytes.saturating_add(waste) <= bytes {
+            let room = self.room();
+            let unused_bytes = room.unused_bytes.saturating_add(unclaimed_bytes);
+            if unused_bytes.saturating_add(waste.reclaimable_bytes) <= bytes
+                || unused_bytes.saturating_add(waste.dead_bytes).saturating_sub(room.slack_bytes)
+                    <= bytes
+            {
                 return Err(self.no_space());
             }
             self.delete_shards(Held::Delete)?;
             if fits() {
                 break;
+            }
+            if self.room().unused_bytes > bytes {
+                // Compaction would only turn waste into unused slack.
+                return Err(self.no_space());
             }
             let mut compaction =
                 Compaction::new(candidates.next().ok_or_else(|| self.no_space())?.0);
@@ -147,6 +187,7 @@ impl Fs {
         let with_tails = self.meta.read(|map| map.segments_with_tails())?;
         // Moving a segment that is then kept would only take more room.
         let hold = self.meta.hold()?.filter(|_| urgency != Urgency::Full);
+        let sizes = self.pool.sizes();
         let (mut wasteful, mut chosen, mut waste, mut total) = (Vec::new(), Vec::new(), 0, 0);
         self.for_each_segment_batch(|batch| {
             let may_move = |segment: &&SegmentUse| {
@@ -154,12 +195,13 @@ impl Fs {
                     && keeps_protection(self, segment.id)
             };
             for segment in batch.iter().filter(|segment| segment.layout.closed).filter(may_move) {
-                let (gain, footprint) = (reclaimable_bytes(segment), footprint(&segment.layout));
+                let (gain, footprint) =
+                    (reclaimable_bytes(segment, &sizes), footprint(&segment.layout));
                 (waste, total) = (waste + gain, total + footprint);
                 let candidate = (segment.id, segment.live_bytes);
                 if with_tails.contains(&segment.id) || self.store.is_beyond_repair(segment.id) {
                     chosen.push(candidate);
-                } else if is_wasteful(segment, urgency) {
+                } else if is_wasteful(segment, &sizes, urgency) {
                     wasteful.push((gain as f64 / footprint as f64, gain, candidate));
                 }
             }
@@ -187,7 +229,9 @@ impl Fs {
             {
                 if !self.store.is_writing(segment.id) {
                     self.meta.write(|map| map.close_segment(segment.id))?;
-                } else if urgency != Urgency::Busy && is_wasteful(segment, urgency) {
+                } else if urgency != Urgency::Busy
+                    && is_wasteful(segment, &self.pool.sizes(), urgency)
+                {
                     self.meta.commit(Flush::Segment)?;
                 }
             }
@@ -196,7 +240,7 @@ impl Fs {
     }
 }
 
-fn is_wasteful(segment: &SegmentUse, urgency: Urgency) -> bool {
-    reclaimable_bytes(segment) as f64
+fn is_wasteful(segment: &SegmentUse, sizes: &Sizes, urgency: Urgency) -> bool {
+    reclaimable_bytes(segment, sizes) as f64
         > footprint(&segment.layout) as f64 * urgency.tolerated_waste()
 }

@@ -41,7 +41,7 @@ impl Sizes {
     }
 
     /// The most that `data_bytes` take on a node, with their checksums and padding and a seal.
-    pub(super) fn stored_bytes(&self, shape: &Shape, data_bytes: u64) -> u64 {
+    pub fn stored_bytes(&self, shape: &Shape, data_bytes: u64) -> u64 {
         let payload_bytes = data_bytes.div_ceil(shape.data_nodes() as u64);
         // The last bytes may make two stripes.
         let stripes = payload_bytes / (self.width * shape.rows()) as u64 + 2;

@@ -8,6 +8,8 @@ use crate::code::Shape;
 
 /// For a label, a promise, a stamp and the commits of a small journal, with their directories.
 const SMALL_FILES_BYTES: u64 = 64 << 10;
+/// Live data leaves this part of a node to waste. Then no byte costs more than so many of compaction.
+const SLACK_DIVISOR: u64 = 32;
 
 /// What the pool itself keeps on each node.
 #[derive(Default)]
@@ -15,6 +17,8 @@ pub(crate) struct Usage {
     shard_bytes: AtomicU64,
     /// Whether `shard_bytes` has been taken from the metadata.
     is_counted: AtomicBool,
+    /// The part of that which no file needs, when it was last added up.
+    waste_bytes: AtomicU64,
     journal_bytes: AtomicU64,
     /// What the journal would take if it were rewritten.
     snapshot_bytes: AtomicU64,
@@ -24,7 +28,11 @@ pub(crate) struct Usage {
 
 pub(crate) struct Capacity {
     pub total_bytes: u64,
-    /// What is left for ordinary writes, the reserve aside.
+    /// What can be written without compaction, the reserve aside.
+    pub unused_bytes: u64,
+    /// What is kept for waste, whether it holds any or is unused.
+    pub slack_bytes: u64,
+    /// The unused bytes that are not slack.
     pub free_bytes: u64,
     /// Whether there is room for more than a rewrite of the journal as it is.
     pub lets_metadata_grow: bool,
@@ -33,15 +41,25 @@ pub(crate) struct Capacity {
 impl Capacity {
     /// That of a pool that is yet to be made, whose smallest node has `node_bytes`.
     pub fn of_blank_nodes(shape: &Shape, node_bytes: u64) -> Self {
-        Self::new(shape, node_bytes, node_bytes, SMALL_FILES_BYTES)
+        Self::new(shape, node_bytes, node_bytes, SMALL_FILES_BYTES, 0)
     }
 
-    fn new(shape: &Shape, total_bytes: u64, room: u64, journal_reserve_bytes: u64) -> Self {
+    fn new(
+        shape: &Shape,
+        total_bytes: u64,
+        room: u64,
+        journal_reserve_bytes: u64,
+        waste_bytes: u64,
+    ) -> Self {
         // More than the reserves hold, so that a pool that its own data has filled seldom needs them.
         let kept_back = 3 * Sizes::new(shape, total_bytes).segment_bytes + journal_reserve_bytes;
+        let (unused_bytes, slack_bytes) =
+            (room.saturating_sub(kept_back), total_bytes / SLACK_DIVISOR);
         Self {
             total_bytes,
-            free_bytes: room.saturating_sub(kept_back),
+            unused_bytes,
+            slack_bytes,
+            free_bytes: unused_bytes.saturating_sub(slack_bytes.saturating_sub(waste_bytes)),
             lets_metadata_grow: room > journal_reserve_bytes,
         }
     }
@@ -60,6 +78,10 @@ impl Usage {
     pub fn set_shard_bytes(&self, bytes: u64) {
         self.shard_bytes.store(bytes, Relaxed);
         self.is_counted.store(true, Relaxed);
+    }
+
+    pub fn set_waste_bytes(&self, bytes: u64) {
+        self.waste_bytes.store(bytes, Relaxed);
     }
 
     pub fn set_journal_bytes(&self, bytes: u64) {
@@ -101,18 +123,25 @@ impl Pool {
         let on_quorum = rooms.get(rooms.len().saturating_sub(self.quorum.write)).copied();
 
         let room = total_bytes.saturating_sub(self.usage.own_bytes()).min(on_quorum.unwrap_or(0));
-        Capacity::new(&self.shape, total_bytes, room, self.journal_reserve_bytes())
+        Capacity::new(
+            &self.shape,
+            total_bytes,
+            room,
+            self.journal_reserve_bytes(),
+            self.usage.waste_bytes.load(Relaxed),
+        )
     }
 
     /// How much of a node of this size the pool's own data may fill.
     pub fn usable_on(&self, node_bytes: u64) -> u64 {
-        Capacity::new(&self.shape, node_bytes, node_bytes, self.journal_reserve_bytes()).free_bytes
+        Capacity::new(&self.shape, node_bytes, node_bytes, self.journal_reserve_bytes(), 0)
+            .free_bytes
     }
 
     /// The size of each node in reach.
     pub fn node_sizes(&self) -> Vec<u64> {
         let roster = self.roster();
-        roster.readable().map(|member| share(&roster, member, member.space.total_bytes)).collect()
+        roster.readable().map(|member| member.space.total_bytes / member.sharers).collect()
     }
 
     /// How many nodes could store their part of `data_bytes` more, if need be out of their reserves.
@@ -121,7 +150,7 @@ impl Pool {
         let written_since = self.usage.written().saturating_sub(roster.written_before);
         let needed = self.sizes().stored_bytes(&self.shape, data_bytes) + written_since;
         let has_room = |member: &&Member| {
-            let free_bytes = share(&roster, member, member.space.free_bytes);
+            let free_bytes = member.space.free_bytes / member.sharers;
             member.takes_urgent_shards()
                 && free_bytes + member.reserve_bytes.saturating_sub(floor) >= needed
         };
@@ -139,7 +168,7 @@ impl Pool {
     /// What is free on a member outside its reserve, less what may have been written since it said so.
     fn free_on(&self, roster: &Roster, member: &Member) -> u64 {
         let written_since = self.usage.written().saturating_sub(roster.written_before);
-        share(roster, member, member.space.free_bytes).saturating_sub(written_since)
+        (member.space.free_bytes / member.sharers).saturating_sub(written_since)
     }
 
     /// The size past which a member's copy of the journal is to be rewritten. Where room is short,
@@ -192,16 +221,5 @@ impl Pool {
 }
 
 fn smallest_node(roster: &Roster) -> u64 {
-    roster
-        .readable()
-        .map(|member| share(roster, member, member.space.total_bytes))
-        .min()
-        .unwrap_or(0)
-}
-
-/// A member's part of `bytes` on a filesystem that other members may share.
-pub(super) fn share(roster: &Roster, member: &Member, bytes: u64) -> u64 {
-    let sharers =
-        roster.members.iter().filter(|other| other.space.filesystem == member.space.filesystem);
-    bytes / sharers.count() as u64
+    roster.readable().map(|member| member.space.total_bytes / member.sharers).min().unwrap_or(0)
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::heal::survey;
 use super::scrub::{Note, Tally, noted_errors};
 use super::{HealMode, Progress, audit};
-use crate::fs::{Fs, FsResult, reclaimable_bytes};
+use crate::fs::{Fs, FsResult};
 use crate::pool::{Member, NodeState, Pool, Roster, Sites};
 use crate::rack::NodeId;
 
@@ -155,6 +155,9 @@ impl Status {
 
     /// With `check_all`, it looks at every shard file, not only at those of nodes that have changed.
     pub fn of(fs: &Fs, check_all: bool) -> FsResult<Self> {
+        if check_all {
+            fs.meta.look_at_copies();
+        }
         let (pool, roster, lacking_journal) = (&fs.pool, fs.pool.roster(), fs.meta.lacking_nodes());
         // The metadata is held to the same standard as a stripe.
         let mut weak_spots = BTreeSet::from([(lacking_journal.clone(), pool.shape.data_nodes())]);
@@ -196,14 +199,17 @@ impl Status {
                 Health::Degraded
             };
         }
-        if pool.options.write {
+        if pool.is_paused() {
+            status.problem =
+                Some("most disks have stalled together; all I/O waits for them".into());
+        } else if pool.options.write {
             status.problem = fs.meta.check_writable().err().map(|error| error.to_string());
         }
         fs.for_each_segment_batch(|batch| {
             status.live_bytes += batch.iter().map(|segment| segment.live_bytes).sum::<u64>();
-            status.reclaimable_bytes += batch.iter().map(reclaimable_bytes).sum::<u64>();
             Ok(())
         })?;
+        status.reclaimable_bytes = fs.count_waste()?.reclaimable_bytes;
         status.history = fs.meta.history_notice()?;
         status.unclaimed_bytes =
             if check_all { fs.measure_unclaimed() } else { fs.unclaimed_bytes() }?;

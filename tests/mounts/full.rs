@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 
 use crate::support::*;
 
@@ -114,6 +115,41 @@ fn a_request_that_can_never_fit_moves_nothing() {
     let script = "while sleep 0.2; do head -c 1 mnt/0; done >/dev/null & trap 'kill $!' EXIT
         rm mnt/*5; fallocate -l 150M mnt/huge && exit; rackfs status pool --json";
     assert_eq!(pool.json(script)["compacted_bytes"], 0);
+}
+
+/// A pool that has been filled with files of this length, and how many there are.
+fn filled_with_files(length: usize) -> (Pool, usize) {
+    let pool = Pool::on_small_disks(|_| 48);
+    pool.mount("");
+    let fits = |name: &usize| fs::write(pool.at(name.to_string()), vec![1; length]).is_ok();
+    let count = (0..).take_while(fits).count();
+    fs::remove_file(pool.at(count.to_string())).ok();
+    (pool, count)
+}
+
+#[test]
+#[ignore = "needs root, to mount disks"]
+fn the_room_of_every_hundredth_file_can_be_written_again() {
+    const LENGTH: usize = 256 << 10;
+    let (pool, count) = filled_with_files(LENGTH);
+    (0..count).step_by(100).for_each(|name| fs::remove_file(pool.at(name.to_string())).unwrap());
+    put(pool.at("new"), 1, count / 100 * LENGTH * 9 / 10);
+    assert_eq!(pool.status()["compacted_bytes"], 0);
+}
+
+#[test]
+#[ignore = "needs root, to mount disks"]
+fn overwriting_a_pool_that_is_nearly_full_costs_bounded_compaction() {
+    const OVERWRITTEN: usize = 17 * MIB;
+    let (pool, count) = filled_with_files(MIB);
+    pool.sh("rm mnt/{0..3}");
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..OVERWRITTEN / (16 << 10) {
+        let file = File::options().write(true).open(pool.at(rng.usize(4..count).to_string()));
+        file.unwrap().write_all_at(&[2; 16 << 10], rng.u64(..64) << 14).unwrap();
+    }
+    let compacted = number(&pool.status()["compacted_bytes"]);
+    assert!(compacted <= 10 * OVERWRITTEN, "{compacted} bytes were moved");
 }
 
 #[test]
