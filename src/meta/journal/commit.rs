@@ -308,7 +308,7 @@ impl Journal {
         epoch: Epoch,
         rewrite: Rewrite,
     ) -> Vec<Target<'a>> {
-        let live_bytes = self.table.read().live_bytes;
+        let live_bytes = self.table.read().live_bytes();
         let due = log.due_for_replacement(self.pool(), roster, live_bytes, rewrite);
         let mut targets: Vec<_> =
             due.into_iter().map(|member| Target { member, staged: true, length: 0 }).collect();

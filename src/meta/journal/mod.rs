@@ -8,6 +8,8 @@ mod commit;
 mod copy;
 mod election;
 mod frame;
+mod page;
+mod records;
 mod table;
 
 use std::collections::BTreeMap;
@@ -89,7 +91,7 @@ impl Journal {
         }
         let mut log = Log::loaded(elected.head, &votes);
         pool.usage.set_journal_bytes(log.length());
-        pool.usage.set_snapshot_bytes(elected.table.live_bytes);
+        pool.usage.set_snapshot_bytes(elected.table.live_bytes());
         if let Some(epoch) = epoch {
             log.begin_epoch(pool, epoch);
         }
@@ -169,7 +171,7 @@ impl Engine for Journal {
         let keys = table.transact(work);
         table.transactions += u64::from(!keys.is_empty());
         table.changed.extend(keys);
-        self.pool().usage.set_snapshot_bytes(table.live_bytes);
+        self.pool().usage.set_snapshot_bytes(table.live_bytes());
         if table.changed.len() > MAX_CHANGED_KEYS {
             drop(table);
             // The transaction stands either way, and the next one hears of a failure.
