@@ -1,10 +1,8 @@
 //! Modes, owners, sizes and times.
 
-use super::data::{MAX_FILE_BYTES, regular_file};
-use super::{Fs, FsError, FsResult, acl, inode};
-use crate::meta::{Ino, Inode, Map, Time};
-
-const CAPABILITY: &[u8] = b"security.capability";
+use super::inodes::{MAX_FILE_BYTES, drop_privileges, inode, regular_file};
+use super::{Fs, FsError, FsResult, acl};
+use crate::meta::{Ino, Inode, Time};
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Changes {
@@ -60,14 +58,3 @@ impl Fs {
     }
 }
 
-/// A file whose contents or owner change must not keep the powers that it was given.
-pub(super) fn drop_privileges(map: &mut dyn Map, ino: Ino, inode: &mut Inode, drop_setid: bool) {
-    if inode.may_have_xattrs {
-        map.set_xattr(ino, CAPABILITY, None);
-    }
-    if drop_setid {
-        // Without group execute the setgid bit grants nothing, and the group's members keep it.
-        let is_setgid = u32::from(inode.mode) & libc::S_IXGRP != 0;
-        inode.mode &= !(libc::S_ISUID | if is_setgid { libc::S_ISGID } else { 0 }) as u16;
-    }
-}

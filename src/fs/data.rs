@@ -5,12 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::attributes::drop_privileges;
-use super::{Fs, FsError, FsResult, inode};
-use crate::meta::{Extent, Ino, Inode, Kind, Map, Time};
-use crate::store::{Placed, Span};
-
-pub(super) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+use super::inodes::{checked_end, drop_privileges, inode, regular_file};
+use super::write::Write;
+use super::{Fs, FsError, FsResult};
+use crate::meta::{Extent, Ino, Time};
+use crate::store::Span;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Allocation {
@@ -26,35 +25,6 @@ pub(crate) struct Allocation {
 pub(crate) enum Seek {
     Data,
     Hole,
-}
-
-/// Bytes that are in the store, and have yet to become part of their file.
-pub(super) struct Write {
-    pub ino: Ino,
-    /// `None` for the end of the file, wherever that is by then.
-    offset: Option<u64>,
-    placed: Placed,
-    drop_setid: bool,
-    time: Time,
-}
-
-impl Write {
-    /// Changes nothing if it fails for a reason other than the metadata's.
-    pub fn apply(&self, map: &mut dyn Map) -> FsResult<()> {
-        let mut inode = regular_file(inode(map, self.ino)?)?;
-        let mut start = self.offset.unwrap_or(inode.size);
-        let end = checked_end(start, self.placed.spans.iter().map(|span| span.length).sum())?;
-        for &span in &self.placed.spans {
-            let replaced = map.write_extent(self.ino, Extent { start, span })?;
-            inode.stored_bytes += span.length.saturating_sub(replaced);
-            start += span.length;
-        }
-        inode.size = inode.size.max(end);
-        (inode.mtime, inode.ctime) = (self.time, self.time);
-        drop_privileges(map, self.ino, &mut inode, self.drop_setid);
-        map.put_inode(self.ino, &inode);
-        Ok(())
-    }
 }
 
 impl Fs {
@@ -174,18 +144,6 @@ impl Fs {
             }
         })
     }
-}
-
-pub(super) fn regular_file(inode: Inode) -> FsResult<Inode> {
-    match inode.kind {
-        Kind::File => Ok(inode),
-        Kind::Directory => Err(FsError::IsDirectory),
-        _ => Err(FsError::Invalid),
-    }
-}
-
-fn checked_end(offset: u64, length: u64) -> FsResult<u64> {
-    offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES).ok_or(FsError::FileTooLarge)
 }
 
 /// Joins the parts that hold `extents`, with zeros for the holes between them.

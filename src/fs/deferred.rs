@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::data::{Write, regular_file};
-use super::{Fs, FsError, FsResult, inode};
+use super::inodes::{inode, regular_file};
+use super::write::Write;
+use super::{Fs, FsError, FsResult};
 use crate::meta::{Draft, Ino, Map, MetaError, MetaResult};
 use crate::rack::Epoch;
 

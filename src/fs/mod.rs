@@ -12,6 +12,7 @@ mod data;
 mod deferred;
 mod duties;
 mod error;
+mod inodes;
 mod locks;
 mod namespace;
 mod orphans;
@@ -19,6 +20,7 @@ mod rename;
 mod sharing;
 mod space;
 mod unclaimed;
+mod write;
 mod xattrs;
 
 use std::collections::HashMap;
@@ -173,6 +175,3 @@ impl Fs {
     }
 }
 
-fn inode(map: &dyn Map, ino: Ino) -> FsResult<Inode> {
-    map.inode(ino)?.ok_or(FsError::NotFound)
-}

@@ -1,6 +1,7 @@
 //! Making, finding, listing and removing names.
 
-use super::{Fs, FsError, FsResult, acl, inode};
+use super::inodes::inode;
+use super::{Fs, FsError, FsResult, acl};
 use crate::meta::{Entry, Ino, Inode, Kind, Map, Time};
 
 pub(crate) const MAX_NAME_BYTES: usize = 255;

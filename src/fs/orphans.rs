@@ -1,6 +1,7 @@
 //! The end of an inode's life: it outlives its last name for as long as someone holds it.
 
-use super::{Fs, FsResult, inode};
+use super::inodes::inode;
+use super::{Fs, FsResult};
 use crate::meta::{Ino, Kind, Map, Time};
 
 /// Keeps the transaction that deletes a huge file from stalling everyone else.

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::namespace::{attach, attach_at, check_name, check_removable, detach, live_directory};
-use super::{Fs, FsError, FsResult, inode};
+use super::inodes::inode;
+use super::{Fs, FsError, FsResult};
 use crate::meta::{Entry, Ino, Kind, Map, MetaError, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,7 +9,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Fs, FsError, FsResult, inode};
+use super::inodes::inode;
+use super::{Fs, FsError, FsResult};
 use crate::meta::{Ino, Lease, Map, MetaError, MetaResult};
 use crate::rack::{Epoch, SegmentId};
 

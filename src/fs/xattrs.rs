@@ -1,6 +1,7 @@
 //! Extended attributes.
 
-use super::{Caller, Fs, FsError, FsResult, acl, inode};
+use super::inodes::inode;
+use super::{Caller, Fs, FsError, FsResult, acl};
 use crate::meta::{Ino, Time};
 
 const MAX_NAME_BYTES: usize = 255;
