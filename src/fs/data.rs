@@ -34,7 +34,7 @@ impl Fs {
         let mut located = self.locate(ino, offset, length)?;
         loop {
             let spans: Vec<Span> = located.1.iter().map(|extent| extent.span).collect();
-            match self.store.read(&spans, &self.meta) {
+            match self.store.read(&spans, &*self.meta) {
                 Ok(parts) => {
                     self.counters.read_bytes.fetch_add(located.0.end - offset, Relaxed);
                     return Ok(assemble(located.0, &located.1, parts));
@@ -54,7 +54,7 @@ impl Fs {
     /// healthy read of one chunk to [`Self::read`].
     pub fn read_in_place(&self, ino: Ino, offset: u64, length: usize) -> Option<Bytes> {
         // A second look at a database would cost more than this saves.
-        if self.is_shared() {
+        if !self.tenancy.has_cheap_reads() {
             return None;
         }
         self.counters.operations.fetch_add(1, Relaxed);
@@ -97,7 +97,8 @@ impl Fs {
         self.make_room(data.len() as u64)?;
         let placed = self.store.append(data, offset.unwrap_or(0))?;
         let write = Write { ino, offset, placed, drop_setid, time: Time::now() };
-        if self.is_shared() { self.defer(write) } else { self.change(|map| write.apply(map)) }?;
+        self.tenancy.prepare_write(ino)?;
+        self.unless_closed(|| self.tenancy.write(write))?;
         self.counters.written_bytes.fetch_add(data.len() as u64, Relaxed);
         Ok(())
     }

@@ -9,21 +9,22 @@ mod attributes;
 mod collect;
 mod compact;
 mod data;
-mod deferred;
 mod duties;
 mod error;
+mod holds;
 mod inodes;
-mod locks;
 mod namespace;
 mod orphans;
+mod purge;
 mod rename;
+mod settled;
 mod sharing;
 mod space;
+mod tenancy;
 mod unclaimed;
 mod write;
 mod xattrs;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -36,10 +37,10 @@ pub(crate) use compact::Compaction;
 pub(crate) use data::{Allocation, Seek};
 pub(crate) use duties::Duty;
 pub(crate) use error::{FsError, FsResult};
-pub(crate) use locks::{LockKind, LockRequest};
 pub(crate) use namespace::{Caller, Listed, Listing, MAX_NAME_BYTES, NewInode};
 pub(crate) use rename::Rename;
 pub(crate) use space::Urgency;
+pub(crate) use tenancy::{LockKind, LockRequest, OpenFiles};
 pub(crate) use xattrs::XattrMode;
 
 use crate::meta::{Ino, Inode, Kind, Map, Meta, MetaResult, SegmentUse};
@@ -49,18 +50,15 @@ use crate::store::{Flush, Store, StoreError};
 pub(crate) struct Fs {
     pub pool: Arc<Pool>,
     pub store: Arc<Store>,
-    pub meta: Meta,
+    pub meta: Arc<Meta>,
     pub counters: Counters,
-    holds: Mutex<HashMap<Ino, orphans::Hold>>,
+    holds: Arc<holds::Holds>,
+    tenancy: Box<dyn tenancy::Tenancy>,
     /// Keeps two compactions from copying the same bytes.
     compacting: Mutex<()>,
     /// Changes share this, so that none is accepted after the last commit has begun.
     is_closed: RwLock<bool>,
-    // Only a shared pool uses these.
-    deferred: deferred::Deferred,
     duties: duties::Duties,
-    lockers: locks::Lockers,
-    sharing: sharing::Sharing,
 }
 
 /// Counts since the pool was opened.
@@ -91,24 +89,39 @@ impl Fs {
 
     fn new(meta: Meta, store: Arc<Store>) -> FsResult<Self> {
         let pool = Arc::clone(&store.pool);
+        let (meta, holds) = (Arc::new(meta), Arc::default());
+        let tenancy = tenancy::choose(&meta, &holds, pool.config().metadata_timeout());
         let fs = Self {
             pool,
             store,
             meta,
             counters: Counters::default(),
-            holds: Mutex::default(),
+            holds,
+            tenancy,
             compacting: Mutex::default(),
             is_closed: RwLock::default(),
-            deferred: Default::default(),
             duties: Default::default(),
-            lockers: Default::default(),
-            sharing: Default::default(),
         };
         fs.recount()?;
         fs.count_waste()?;
         // The reserves must be there before the first write is accepted.
         fs.pool.refresh();
         Ok(fs)
+    }
+
+    /// Tells any other mounts that this one may have files open.
+    pub fn attend(&self) -> FsResult<()> {
+        self.tenancy.attend()
+    }
+
+    /// What must be told of open files and their locks, where one kernel cannot keep track of them.
+    pub fn open_files(&self) -> Option<&Arc<OpenFiles>> {
+        self.tenancy.open_files()
+    }
+
+    /// Returns once the locks of all who have closed their files are gone.
+    pub fn clear_departed(&self) -> FsResult<()> {
+        self.open_files().map_or(Ok(()), |files| files.locks.clear_departed())
     }
 
     /// Makes everything so far durable.
@@ -134,7 +147,7 @@ impl Fs {
             self.meta.stamp().ok();
             self.pool.refresh();
         }
-        self.meta.lease().inspect(|lease| lease.give_up());
+        self.tenancy.leave();
         closed
     }
 
@@ -174,4 +187,3 @@ impl Fs {
         }
     }
 }
-

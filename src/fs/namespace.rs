@@ -70,7 +70,7 @@ impl Fs {
         self.make_room(0)?;
         let ino = self.meta.new_ino()?;
         if name.is_none() {
-            self.hold_orphan(ino);
+            self.holds.hold_orphan(ino);
         }
         let made = self.change(|map| {
             let mut directory = live_directory(map, parent)?;

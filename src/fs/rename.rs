@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::namespace::{attach, attach_at, check_name, check_removable, detach, live_directory};
 use super::inodes::inode;
+use super::namespace::{attach, attach_at, check_name, check_removable, detach, live_directory};
 use super::{Fs, FsError, FsResult};
 use crate::meta::{Entry, Ino, Kind, Map, MetaError, Time};
 

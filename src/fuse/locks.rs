@@ -10,25 +10,25 @@ use fuser::{Errno, FileHandle, INodeNo, LockOwner, Notifier, ReplyEmpty, ReplyLo
 use parking_lot::Mutex;
 
 use super::replies::{done, respond};
-use crate::fs::{Fs, FsError, FsResult, LockKind, LockRequest};
+use crate::fs::{FsError, FsResult, LockKind, LockRequest, OpenFiles};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 pub(super) struct Locks {
-    fs: Arc<Fs>,
+    files: Arc<OpenFiles>,
     notifier: Arc<OnceLock<Notifier>>,
     /// The requests that are being tried. Dropping one's sender ends its wait.
     waits: Mutex<HashMap<RequestId, Sender<()>>>,
 }
 
 impl Locks {
-    pub fn new(fs: Arc<Fs>, notifier: Arc<OnceLock<Notifier>>) -> Self {
-        Self { fs, notifier, waits: Mutex::default() }
+    pub fn new(files: Arc<OpenFiles>, notifier: Arc<OnceLock<Notifier>>) -> Self {
+        Self { files, notifier, waits: Mutex::default() }
     }
 
     pub fn test(&self, request: FsResult<LockRequest>, reply: ReplyLock) {
-        respond!(reply, request.and_then(|request| self.fs.blocking_lock(request)), found => match found {
+        respond!(reply, request.and_then(|request| self.files.locks.blocking(request)), found => match found {
             Some(lock) => {
                 let kind = if lock.is_exclusive { libc::F_WRLCK } else { libc::F_RDLCK };
                 reply.locked(lock.first, lock.last, kind, lock.pid);
@@ -41,7 +41,7 @@ impl Locks {
     /// file's pages, would otherwise use up the threads that both depend on.
     pub fn set(self: &Arc<Self>, id: RequestId, lock: LockRequest, waits: bool, reply: ReplyEmpty) {
         if lock.kind == LockKind::Unlock {
-            return done(reply, self.fs.set_lock(lock));
+            return done(reply, self.files.locks.set(lock));
         }
         let (sender, interrupts) = channel();
         self.waits.lock().insert(id, sender);
@@ -68,7 +68,7 @@ impl Locks {
     fn take(&self, lock: LockRequest, waits: bool, interrupts: &Receiver<()>) -> Result<(), Errno> {
         let mut pause = FIRST_PAUSE;
         loop {
-            match self.fs.set_lock(lock) {
+            match self.files.locks.set(lock) {
                 Err(FsError::Locked) if waits => {
                     if interrupts.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
                         return Err(Errno::EINTR);

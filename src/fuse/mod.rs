@@ -79,9 +79,9 @@ impl Adapter {
             setid: Default::default(),
             mappings: Arc::clone(&mappings),
             reads: Reads::start(Arc::clone(&fs))?,
-            shared: fs
-                .is_shared()
-                .then(|| shared::Shared::new(Arc::clone(&fs), Arc::clone(&notifier))),
+            shared: fs.open_files().map(|files| {
+                shared::Shared::new(Arc::clone(&fs), Arc::clone(files), Arc::clone(&notifier))
+            }),
             fs,
         };
         let session = Session::new(adapter, point, config)?;

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::handle::Handle;
 use super::locks::Locks;
-use crate::fs::{Fs, FsError, FsResult};
+use crate::fs::{Fs, FsError, FsResult, OpenFiles};
 use crate::meta::Ino;
 
 pub(super) const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_LOCKS
@@ -26,6 +26,7 @@ const RETRY_TIME: Duration = Duration::from_secs(5);
 pub(super) struct Shared {
     pub locks: Arc<Locks>,
     fs: Arc<Fs>,
+    files: Arc<OpenFiles>,
     notifier: Arc<OnceLock<Notifier>>,
     handles: AtomicU64,
     /// The threads whose last call found a stale name.
@@ -35,10 +36,10 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    pub fn new(fs: Arc<Fs>, notifier: Arc<OnceLock<Notifier>>) -> Self {
+    pub fn new(fs: Arc<Fs>, files: Arc<OpenFiles>, notifier: Arc<OnceLock<Notifier>>) -> Self {
         let (retrying, failed_writes) = Default::default();
-        let locks = Arc::new(Locks::new(Arc::clone(&fs), Arc::clone(&notifier)));
-        Self { locks, fs, notifier, handles: AtomicU64::new(0), retrying, failed_writes }
+        let locks = Arc::new(Locks::new(Arc::clone(&files), Arc::clone(&notifier)));
+        Self { locks, fs, files, notifier, handles: AtomicU64::new(0), retrying, failed_writes }
     }
 
     pub fn open(&self, thread: u32, ino: Ino, flags: i32) -> FsResult<Handle> {
@@ -46,7 +47,7 @@ impl Shared {
         // this open, and is good even if it has been replaced since.
         let is_retry =
             self.retrying.lock().remove(&thread).is_some_and(|since| since.elapsed() < RETRY_TIME);
-        match self.fs.open_file(ino, is_retry) {
+        match self.files.open(ino, is_retry) {
             Err(FsError::Stale | FsError::NotFound) => return Err(self.stale(thread)),
             opened => opened?,
         }
@@ -64,7 +65,7 @@ impl Shared {
     }
 
     pub fn created(&self, ino: Ino, flags: i32) -> Handle {
-        self.fs.count_open(ino);
+        self.files.open_new(ino);
         self.handle(flags)
     }
 
@@ -94,7 +95,7 @@ impl Shared {
 
     /// Each `close` shows others what was written, and ends the process's `fcntl` locks.
     pub fn flush(&self, ino: Ino, handle: Handle, closer: LockOwner) -> FsResult<()> {
-        self.fs.drop_locks(ino, |owner, _| owner == closer.0)?;
+        self.files.locks.give_up(ino, |owner, _| owner == closer.0)?;
         // That another's writes cannot be published is no error of a reader's.
         self.fs.settle(ino).or_else(|error| if handle.is_read_only() { Ok(()) } else { Err(error) })
     }
@@ -102,10 +103,11 @@ impl Shared {
     /// The last one also ends the locks that belong to the open file, such as those of `flock`.
     pub fn release(&self, ino: Ino, handle: FileHandle) {
         // Upkeep tries again if these fail.
-        self.fs
-            .drop_locks(ino, |_, handles| handles.contains(&handle.0))
+        self.files
+            .locks
+            .give_up(ino, |_, handles| handles.contains(&handle.0))
             .and_then(|()| self.fs.settle(ino))
             .ok();
-        self.fs.close_file(ino);
+        self.files.close(ino);
     }
 }

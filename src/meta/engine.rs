@@ -1,6 +1,7 @@
 //! What the metadata needs from the place where it is kept.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -74,7 +75,7 @@ pub(crate) trait Engine: Send + Sync {
     fn cache_time(&self) -> Duration;
 
     /// This process's place among the pool's mounts, if there can be several.
-    fn lease(&self) -> Option<&Lease> {
+    fn lease(&self) -> Option<&Arc<Lease>> {
         None
     }
 

@@ -143,7 +143,8 @@ fn upkeep_spares_what_another_mount_has_open_or_unpublished() {
     let mut rig = new_rig(&server.url);
     let (one, two) = (rig.create(), rig.open().unwrap());
     let (file, bytes) = (make(&one, Ino::ROOT, b"file", Kind::File), vec![7; 1 << 20]);
-    two.open_file(file, false).unwrap();
+    let [files_of_one, files_of_two] = [&one, &two].map(|fs| fs.open_files().unwrap());
+    files_of_two.open(file, false).unwrap();
     two.write(file, 0, &bytes, false).unwrap();
     let upkeep = |fs: &Fs| compact(fs, || false).and_then(|()| fs.collect_leftovers()).unwrap();
 
@@ -155,10 +156,10 @@ fn upkeep_spares_what_another_mount_has_open_or_unpublished() {
     one.remove(Ino::ROOT, b"file", false).unwrap();
     [&one, &two, &one].into_iter().for_each(upkeep);
     assert!(two.read(file, 0, 2 << 20).unwrap() == bytes);
-    assert!(matches!(one.open_file(file, false), Err(FsError::Stale)));
+    assert!(matches!(files_of_one.open(file, false), Err(FsError::Stale)));
     assert_clean(&one);
 
-    two.close_file(file);
+    files_of_two.close(file);
     two.purge_orphans().unwrap();
     assert!(matches!(one.attributes(file), Err(FsError::NotFound)));
 }

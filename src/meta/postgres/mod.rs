@@ -43,7 +43,7 @@ const EAGER_RUNS: u32 = 3;
 pub(crate) struct Postgres {
     store: Arc<Store>,
     database: Database,
-    lease: Lease,
+    lease: Arc<Lease>,
     cache: Cache,
     lanes: Mutex<Lanes>,
     /// The lanes whose last commit was given up on, and may yet arrive.
@@ -64,7 +64,7 @@ fn pool_key(pool: &Pool) -> i64 {
 impl Postgres {
     pub fn open(store: Arc<Store>, url: &DatabaseUrl) -> MetaResult<Self> {
         let database = Database::new(url, CONNECTIONS, store.pool.config().metadata_timeout())?;
-        let lease = Lease::take(&store.pool, &database)?;
+        let lease = Arc::new(Lease::take(&store.pool, &database)?);
         let cache = Mutex::new(LruCache::new(CACHED_KEYS));
         Ok(Self {
             store,
@@ -308,7 +308,7 @@ impl Engine for Postgres {
         Duration::from_secs(1)
     }
 
-    fn lease(&self) -> Option<&Lease> {
+    fn lease(&self) -> Option<&Arc<Lease>> {
         Some(&self.lease)
     }
 

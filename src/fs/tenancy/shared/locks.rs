@@ -1,11 +1,15 @@
 //! File locks that hold across mounts. A pool with one mount leaves them to the kernel.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Fs, FsError, FsResult};
-use crate::meta::{Ino, Lease, Lock};
+use super::deferred::Deferred;
+use super::turn::Turn;
+use crate::fs::{FsError, FsResult};
+use crate::meta::{Ino, Lease, Lock, Meta};
 use crate::rack::Epoch;
 
 /// Keeps a file's record of locks within what can be stored.
@@ -30,20 +34,38 @@ pub(crate) struct LockRequest {
     pub kind: LockKind,
 }
 
-#[derive(Default)]
-pub(super) struct Lockers {
+pub(crate) struct Locks {
+    meta: Arc<Meta>,
+    lease: Arc<Lease>,
+    deferred: Arc<Deferred>,
     /// The owners that may hold locks on a file, and through which handles. It spares most
     /// closes a transaction.
     known: Mutex<BTreeMap<(Ino, u64), BTreeSet<u64>>>,
     /// Those that have closed their files while their locks could not be removed.
     departed: Mutex<BTreeSet<(Ino, u64)>>,
-    clearing: Mutex<()>,
+    clearing: Turn,
 }
 
-impl Fs {
+impl Locks {
+    pub(super) fn new(
+        meta: &Arc<Meta>,
+        lease: &Arc<Lease>,
+        deferred: &Arc<Deferred>,
+        patience: Duration,
+    ) -> Self {
+        Self {
+            meta: Arc::clone(meta),
+            lease: Arc::clone(lease),
+            deferred: Arc::clone(deferred),
+            known: Mutex::default(),
+            departed: Mutex::default(),
+            clearing: Turn::new(patience),
+        }
+    }
+
     /// The lock that stands in the way of `request`, if any does.
-    pub fn blocking_lock(&self, request: LockRequest) -> FsResult<Option<Lock>> {
-        let lease = self.meta.lease().ok_or(FsError::NotSupported)?;
+    pub fn blocking(&self, request: LockRequest) -> FsResult<Option<Lock>> {
+        let lease = &*self.lease;
         let mut locks = self.meta.read(|map| map.locks(request.ino))?.into_iter();
         let blocking =
             locks.find(|lock| lease.is_alive(lock.mount) && request.is_blocked_by(lease, lock));
@@ -53,22 +75,22 @@ impl Fs {
     }
 
     /// Takes, changes or gives up a lock, or fails with [`FsError::Locked`].
-    pub fn set_lock(&self, request: LockRequest) -> FsResult<()> {
+    pub fn set(&self, request: LockRequest) -> FsResult<()> {
         self.clear_departed()?;
         if request.kind != LockKind::Unlock {
-            let mut known = self.lockers.known.lock();
+            let mut known = self.known.lock();
             known.entry((request.ino, request.owner)).or_default().insert(request.handle);
         }
-        self.change_locks(request)
+        self.change(request)
     }
 
     /// Removes the locks on a file of those for whom `is_leaving(owner, handles)`.
-    pub fn drop_locks(
+    pub fn give_up(
         &self,
         ino: Ino,
         is_leaving: impl Fn(u64, &BTreeSet<u64>) -> bool,
     ) -> FsResult<()> {
-        let mut known = self.lockers.known.lock();
+        let mut known = self.known.lock();
         let leaving = known.extract_if((ino, 0)..=(ino, u64::MAX), |(_, owner), handles| {
             is_leaving(*owner, handles)
         });
@@ -76,19 +98,19 @@ impl Fs {
         if leaving.is_empty() {
             return Ok(());
         }
-        self.lockers.departed.lock().extend(leaving);
+        self.departed.lock().extend(leaving);
         drop(known);
         self.clear_departed()
     }
 
     /// Returns once the locks of all who have closed their files are gone.
     pub fn clear_departed(&self) -> FsResult<()> {
-        let next = || self.lockers.departed.lock().first().copied();
+        let next = || self.departed.lock().first().copied();
         while next().is_some() {
-            let _alone = self.take_turn(&self.lockers.clearing)?;
+            let _alone = self.clearing.take()?;
             if let Some((ino, owner)) = next() {
                 let kind = LockKind::Unlock;
-                self.change_locks(LockRequest {
+                self.change(LockRequest {
                     ino,
                     handle: 0,
                     owner,
@@ -97,16 +119,16 @@ impl Fs {
                     last: u64::MAX,
                     kind,
                 })?;
-                self.lockers.departed.lock().remove(&(ino, owner));
+                self.departed.lock().remove(&(ino, owner));
             }
         }
         Ok(())
     }
 
-    fn change_locks(&self, request: LockRequest) -> FsResult<()> {
-        let lease = self.meta.lease().ok_or(FsError::NotSupported)?;
+    fn change(&self, request: LockRequest) -> FsResult<()> {
+        let lease = &*self.lease;
         // Whoever gets the lock next must find what was written under it.
-        self.settle(request.ino)?;
+        self.deferred.settle(request.ino)?;
         self.meta.write(|map| {
             let before = map.locks(request.ino)?;
             let live = before.iter().copied().filter(|lock| lease.is_alive(lock.mount));

@@ -11,20 +11,21 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::inodes::{inode, regular_file};
-use super::write::Write;
-use super::{Fs, FsError, FsResult};
-use crate::meta::{Draft, Ino, Map, MetaError, MetaResult};
+use super::turn::Turn;
+use crate::fs::write::Write;
+use crate::fs::{FsError, FsResult};
+use crate::meta::{Draft, Ino, Map, Meta, MetaError, MetaResult};
 use crate::rack::Epoch;
 
 /// Bounds the transaction that publishes them.
 const MAX_WRITES: usize = 1024;
 
-#[derive(Default)]
 pub(super) struct Deferred {
+    meta: Arc<Meta>,
+    mount: Epoch,
     queue: Mutex<Queue>,
     /// Held through each publication, so that those who wait for it share the next.
-    publishing: Mutex<()>,
+    publishing: Turn,
 }
 
 #[derive(Default)]
@@ -62,25 +63,30 @@ impl Waiting {
     }
 }
 
-impl Fs {
-    pub(super) fn defer(&self, write: Write) -> FsResult<()> {
-        // Later there will be nobody to refuse. An open file is known to be a file.
-        if !self.is_open(write.ino) {
-            self.meta.read(|map| regular_file(inode(map, write.ino)?))?;
+impl Deferred {
+    pub fn new(meta: &Arc<Meta>, mount: Epoch, patience: Duration) -> Self {
+        Self {
+            meta: Arc::clone(meta),
+            mount,
+            queue: Mutex::default(),
+            publishing: Turn::new(patience),
         }
-        if self.deferred.queue.lock().writes.len() >= MAX_WRITES {
-            self.publish()?;
-        }
-        self.unless_closed(|| {
-            self.deferred.queue.lock().writes.push_back((Arc::new(write), Instant::now()));
-            Ok(())
-        })
+    }
+
+    /// Publishes a queue that is full.
+    pub fn make_room(&self) -> FsResult<()> {
+        let is_full = self.queue.lock().writes.len() >= MAX_WRITES;
+        if is_full { self.publish() } else { Ok(()) }
+    }
+
+    pub fn push(&self, write: Write) {
+        self.queue.lock().writes.push_back((Arc::new(write), Instant::now()));
     }
 
     /// The files that have deferred writes.
-    fn unsettled(&self) -> Vec<Ino> {
+    pub fn unsettled(&self) -> Vec<Ino> {
         let mut files: Vec<_> =
-            self.deferred.queue.lock().writes.iter().map(|(write, _)| write.ino).collect();
+            self.queue.lock().writes.iter().map(|(write, _)| write.ino).collect();
         files.dedup();
         files
     }
@@ -90,78 +96,49 @@ impl Fs {
         if self.unsettled().contains(&ino) { self.publish() } else { Ok(()) }
     }
 
-    /// Reads the metadata of a file, with this mount's writes in it.
-    pub(super) fn read_file<T>(
+    pub fn read_after_publishing<T>(
         &self,
-        ino: Ino,
-        read: impl Fn(&dyn Map) -> FsResult<T>,
-    ) -> FsResult<T> {
-        if self.unsettled().contains(&ino) {
-            self.read_after_publishing(read, |written| written == ino)
-        } else {
-            self.meta.read(read)
-        }
-    }
-
-    /// For reads that learn only as they go which files they are `about`.
-    pub(super) fn read_settled<T>(
-        &self,
-        read: impl Fn(&dyn Map) -> FsResult<T>,
-        about: impl Fn(&T, Ino) -> bool,
-    ) -> FsResult<T> {
-        // Taken first, as writes may be published just after a read that missed them.
-        let unsettled = self.unsettled();
-        let found = self.meta.read(&read)?;
-        if !unsettled.into_iter().any(|ino| about(&found, ino)) {
-            return Ok(found);
-        }
-        self.read_after_publishing(read, |ino| about(&found, ino))
-    }
-
-    fn read_after_publishing<T>(
-        &self,
-        read: impl Fn(&dyn Map) -> FsResult<T>,
         is_about: impl Fn(Ino) -> bool,
+        mut read: impl FnMut(&dyn Map) -> FsResult<T>,
     ) -> FsResult<T> {
-        let lease = match (self.publish(), self.meta.lease()) {
-            (Err(FsError::NotDurable(MetaError::Store(_))), Some(lease)) => lease,
-            (published, _) => return published.and_then(|()| self.meta.read(read)),
-        };
-        let waiting = self.deferred.queue.lock().waiting();
+        match self.publish() {
+            Err(FsError::NotDurable(MetaError::Store(_))) => {}
+            published => return published.and_then(|()| self.meta.read(read)),
+        }
+        let waiting = self.queue.lock().waiting();
         self.meta.read(|map| {
             let mut draft = Draft::of(map);
-            waiting.apply(&mut draft, lease.epoch, &is_about)?;
+            waiting.apply(&mut draft, self.mount, &is_about)?;
             read(&draft)
         })
     }
 
     pub fn publish_older_than(&self, age: Duration) -> FsResult<()> {
-        let oldest = self.deferred.queue.lock().writes.front().map(|(_, since)| since.elapsed());
+        let oldest = self.queue.lock().writes.front().map(|(_, since)| since.elapsed());
         if oldest.is_some_and(|oldest| oldest >= age) { self.publish() } else { Ok(()) }
     }
 
     /// Applies the writes so far. If that fails they stay, for the next try.
-    pub(super) fn publish(&self) -> FsResult<()> {
-        let Some(lease) = self.meta.lease() else { return Ok(()) };
+    fn publish(&self) -> FsResult<()> {
         let count = |queue: &Queue| queue.published + queue.writes.len() as u64;
-        let wanted = count(&self.deferred.queue.lock());
-        let is_done = || self.deferred.queue.lock().published >= wanted;
+        let wanted = count(&self.queue.lock());
+        let is_done = || self.queue.lock().published >= wanted;
         if is_done() {
             return Ok(());
         }
-        let _alone = self.take_turn(&self.deferred.publishing)?;
+        let _alone = self.publishing.take()?;
         if is_done() {
             return Ok(());
         }
-        let waiting = self.deferred.queue.lock().waiting();
+        let waiting = self.queue.lock().waiting();
         let end = waiting.first + waiting.writes.len() as u64;
         let published = self.meta.write_after_data(|map| {
-            waiting.apply(map, lease.epoch, |_| true)?;
-            map.put_published(lease.epoch, Some(end));
+            waiting.apply(map, self.mount, |_| true)?;
+            map.put_published(self.mount, Some(end));
             Ok(())
         });
         published.map_err(FsError::NotDurable)?;
-        let mut queue = self.deferred.queue.lock();
+        let mut queue = self.queue.lock();
         queue.writes.drain(..waiting.writes.len());
         queue.published = end;
         Ok(())
