@@ -25,7 +25,7 @@ impl Handle {
 
     /// In a shared pool, locks need each handle to be different. Appends bypass the page cache,
     /// as the kernel cannot know where they will land.
-    pub fn shared(flags: i32, serial: u64) -> Self {
+    pub fn numbered(flags: i32, serial: u64) -> Self {
         let bypass = if flags & libc::O_APPEND != 0 { BYPASSES_CACHE } else { 0 };
         Self(FileHandle(Self::new(flags).0.0 | bypass | serial << FLAG_BITS))
     }

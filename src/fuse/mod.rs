@@ -4,17 +4,16 @@
 //! no late flush can change a file's times. A file's cached pages are dropped when it is opened,
 //! so that they never hide a lost shard from the next reader.
 
+mod coherence;
 mod convert;
 mod credentials;
 mod errno;
 mod handle;
 mod listings;
-mod locks;
 mod mappings;
 mod reads;
 mod replies;
 mod setid;
-mod shared;
 mod writes;
 
 use std::ffi::OsStr;
@@ -33,6 +32,7 @@ use fuser::{
 
 use crate::fs::{Caller, Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
 use crate::meta::Kind;
+use coherence::{Coherence, lock_request};
 use convert::{BLOCK_BYTES, new_inode};
 use handle::Handle;
 pub(crate) use mappings::Mappings;
@@ -57,7 +57,7 @@ pub(crate) struct Adapter {
     setid: setid::SetidInodes,
     mappings: Arc<Mappings>,
     reads: Arc<Reads>,
-    shared: Option<shared::Shared>,
+    coherence: Box<dyn Coherence>,
 }
 
 impl Adapter {
@@ -79,9 +79,7 @@ impl Adapter {
             setid: Default::default(),
             mappings: Arc::clone(&mappings),
             reads: Reads::start(Arc::clone(&fs))?,
-            shared: fs.open_files().map(|files| {
-                shared::Shared::new(Arc::clone(&fs), Arc::clone(files), Arc::clone(&notifier))
-            }),
+            coherence: coherence::choose(&fs, &notifier),
             fs,
         };
         let session = Session::new(adapter, point, config)?;
@@ -99,12 +97,7 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | match self.shared {
-                Some(_) => shared::CAPABILITIES,
-                // This sends the parts of a direct write all at once, so they arrive in any order.
-                // A shared pool ignores an append's offsets, and would shuffle it.
-                None => InitFlags::FUSE_ASYNC_DIO,
-            };
+            | self.coherence.capabilities();
         // An older kernel does without what it lacks.
         wanted.iter().for_each(|capability| config.add_capabilities(capability).unwrap_or(()));
         config.set_max_write(MAX_WRITE_BYTES).ok();
@@ -147,8 +140,8 @@ impl Filesystem for Adapter {
         drop_setid: bool,
         reply: ReplyAttr,
     ) {
-        if let (Some(shared), Some(handle), Some(size)) = (&self.shared, handle, size)
-            && let Err(error) = shared.check_truncation(ino.into(), handle, size)
+        if let (Some(handle), Some(size)) = (handle, size)
+            && let Err(error) = self.coherence.check_truncation(ino.into(), Handle(handle), size)
         {
             return reply.error(error.into());
         }
@@ -239,12 +232,9 @@ impl Filesystem for Adapter {
             new_inode(Kind::File, mode, umask, owner),
         );
         let made = match made {
-            // Another mount got there first. This has the kernel open that file instead.
-            Err(FsError::Exists)
-                if flags & libc::O_EXCL == 0
-                    && let Some(shared) = &self.shared =>
-            {
-                Err(shared.stale(request.pid()))
+            // If another mount got there first, the kernel is to open that file instead.
+            Err(error @ FsError::Exists) if flags & libc::O_EXCL == 0 => {
+                Err(self.coherence.surprise(request.pid(), error))
             }
             made => made,
         };
@@ -305,15 +295,8 @@ impl Filesystem for Adapter {
         if flags.acc_mode() != OpenAccMode::O_WRONLY {
             self.fs.pool.notice_losses();
         }
-        let opened = match &self.shared {
-            Some(shared) => shared.open(request.pid(), ino.into(), flags.0),
-            None => Ok(Handle::new(flags.0)),
-        };
-        respond!(reply, opened, handle => {
+        respond!(reply, self.coherence.open(request.pid(), ino.into(), flags.0), (handle, how) => {
             self.mappings.opened(ino.into(), handle);
-            let mut how = handle.open_flags();
-            let only_reads = flags.acc_mode() == OpenAccMode::O_RDONLY;
-            how.set(FopenFlags::FOPEN_NOFLUSH, only_reads && self.shared.is_none());
             reply.opened(handle.0, how);
         });
     }
@@ -372,13 +355,7 @@ impl Filesystem for Adapter {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        done(
-            reply,
-            match &self.shared {
-                Some(shared) => shared.flush(ino.into(), Handle(handle), owner),
-                None => self.fs.check_write_out(),
-            },
-        );
+        done(reply, self.coherence.flush(ino.into(), Handle(handle), owner));
     }
 
     fn getlk(
@@ -393,8 +370,8 @@ impl Filesystem for Adapter {
         pid: u32,
         reply: ReplyLock,
     ) {
-        let Some(shared) = &self.shared else { return reply.error(fuser::Errno::ENOSYS) };
-        shared.locks.test(locks::request((ino, handle, owner), (first, last), kind, pid), reply);
+        let Some(locks) = self.coherence.locks() else { return reply.error(fuser::Errno::ENOSYS) };
+        locks.test(lock_request((ino, handle, owner), (first, last), kind, pid), reply);
     }
 
     fn setlk(
@@ -410,14 +387,14 @@ impl Filesystem for Adapter {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let Some(shared) = &self.shared else { return reply.error(fuser::Errno::ENOSYS) };
-        let lock = locks::request((ino, handle, owner), (first, last), kind, pid);
-        respond!(reply, lock, lock => shared.locks.set(request.request_id(), lock, waits, reply));
+        let Some(locks) = self.coherence.locks() else { return reply.error(fuser::Errno::ENOSYS) };
+        let lock = lock_request((ino, handle, owner), (first, last), kind, pid);
+        respond!(reply, lock, lock => locks.set(request.request_id(), lock, waits, reply));
     }
 
     /// Only the wait for a lock has no end of its own. Every other request is carried out.
     fn interrupt(&self, _: &Request, id: RequestId) -> Result<(), fuser::Errno> {
-        self.shared.as_ref().map(|shared| shared.locks.end_wait(id)).ok_or(fuser::Errno::ENOSYS)
+        self.coherence.locks().map(|locks| locks.end_wait(id)).ok_or(fuser::Errno::ENOSYS)
     }
 
     fn release(
@@ -432,7 +409,7 @@ impl Filesystem for Adapter {
     ) {
         self.mappings.released(ino.into(), Handle(handle));
         reply.ok();
-        self.shared.as_ref().inspect(|shared| shared.release(ino.into(), handle));
+        self.coherence.release(ino.into(), Handle(handle));
         self.fs.store.ledger.end_write_backs();
     }
 

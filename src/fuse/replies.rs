@@ -5,7 +5,6 @@ use std::time::Duration;
 use fuser::{Errno, FileAttr, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, ReplyXattr};
 
 use super::convert::attributes;
-use super::handle::Handle;
 use super::setid::is_setid;
 use super::{Adapter, GENERATION};
 use crate::fs::{FsError, FsResult};
@@ -55,8 +54,7 @@ impl Adapter {
 
     /// Inode number zero lets the kernel remember that a name does not exist.
     pub(super) fn absent(&self, reply: ReplyEntry) {
-        if self.shared.is_some() {
-            // A file that another mount makes is to be found at once.
+        if !self.coherence.caches_absence() {
             return reply.error(Errno::ENOENT);
         }
         reply.entry(
@@ -68,8 +66,7 @@ impl Adapter {
 
     pub(super) fn created(&self, reply: ReplyCreate, flags: i32, held: FsResult<(Ino, Inode)>) {
         respond!(reply, held, (ino, inode) => {
-            let opened = self.shared.as_ref().map(|shared| shared.created(ino, flags));
-            let handle = opened.unwrap_or(Handle::new(flags));
+            let handle = self.coherence.open_new(ino, flags);
             self.mappings.opened(ino, handle);
             let (cache_time, attributes) = self.describe(ino, &inode);
             reply.created(&cache_time, &attributes, GENERATION, handle.0, handle.open_flags());
@@ -89,8 +86,8 @@ impl Adapter {
                 let (cache_time, attributes) = self.describe(ino, &inode);
                 reply.attr(&cache_time, &attributes);
             }
-            Err(FsError::NotFound) if let Some(shared) = &self.shared => {
-                reply.error(shared.stale(request.pid()).into())
+            Err(error @ FsError::NotFound) => {
+                reply.error(self.coherence.surprise(request.pid(), error).into())
             }
             Err(error) => reply.error(error.into()),
         }

@@ -1,6 +1,6 @@
 //! Where a write lands, and which changes are committed before they are acknowledged.
 
-use fuser::{ReplyWrite, Request};
+use fuser::{InitFlags, ReplyWrite, Request};
 
 use super::Adapter;
 use super::handle::Handle;
@@ -22,20 +22,16 @@ impl Adapter {
     /// Answers what a program wrote, as opposed to pages that the kernel writes back.
     pub(super) fn answer_write(&self, request: &Request, write: &Write, reply: ReplyWrite) {
         let &Write { ino, offset, data, flags, drop_setid, .. } = write;
-        // The kernel's offset is the end of the file only if no other mount can move that.
-        // If it has cached the bytes there, it drops them on seeing the size, before the next read.
-        let appends = self.shared.is_some() && flags & libc::O_APPEND != 0;
+        let appends = flags & libc::O_APPEND != 0 && !self.coherence.knows_ends();
         let written = self.prepare_change(request, ino, drop_setid).and_then(|()| match appends {
             true => self.fs.append(ino, data, drop_setid),
             false => self.fs.write(ino, offset, data, drop_setid),
         });
         let must_commit = flags & libc::O_DSYNC != 0 && !self.is_followed_by_fsync(write);
         let written = self.commit_if(must_commit, written);
-        if let Some(shared) = &self.shared
-            && written.is_err()
-            && flags & libc::O_DIRECT != 0
-        {
-            shared.direct_write_failed(write.handle, offset.saturating_add(data.len() as u64));
+        if written.is_err() && flags & libc::O_DIRECT != 0 {
+            self.coherence
+                .direct_write_failed(write.handle, offset.saturating_add(data.len() as u64));
         }
         respond!(reply, written, () => reply.written(data.len() as u32));
     }
@@ -55,10 +51,11 @@ impl Adapter {
     }
 
     /// The kernel ends a synchronous write with one `FSYNC` for all of its parts, unless the file
-    /// bypasses the cache or the write was queued. Any direct write may have been queued, except
-    /// in a shared pool.
+    /// bypasses the cache or the write was queued. Any direct write may have been queued, if
+    /// the mount allows that.
     fn is_followed_by_fsync(&self, write: &Write) -> bool {
-        let may_be_queued = write.flags & libc::O_DIRECT != 0 && self.shared.is_none();
+        let may_be_queued = write.flags & libc::O_DIRECT != 0
+            && self.coherence.capabilities().contains(InitFlags::FUSE_ASYNC_DIO);
         !write.handle.bypasses_cache() && !may_be_queued
     }
 

@@ -9,13 +9,13 @@ use std::time::Duration;
 use fuser::{Errno, FileHandle, INodeNo, LockOwner, Notifier, ReplyEmpty, ReplyLock, RequestId};
 use parking_lot::Mutex;
 
-use super::replies::{done, respond};
 use crate::fs::{FsError, FsResult, LockKind, LockRequest, OpenFiles};
+use crate::fuse::replies::{done, respond};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
-pub(super) struct Locks {
+pub(in crate::fuse) struct Locks {
     files: Arc<OpenFiles>,
     notifier: Arc<OnceLock<Notifier>>,
     /// The requests that are being tried. Dropping one's sender ends its wait.
@@ -85,7 +85,7 @@ impl Locks {
     }
 }
 
-pub(super) fn request(
+pub(in crate::fuse) fn lock_request(
     (ino, handle, owner): (INodeNo, FileHandle, LockOwner),
     (first, last): (u64, u64),
     kind: i32,

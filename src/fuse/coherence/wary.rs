@@ -7,24 +7,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use fuser::{FileHandle, INodeNo, InitFlags, LockOwner, Notifier};
+use fuser::{FopenFlags, INodeNo, InitFlags, LockOwner, Notifier};
 use parking_lot::Mutex;
 
-use super::handle::Handle;
-use super::locks::Locks;
+use super::{Coherence, Locks};
 use crate::fs::{Fs, FsError, FsResult, OpenFiles};
+use crate::fuse::handle::Handle;
 use crate::meta::Ino;
-
-pub(super) const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_LOCKS
-    .union(InitFlags::FUSE_FLOCK_LOCKS)
-    .union(InitFlags::FUSE_AUTO_INVAL_DATA)
-    .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
 
 /// The kernel follows up a failure at once, so a request after this long belongs to another call.
 const RETRY_TIME: Duration = Duration::from_secs(5);
 
-pub(super) struct Shared {
-    pub locks: Arc<Locks>,
+pub(super) struct Wary {
+    locks: Arc<Locks>,
     fs: Arc<Fs>,
     files: Arc<OpenFiles>,
     notifier: Arc<OnceLock<Notifier>>,
@@ -35,14 +30,44 @@ pub(super) struct Shared {
     failed_writes: Mutex<HashMap<u64, (u64, Instant)>>,
 }
 
-impl Shared {
+impl Wary {
     pub fn new(fs: Arc<Fs>, files: Arc<OpenFiles>, notifier: Arc<OnceLock<Notifier>>) -> Self {
         let (retrying, failed_writes) = Default::default();
         let locks = Arc::new(Locks::new(Arc::clone(&files), Arc::clone(&notifier)));
         Self { locks, fs, files, notifier, handles: AtomicU64::new(0), retrying, failed_writes }
     }
 
-    pub fn open(&self, thread: u32, ino: Ino, flags: i32) -> FsResult<Handle> {
+    /// The error that has the kernel look up the name in a thread's call again.
+    fn stale(&self, thread: u32) -> FsError {
+        let mut retrying = self.retrying.lock();
+        retrying.retain(|_, since| since.elapsed() < RETRY_TIME);
+        retrying.insert(thread, Instant::now());
+        FsError::Stale
+    }
+
+    fn handle(&self, flags: i32) -> Handle {
+        Handle::numbered(flags, self.handles.fetch_add(1, Relaxed))
+    }
+}
+
+impl Coherence for Wary {
+    fn capabilities(&self) -> InitFlags {
+        InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS
+            | InitFlags::FUSE_AUTO_INVAL_DATA
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP
+    }
+
+    /// A file that another mount makes is to be found at once.
+    fn caches_absence(&self) -> bool {
+        false
+    }
+
+    fn surprise(&self, thread: u32, _: FsError) -> FsError {
+        self.stale(thread)
+    }
+
+    fn open(&self, thread: u32, ino: Ino, flags: i32) -> FsResult<(Handle, FopenFlags)> {
         // The kernel looks the name up again only once. What it finds then was current during
         // this open, and is good even if it has been replaced since.
         let is_retry =
@@ -53,27 +78,22 @@ impl Shared {
         }
         // The kernel drops the pages by itself, but would go on trusting the size.
         self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
-        Ok(self.handle(flags))
+        let handle = self.handle(flags);
+        Ok((handle, handle.open_flags()))
     }
 
-    /// The error that has the kernel look up the name in a thread's call again.
-    pub fn stale(&self, thread: u32) -> FsError {
-        let mut retrying = self.retrying.lock();
-        retrying.retain(|_, since| since.elapsed() < RETRY_TIME);
-        retrying.insert(thread, Instant::now());
-        FsError::Stale
-    }
-
-    pub fn created(&self, ino: Ino, flags: i32) -> Handle {
+    fn open_new(&self, ino: Ino, flags: i32) -> Handle {
         self.files.open_new(ino);
         self.handle(flags)
     }
 
-    fn handle(&self, flags: i32) -> Handle {
-        Handle::shared(flags, self.handles.fetch_add(1, Relaxed))
+    /// If it has cached an append at its own offset, it drops that on seeing the size, before the
+    /// next read.
+    fn knows_ends(&self) -> bool {
+        false
     }
 
-    pub fn direct_write_failed(&self, handle: Handle, end: u64) {
+    fn direct_write_failed(&self, handle: Handle, end: u64) {
         let mut failed = self.failed_writes.lock();
         failed.retain(|_, (_, since)| since.elapsed() < RETRY_TIME);
         failed.insert(handle.0.0, (end, Instant::now()));
@@ -82,8 +102,8 @@ impl Shared {
     /// When a direct write past the end fails, the kernel truncates the file to the size that it
     /// knew, which would cut off what other mounts have added. That looks just like `ftruncate`,
     /// so it is refused and not ignored: the kernel does not mind, and a program can try again.
-    pub fn check_truncation(&self, ino: Ino, handle: FileHandle, size: u64) -> FsResult<()> {
-        let failed = self.failed_writes.lock().remove(&handle.0);
+    fn check_truncation(&self, ino: Ino, handle: Handle, size: u64) -> FsResult<()> {
+        let failed = self.failed_writes.lock().remove(&handle.0.0);
         let may_be_undoing =
             failed.is_some_and(|(end, since)| size < end && since.elapsed() < RETRY_TIME);
         if may_be_undoing && self.fs.attributes(ino)?.size != size {
@@ -94,20 +114,24 @@ impl Shared {
     }
 
     /// Each `close` shows others what was written, and ends the process's `fcntl` locks.
-    pub fn flush(&self, ino: Ino, handle: Handle, closer: LockOwner) -> FsResult<()> {
+    fn flush(&self, ino: Ino, handle: Handle, closer: LockOwner) -> FsResult<()> {
         self.files.locks.give_up(ino, |owner, _| owner == closer.0)?;
         // That another's writes cannot be published is no error of a reader's.
         self.fs.settle(ino).or_else(|error| if handle.is_read_only() { Ok(()) } else { Err(error) })
     }
 
     /// The last one also ends the locks that belong to the open file, such as those of `flock`.
-    pub fn release(&self, ino: Ino, handle: FileHandle) {
+    fn release(&self, ino: Ino, handle: Handle) {
         // Upkeep tries again if these fail.
         self.files
             .locks
-            .give_up(ino, |_, handles| handles.contains(&handle.0))
+            .give_up(ino, |_, handles| handles.contains(&handle.0.0))
             .and_then(|()| self.fs.settle(ino))
             .ok();
         self.files.close(ino);
+    }
+
+    fn locks(&self) -> Option<&Arc<Locks>> {
+        Some(&self.locks)
     }
 }
