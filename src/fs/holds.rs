@@ -1,19 +1,21 @@
 //! Who still uses an inode, in this mount.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
 use crate::meta::Ino;
 
+/// A kernel may hold millions. A tree of them never needs its room twice in order to grow, and
+/// gives it back when they are released.
 #[derive(Default)]
-pub(super) struct Holds(Mutex<HashMap<Ino, Hold>>);
+pub(super) struct Holds(Mutex<BTreeMap<Ino, Hold>>);
 
 #[derive(Default)]
 struct Hold {
     count: u64,
     /// How many of those are open files, where they are counted.
-    opens: u64,
+    opens: u32,
     /// Spares the release of an ordinary inode a look at the metadata.
     may_be_orphan: bool,
 }
