@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock, OnceLock};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::family::{self, Construction};
+use super::construction::{Construction, construct};
 use super::strategy::{first_step, members};
 use super::{CodeError, NodeSet, RepairPlan, Shape};
 use crate::gf::{Builder, Kernel, Program, Value};
@@ -40,7 +40,7 @@ impl Code {
             NonZeroUsize::MIN.saturating_add(PLANNED_ROWS / (shape.rows().max(16) * shape.nodes()));
         Self {
             shape: shape.clone(),
-            construction: family::construct(shape),
+            construction: construct(shape),
             kernel,
             encoder: OnceLock::new(),
             plans: Mutex::new(LruCache::new(plans)),

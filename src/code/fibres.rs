@@ -3,7 +3,6 @@
 //! A rack's locators are a fibre of a map y = f/g of degree u, so the checks fʷg^(r̄−1−w), w < r̄,
 //! see a rack only through its sum Σⱼ g(λⱼ)^(r̄−1) cⱼ: rack sums form a Reed-Solomon word of their own.
 
-use super::Shape;
 use crate::gf::{inv, mul, pow};
 
 /// The degrees u for which GF(256) has a map with ⌊256/u⌋ full fibres.
@@ -39,9 +38,8 @@ pub(super) struct Fibre {
     pub weights: Vec<u8>,
 }
 
-/// The full fibres for a shape, in the order of their smallest locators.
-pub(super) fn of(shape: &Shape) -> Vec<Fibre> {
-    let degree = shape.fibre_size();
+/// The full fibres of a map of this degree, in the order of their smallest locators.
+pub(super) fn of(degree: usize, parity_racks: usize) -> Vec<Fibre> {
     let mut fibres: Vec<Fibre> = Vec::new();
     for x in 0..=u8::MAX {
         let (numerator, denominator) = rack_map(degree, x);
@@ -54,7 +52,7 @@ pub(super) fn of(shape: &Shape) -> Vec<Fibre> {
             fibres.len() - 1
         });
         fibres[index].locators.push(x);
-        fibres[index].weights.push(pow(denominator, shape.parity_racks() - 1));
+        fibres[index].weights.push(pow(denominator, parity_racks - 1));
     }
     fibres.retain(|fibre| fibre.locators.len() == degree);
     assert_eq!(fibres.len(), count(degree));

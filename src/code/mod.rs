@@ -40,6 +40,7 @@
 //! | l | `rows` | the sub-packetization |
 
 mod coder;
+mod construction;
 mod error;
 mod family;
 mod fibres;

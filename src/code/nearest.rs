@@ -1,11 +1,38 @@
-//! Finds working shapes near a refused one.
+//! Makes the shape that was asked for, or refuses it and names working ones that are near.
 
 use super::{Family, NodeSet, Shape, ShapeError, fibres};
 
 const MAX_SUGGESTIONS: usize = 2;
 const USUAL_RACK_SIZE: usize = 3;
 
-pub(super) fn refusal(
+impl Shape {
+    /// Checks a shape. `parity` defaults to one more than the largest rack, or to the most that
+    /// the racks allow if that is less, and `helper_racks` to as many as leave the rows practical.
+    pub fn new(
+        family: Family,
+        rack_sizes: &[usize],
+        parity: Option<usize>,
+        helper_racks: Option<usize>,
+    ) -> Result<Self, ShapeError> {
+        Self::checked(family, rack_sizes, parity, helper_racks)
+            .map_err(|reason| refusal(&reason, family, rack_sizes, parity, helper_racks))
+    }
+
+    /// Like [`new`](Self::new), for racks of one size.
+    pub fn uniform(
+        family: Family,
+        racks: usize,
+        nodes_per_rack: usize,
+        parity: Option<usize>,
+        helper_racks: Option<usize>,
+    ) -> Result<Self, ShapeError> {
+        // One rack too many is refused like any greater number, without the memory for it.
+        let rack_sizes = vec![nodes_per_rack; racks.min(NodeSet::CAPACITY + 1)];
+        Self::new(family, &rack_sizes, parity, helper_racks)
+    }
+}
+
+fn refusal(
     reason: &str,
     family: Family,
     rack_sizes: &[usize],

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use super::family::{Construction, Digits, Shard};
+use super::construction::{Construction, Digits, Shard};
 use super::figures::RepairFigures;
 use super::strategy::{Access, Decode, Strategy};
 use super::{CodeError, NodeSet, Shape};

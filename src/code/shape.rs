@@ -5,8 +5,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::family::{Family, tower};
-use super::{NodeSet, ShapeError, fibres, nearest};
+use super::{Family, NodeSet, fibres};
 
 /// Disks are read in rows of at least 4 KiB, so these keep a stripe within 4 MiB a node and
 /// 64 MiB in all.
@@ -48,31 +47,6 @@ impl TryFrom<Unchecked> for Shape {
 }
 
 impl Shape {
-    /// Checks a shape. `parity` defaults to one more than the largest rack, or to the most that
-    /// the racks allow if that is less, and `helper_racks` to as many as leave the rows practical.
-    pub fn new(
-        family: Family,
-        rack_sizes: &[usize],
-        parity: Option<usize>,
-        helper_racks: Option<usize>,
-    ) -> Result<Self, ShapeError> {
-        Self::checked(family, rack_sizes, parity, helper_racks)
-            .map_err(|reason| nearest::refusal(&reason, family, rack_sizes, parity, helper_racks))
-    }
-
-    /// Like [`new`](Self::new), for racks of one size.
-    pub fn uniform(
-        family: Family,
-        racks: usize,
-        nodes_per_rack: usize,
-        parity: Option<usize>,
-        helper_racks: Option<usize>,
-    ) -> Result<Self, ShapeError> {
-        // One rack too many is refused like any greater number, without the memory for it.
-        let rack_sizes = vec![nodes_per_rack; racks.min(NodeSet::CAPACITY + 1)];
-        Self::new(family, &rack_sizes, parity, helper_racks)
-    }
-
     /// The parity for disks that are each a rack. A commit must reach one node more than may be
     /// lost, so three disks with 2 parity would be read-only after their first loss.
     pub(crate) fn parity_for_disks(disks: usize) -> usize {
@@ -139,7 +113,8 @@ impl Shape {
         let most_rows = MAX_ROWS.min(MAX_STRIPE_ROWS / self.nodes());
         if self.checked_rows().is_none_or(|rows| rows > most_rows) {
             let product = match family {
-                Family::ScalarRs if racks <= 6 => tower::degrees(self)
+                Family::ScalarRs if racks <= 6 => self
+                    .tower_degrees()
                     .fold(split.to_string(), |product, prime| format!("{product} × {prime}")),
                 Family::ScalarRs => format!("{split} × a prime for each of {racks} racks"),
                 _ => format!("{split}^{racks}"),
@@ -167,7 +142,7 @@ impl Shape {
 
     fn checked_rows(&self) -> Option<usize> {
         match self.family {
-            Family::ScalarRs => tower::degrees(self).try_fold(self.split(), usize::checked_mul),
+            Family::ScalarRs => self.tower_degrees().try_fold(self.split(), usize::checked_mul),
             _ => self.split().checked_pow(self.racks() as u32),
         }
     }
@@ -255,6 +230,16 @@ impl Shape {
     /// A helper rack sends one part in this many of a shard (s̄).
     pub(super) fn split(&self) -> usize {
         self.helper_racks + 1 - self.data_racks()
+    }
+
+    /// For `scalar-rs`, the degree of each rack's λ: the smallest odd primes above u that are
+    /// 1 modulo s̄.
+    pub(super) fn tower_degrees(&self) -> impl Iterator<Item = usize> {
+        let split = self.split();
+        let is_prime = |n: usize| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
+        let candidates = (1..).map(move |multiple| multiple * split + 1);
+        let above = self.fibre_size().max(2);
+        candidates.filter(move |&n| n > above && is_prime(n)).take(self.racks())
     }
 
     /// How many lost nodes of one rack the optimal repair can rebuild at once.

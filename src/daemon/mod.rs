@@ -1,5 +1,6 @@
 //! A running mount, from its start to its last commit.
 
+mod client;
 mod control;
 mod http;
 mod kernel;
@@ -8,6 +9,7 @@ mod metrics;
 pub(crate) mod mount_point;
 mod options;
 mod pages;
+mod protocol;
 mod requests;
 mod shutdown;
 mod socket;
@@ -26,9 +28,10 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-pub(crate) use control::{Client, Unmounted};
+pub(crate) use client::Client;
 pub(crate) use options::{MountOptions, UnknownOption};
-pub(crate) use requests::{Healed, Request, ask, dead_mounts};
+pub(crate) use protocol::{Request, Unmounted};
+pub(crate) use requests::{Healed, ask, dead_mounts};
 
 use crate::fs::Fs;
 use crate::fuse::{Adapter, Mappings};

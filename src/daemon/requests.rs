@@ -1,6 +1,6 @@
 //! What the command line asks of a pool. The mount's daemon does it, or with none, this process.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::thread;
@@ -11,12 +11,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 
-use super::{Client, Daemon, mount_point, open_pool};
+use super::{Client, Daemon, Request, mount_point, open_pool};
 use crate::fs::{Fs, FsError};
 use crate::meta::{Ino, MetaError};
 use crate::mounts;
 use crate::pool::{Config, Options};
-use crate::rack::NodeId;
 use crate::store::{Figures, Flush, Ledger};
 use crate::upkeep::{self, Pace, Progress, Status};
 
@@ -25,25 +24,6 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 const DATABASE_PATIENCE: Duration = Duration::from_secs(3);
 /// A mount without a daemon fails a call at once. One that takes longer has a daemon.
 const DEAD_MOUNT_PATIENCE: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Request {
-    /// Answered by a [`Status`].
-    Status,
-    /// Answered by [`Figures`].
-    Stats,
-    /// Answered by [`Healed`], as is `Replace`.
-    Heal,
-    /// Answered by a [`upkeep::ScrubReport`].
-    Scrub,
-    Replace {
-        node: NodeId,
-        path: Option<PathBuf>,
-        #[serde(default)]
-        force: bool,
-    },
-}
 
 /// The status after a heal, and what the heal did. A daemon of 0.1 gives only the status.
 #[derive(Serialize, Deserialize)]

@@ -11,7 +11,8 @@ use anyhow::{anyhow, ensure};
 use bytesize::ByteSize;
 use parking_lot::RwLock;
 
-use super::control::{Connection, Unmounted};
+use super::control::Connection;
+use super::protocol::Unmounted;
 use super::{Daemon, PATIENCE, mount_point};
 
 /// How long the kernel gets to write back by itself, before the pages are fetched one by one.

@@ -4,10 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::keys::Key;
 use super::{Lease, MetaError, MetaResult};
 use crate::encoding;
 use crate::rack::NodeId;
@@ -86,24 +84,6 @@ pub(crate) trait Engine: Send + Sync {
 }
 
 impl dyn Map + '_ {
-    pub(super) fn load<T: DeserializeOwned>(&self, key: &Key) -> MetaResult<Option<T>> {
-        self.get(key)?.map(|value| decode(key, &value)).transpose()
-    }
-
-    pub(super) fn save(&mut self, key: &Key, value: &impl Serialize) {
-        self.put(key, &encoding::encode(value));
-    }
-
-    /// Up to `limit` pairs from the key `from` on, among those that start with `prefix`.
-    pub(super) fn scan_under(
-        &self,
-        prefix: &Key,
-        from: &Key,
-        limit: usize,
-    ) -> MetaResult<Vec<Pair>> {
-        self.scan(from..&prefix.after_all(), limit)
-    }
-
     pub(super) fn delete_range(&mut self, range: Range<&[u8]>) -> MetaResult<()> {
         self.scan(range, usize::MAX)?.iter().for_each(|(key, _)| self.delete(key));
         Ok(())

@@ -5,8 +5,12 @@
 
 use std::ops::Deref;
 
-use super::MetaResult;
-use super::engine::malformed;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::engine::{decode, malformed};
+use super::{Map, MetaResult, Pair};
+use crate::encoding;
 
 #[derive(Clone, Copy)]
 #[repr(u8)]
@@ -89,6 +93,26 @@ impl Deref for Key {
 
     fn deref(&self) -> &[u8] {
         &self.0
+    }
+}
+
+impl dyn Map + '_ {
+    pub(super) fn load<T: DeserializeOwned>(&self, key: &Key) -> MetaResult<Option<T>> {
+        self.get(key)?.map(|value| decode(key, &value)).transpose()
+    }
+
+    pub(super) fn save(&mut self, key: &Key, value: &impl Serialize) {
+        self.put(key, &encoding::encode(value));
+    }
+
+    /// Up to `limit` pairs from the key `from` on, among those that start with `prefix`.
+    pub(super) fn scan_under(
+        &self,
+        prefix: &Key,
+        from: &Key,
+        limit: usize,
+    ) -> MetaResult<Vec<Pair>> {
+        self.scan(from..&prefix.after_all(), limit)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Tests of the whole stack below FUSE, on simulated disks. `docs/testing.md` says how to run them.
 
 mod campaign;
+mod chance;
 mod contents;
 mod damaged_input;
 mod disk;

@@ -8,15 +8,6 @@ use super::Shard;
 use crate::code::Shape;
 use crate::gf::{Builder, Matrix, Sum};
 
-/// The degree of each rack's λ: the smallest odd primes above u that are 1 modulo s̄.
-pub(in crate::code) fn degrees(shape: &Shape) -> impl Iterator<Item = usize> {
-    let split = shape.split();
-    let is_prime = |n: usize| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
-    let candidates = (1..).map(move |multiple| multiple * split + 1);
-    let above = shape.fibre_size().max(2);
-    candidates.filter(move |&n| n > above && is_prime(n)).take(shape.racks())
-}
-
 /// The lower coefficients of the monic polynomial that defines an extension of this degree.
 /// Binary polynomials of odd degree stay irreducible over GF(256).
 fn defining_polynomial(degree: usize) -> Vec<u8> {
@@ -38,7 +29,7 @@ pub(super) struct Tower {
 
 impl Tower {
     pub(super) fn new(shape: &Shape) -> Self {
-        let degrees = degrees(shape).chain([shape.split()]);
+        let degrees = shape.tower_degrees().chain([shape.split()]);
         Self {
             generators: degrees
                 .map(|degree| Matrix::companion(&defining_polynomial(degree)))

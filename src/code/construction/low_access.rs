@@ -22,7 +22,7 @@ pub(super) struct LowAccess {
 
 impl LowAccess {
     pub(super) fn new(shape: &Shape) -> Self {
-        let mut racks = fibres::of(shape);
+        let mut racks = fibres::of(shape.fibre_size(), shape.parity_racks());
         racks.truncate(shape.racks() + shape.split() - 1);
         let extras = racks.split_off(shape.racks());
         Self { shape: shape.clone(), digits: Digits::of(shape), racks, extras }

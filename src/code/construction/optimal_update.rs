@@ -20,7 +20,11 @@ pub(super) struct OptimalUpdate {
 
 impl OptimalUpdate {
     pub(super) fn new(shape: &Shape) -> Self {
-        Self { shape: shape.clone(), digits: Digits::of(shape), fibres: fibres::of(shape) }
+        Self {
+            shape: shape.clone(),
+            digits: Digits::of(shape),
+            fibres: fibres::of(shape.fibre_size(), shape.parity_racks()),
+        }
     }
 
     fn fibre(&self, rack: usize, row: usize) -> &Fibre {

@@ -1,0 +1,73 @@
+//! What is said on the control socket: one JSON request a connection, answered by any
+//! number of progress lines and then a result.
+
+use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::rack::NodeId;
+use crate::upkeep::Progress;
+
+pub(super) const NOT_UNDERSTOOD: &str = "the mount does not understand the request";
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Request {
+    /// Answered by a [`crate::upkeep::Status`].
+    Status,
+    /// Answered by [`crate::store::Figures`].
+    Stats,
+    /// Answered by [`super::Healed`], as is `Replace`.
+    Heal,
+    /// Answered by a [`crate::upkeep::ScrubReport`].
+    Scrub,
+    Replace {
+        node: NodeId,
+        path: Option<PathBuf>,
+        #[serde(default)]
+        force: bool,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Call {
+    Request(Request),
+    /// The client means to unmount a mount of this device. It does that itself, since the mount
+    /// may be in a namespace that the daemon cannot see.
+    Release {
+        device: String,
+        insist: bool,
+    },
+    /// Follows `Release`, once the client has unmounted.
+    Released,
+    /// Has a daemon of 0.1 unmount itself.
+    Unmount,
+}
+
+/// What came of unmounting one mount.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Unmounted {
+    /// Everything is committed, and the daemon is gone.
+    Everywhere,
+    /// The daemon goes on serving other mounts of the filesystem.
+    OnlyHere,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Reply {
+    /// Comes first, unasked.
+    MountedAt(String),
+    Progress(Progress),
+    Done(Value),
+    Error(String),
+}
+
+pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all(format!("{}\n", serde_json::to_string(message)?).as_bytes())
+}
