@@ -14,8 +14,8 @@ mod repair;
 mod rig;
 mod scenarios;
 mod scrub;
-mod shared;
 mod slowness;
+mod two_mounts;
 mod upgrade;
 mod workload;
 
