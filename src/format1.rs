@@ -8,14 +8,29 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
+use crate::code::Shape;
+use crate::encoding::{decode, encode};
+
 const VERSION: u8 = 1;
 
-/// A layout has since gained a salt and a flag at its end, for which zero means none.
-pub(crate) fn layout(stored: &[u8]) -> Cow<'_, [u8]> {
-    match stored {
-        [..=VERSION, ..] => [stored, &[0, 0]].concat().into(),
-        _ => stored.into(),
+/// A layout had a width and a list of digests for each stripe, and no salt. `None` if it is malformed.
+pub(crate) fn layout(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
+    type Old = (u8, u8, Shape, Vec<(u16, u16)>, Vec<(u32, Vec<u32>)>, bool);
+    if stored.first() > Some(&VERSION) {
+        return Some(stored.into());
     }
+    let (version, transform, shape, nodes, stripes, closed): Old = decode(stored)?;
+    let runs: Vec<_> = stripes.iter().map(|(width, _)| (1_u16, width)).collect();
+    let digests = stripes.iter().flat_map(|(_, digests)| digests);
+    let digests: Bytes = digests.flat_map(|digest| digest.to_le_bytes()).collect();
+    let (salt, keeps_surplus, listed) = (0_u64, false, (0_u32, digests));
+    let new = (version, transform, shape, nodes, closed, salt, keeps_surplus, runs, listed);
+    Some(encode(&new).into())
+}
+
+/// Of a segment's summary, there were only its live bytes.
+pub(crate) fn live_bytes(stored: &[u8]) -> Option<u64> {
+    decode(stored)
 }
 
 /// The body of a journal frame has since gained its epoch's claimant at its start.

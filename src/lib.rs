@@ -23,6 +23,8 @@ mod upkeep;
 
 mod fs;
 
+mod space;
+
 mod meta;
 
 mod store;
@@ -31,13 +33,14 @@ mod pool;
 
 mod rack;
 
+mod format1;
+
 pub mod code;
 
 mod gf;
 
 mod durable;
 mod encoding;
-mod format1;
 mod mounts;
 mod owner;
 mod rarely;

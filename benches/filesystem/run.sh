@@ -1,7 +1,7 @@
 #!/bin/bash
 # Measures rackfs beside bindfs and GlusterFS 8+4, interleaved, and prints medians and ratios.
 #
-# Usage: sudo benches/filesystem/run.sh [workloads] [degraded] [slow] [rebuild] [memory] [scale]
+# Usage: sudo benches/filesystem/run.sh [workloads] [degraded] [slow] [rebuild] [memory] [scale] [large]
 # With no part named, it runs all. It drops the page cache, so use a machine that is idle.
 #
 #   ROUNDS=3  SIZE_MIB=1024  SECS=5  FILES=5000  PEERS="bindfs glusterfs"
@@ -13,11 +13,11 @@ here=$(dirname "$(realpath "$0")")
 ROUNDS=${ROUNDS:-3} SIZE_MIB=${SIZE_MIB:-1024} SECS=${SECS:-5} FILES=${FILES:-5000}
 read -ra peers <<<"${PEERS-bindfs glusterfs}"
 parts=("$@")
-[ $# -gt 0 ] || parts=(workloads degraded slow rebuild memory scale)
+[ $# -gt 0 ] || parts=(workloads degraded slow rebuild memory scale large)
 [ "$(id -u)" = 0 ] || { echo "run this as root: it mounts, and drops the page cache" >&2; exit 1; }
 
 missing=()
-needs=(fio:fio)
+needs=(fio:fio curl:curl)
 [[ ! ${parts[*]} =~ workloads|rebuild ]] || needs+=(bindfs:bindfs glusterd:glusterfs-server getfattr:attr ip:iproute2)
 for need in "${needs[@]}"; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
@@ -43,6 +43,7 @@ clean_up() {
     ! mountpoint -q "$work/rackfs/mnt" || "$RACKFS" unmount "$work/rackfs/mnt"
     ! mountpoint -q "$work/small/mnt" || "$RACKFS" unmount "$work/small/mnt"
     ! mountpoint -q "$work/bindfs/mnt" || umount "$work/bindfs/mnt"
+    remove_large
     [ ! -d "$work/glusterfs" ] || "$here/gluster.sh" down "$work/glusterfs"
     rm -rf "$work"
 }
@@ -54,6 +55,8 @@ trap clean_up EXIT
 . "$here/failures.sh"
 # shellcheck source-path=SCRIPTDIR source=slow.sh
 . "$here/slow.sh"
+# shellcheck source-path=SCRIPTDIR source=large.sh
+. "$here/large.sh"
 
 # record ROW SUBJECT WORK [SECONDS]
 record() { awk -v row="$1" -v who="$2" -v work="$3" -v time="${4:-1}" 'BEGIN { print row, who, work / time }' >>"$results"; }

@@ -80,6 +80,10 @@ fn facts(status: &Status) -> Vec<(&str, String)> {
     facts.push(("can lose", if_known("tolerates_nodes", tolerance(status))));
     facts.push(("writes", writes(status).unwrap_or(UNKNOWN.into())));
     facts.push(("missing", if_known("missing_bytes", size(Some(status.missing_bytes)))));
+    if let left @ 1.. = status.unchecked_segments {
+        let left = count(left as usize, "segment");
+        facts.push(("looking", format!("not finished: {left} to go, so more may be missing")));
+    }
     let [live, reclaimable, free] =
         [status.live_bytes, status.reclaimable_bytes, status.free_bytes].map(ByteSize);
     let space = format!("{live} live, {reclaimable} reclaimable, {free} free");

@@ -44,6 +44,11 @@ pub(super) fn render(daemon: &Daemon) -> anyhow::Result<String> {
         ),
         ("read_bytes_total", "File data read", counters.read_bytes.load(Relaxed)),
         ("written_bytes_total", "File data written", counters.written_bytes.load(Relaxed)),
+        (
+            "unchecked_segments",
+            "Segments that have yet to be looked for",
+            status.unchecked_segments,
+        ),
         ("compacted_bytes_total", "File data moved by compaction", status.compacted_bytes),
         ("repaired_bytes_total", "Shard payload rebuilt", repairs.repaired_bytes),
         (

@@ -141,7 +141,12 @@ fn fresh_status(fs: &Fs, daemon: Option<&Daemon>) -> anyhow::Result<Status> {
     fs.meta.review_stamps()?;
     // It brings the segments' records, and any journal copy that is due, up to date.
     match daemon.map(|daemon| Arc::clone(&daemon.fs)) {
-        None => drop(fs.meta.commit(Flush::Quick)),
+        None => {
+            // There is no mount to go on looking afterwards.
+            upkeep::finish_sweep(fs)?;
+            let unclaimed_bytes = fs.space.collector.measure_unclaimed()?;
+            return Ok(Status { unclaimed_bytes, ..Status::of(fs, true)? });
+        }
         Some(_) if fs.pool.is_paused() => {}
         Some(shared) => {
             let patience = 2 * fs.pool.config().node_timeout();

@@ -1,15 +1,11 @@
 //! POSIX behaviour, callable without a mount.
 //!
 //! Permission checks are the kernel's, as are locks unless the pool is shared. What is left is
-//! here: what each operation does to names, attributes and data, and giving back the space of
-//! what was deleted.
+//! here: what each operation does to names, attributes and data.
 
 mod acl;
 mod attributes;
-mod collect;
-mod compact;
 mod data;
-mod duties;
 mod error;
 mod holds;
 mod inodes;
@@ -18,10 +14,7 @@ mod orphans;
 mod purge;
 mod rename;
 mod settled;
-mod sharing;
-mod space;
 mod tenancy;
-mod unclaimed;
 mod write;
 mod xattrs;
 
@@ -32,33 +25,28 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use attributes::Changes;
-pub(crate) use collect::Held;
-pub(crate) use compact::Compaction;
 pub(crate) use data::{Allocation, Seek};
-pub(crate) use duties::Duty;
 pub(crate) use error::{FsError, FsResult};
 pub(crate) use namespace::{Caller, Listed, Listing, MAX_NAME_BYTES, NewInode};
 pub(crate) use rename::Rename;
-pub(crate) use space::Urgency;
 pub(crate) use tenancy::{LockKind, LockRequest, OpenFiles};
 pub(crate) use xattrs::XattrMode;
 
-use crate::meta::{Ino, Inode, Kind, Map, Meta, MetaResult, SegmentUse};
+use crate::meta::{Ino, Inode, Kind, Map, Meta, MetaResult};
 use crate::pool::Pool;
+use crate::space::Space;
 use crate::store::{Flush, Store, StoreError};
 
 pub(crate) struct Fs {
     pub pool: Arc<Pool>,
     pub store: Arc<Store>,
     pub meta: Arc<Meta>,
+    pub space: Space,
     pub counters: Counters,
     holds: Arc<holds::Holds>,
     tenancy: Box<dyn tenancy::Tenancy>,
-    /// Keeps two compactions from copying the same bytes.
-    compacting: Mutex<()>,
     /// Changes share this, so that none is accepted after the last commit has begun.
     is_closed: RwLock<bool>,
-    duties: duties::Duties,
 }
 
 /// Counts since the pool was opened.
@@ -68,7 +56,6 @@ pub(crate) struct Counters {
     pub operations: AtomicU64,
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
-    pub compacted_bytes: AtomicU64,
 }
 
 impl Fs {
@@ -92,18 +79,15 @@ impl Fs {
         let (meta, holds) = (Arc::new(meta), Arc::default());
         let tenancy = tenancy::choose(&meta, &holds, pool.config().metadata_timeout());
         let fs = Self {
+            space: Space::open(&store, &meta)?,
             pool,
             store,
             meta,
             counters: Counters::default(),
             holds,
             tenancy,
-            compacting: Mutex::default(),
             is_closed: RwLock::default(),
-            duties: Default::default(),
         };
-        fs.recount()?;
-        fs.count_waste()?;
         // The reserves must be there before the first write is accepted.
         fs.pool.refresh();
         Ok(fs)
@@ -158,18 +142,19 @@ impl Fs {
         })
     }
 
-    /// Visits all segments in the order of their ids, a few at a time.
-    pub fn for_each_segment_batch(
-        &self,
-        mut visit: impl FnMut(&[SegmentUse]) -> FsResult<()>,
-    ) -> FsResult<()> {
-        let mut after = None;
-        loop {
-            let batch = self.meta.read(|map| map.segments(after, 256))?;
-            let Some(last) = batch.last() else { return Ok(()) };
-            after = Some(last.id);
-            visit(&batch)?;
+    /// Fails unless `bytes` more fit, if need be after reclaiming all that can be.
+    fn make_room(&self, bytes: u64) -> FsResult<()> {
+        if self.space.has_room(bytes)? {
+            return Ok(());
         }
+        self.publish()?;
+        self.purge_orphans()?;
+        self.space.make_room(bytes)?.then_some(()).ok_or(FsError::NoSpace)
+    }
+
+    /// Fails if the metadata has no room to grow. It is for changes that take no shards.
+    fn check_room_for_metadata(&self) -> FsResult<()> {
+        if self.space.has_room_for_metadata() { Ok(()) } else { self.make_room(0) }
     }
 
     /// Runs a user's operation as one transaction.

@@ -464,7 +464,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let room = self.fs.room();
+        let room = self.fs.space.room();
         let [total, free] =
             [room.total_bytes, room.free_bytes].map(|bytes| bytes / u64::from(BLOCK_BYTES));
         // Inodes have no limit of their own, which a count of zero says.

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Lease, MetaError, MetaResult};
 use crate::encoding;
-use crate::rack::NodeId;
+use crate::rack::{Epoch, NodeId, SegmentId};
 use crate::store::Flush;
 
 pub(crate) type Pair = (Vec<u8>, Vec<u8>);
@@ -30,6 +30,15 @@ pub(crate) trait Map {
     fn delete(&mut self, key: &[u8]);
 }
 
+/// The upkeep that one mount does for all. The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Duty {
+    Heal = 0,
+    Reclaim = 1,
+    Scrub = 2,
+}
+
+/// The methods with defaults are those of an engine that has its pool to itself.
 pub(crate) trait Engine: Send + Sync {
     fn view(&self, work: &mut dyn FnMut(&dyn Map)) -> MetaResult<()>;
 
@@ -69,11 +78,39 @@ pub(crate) trait Engine: Send + Sync {
     /// Reads every copy from its disk. Returns the nodes whose copy was bad: it is then lacking.
     fn verify(&self) -> Vec<NodeId>;
 
+    /// Checks whatever opening the metadata has left unread.
+    fn finish_opening(&self) {}
+
     /// How long the kernel may cache names and attributes.
     fn cache_time(&self) -> Duration;
 
     /// This process's place among the pool's mounts, if there can be several.
     fn lease(&self) -> Option<&Arc<Lease>> {
+        None
+    }
+
+    /// Whether this mount is the one to do `duty`.
+    fn has_duty(&self, _duty: Duty) -> MetaResult<bool> {
+        Ok(true)
+    }
+
+    /// Tells the other mounts if this one has lost or regained its way to any nodes.
+    fn tell_reach(&self) -> MetaResult<()> {
+        Ok(())
+    }
+
+    /// Whether a segment is of another mount that may still commit.
+    fn is_anothers(&self, _segment: SegmentId) -> bool {
+        false
+    }
+
+    /// The other mounts that may commit, as of now.
+    fn other_writers(&self) -> MetaResult<Vec<Epoch>> {
+        Ok(Vec::new())
+    }
+
+    /// How often to look at what others may have done to the segments, which no event tells of.
+    fn recheck_interval(&self) -> Option<Duration> {
         None
     }
 

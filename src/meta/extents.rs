@@ -13,6 +13,9 @@ use super::{Ino, Map, MetaResult};
 use crate::rack::SegmentId;
 use crate::store::Span;
 
+/// A file that grows in shorter pieces, between those of others, is worth defragmenting.
+const SHORT_BYTES: u64 = 128 << 10;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Extent {
     /// Its offset in the file.
@@ -72,8 +75,8 @@ impl dyn Map + '_ {
     /// Puts an extent in place of what was there. Returns how many bytes it replaced.
     pub fn write_extent(&mut self, ino: Ino, mut extent: Extent) -> MetaResult<u64> {
         let replaced = self.punch(ino, extent.start..extent.end())?;
-        if extent.start > 0
-            && let Some(before) = self.extent((ino, extent.start))?
+        let before = if extent.start > 0 { self.extent((ino, extent.start))? } else { None };
+        if let Some(before) = before
             && (before.span.segment, before.span.end()) == (extent.span.segment, extent.span.offset)
         {
             self.remove_extent(ino, before)?;
@@ -81,6 +84,9 @@ impl dyn Map + '_ {
                 span: Span { length: before.span.length + extent.span.length, ..before.span },
                 ..before
             };
+        } else if before.is_some() && replaced == 0 && extent.span.length < SHORT_BYTES {
+            // Overwrites are not counted: they leave waste, whose compaction defragments too.
+            self.add_joint(extent.span.segment)?;
         }
         self.add_extent(ino, extent)?;
         Ok(replaced)

@@ -25,6 +25,8 @@ pub(super) enum Table {
     Extents = b'e',
     /// inode → the locks on it
     Locks = b'f',
+    /// list, segment → nothing
+    Lists = b'g',
     /// author, 0 for an ancestor or 1 for one that was adopted → the serial of its last stamp
     Authors = b'h',
     /// inode → inode
@@ -47,12 +49,14 @@ pub(super) enum Table {
     Segments = b's',
     /// segment, end of the tail in the segment → bytes
     Tails = b't',
-    /// segment → the bytes of it that extents name
-    Live = b'u',
+    /// segment → its summary
+    Summaries = b'u',
     /// mount → how many of its deferred writes are applied
     Published = b'w',
     /// inode, name → value
     Xattrs = b'x',
+    /// part → the sums of its segments' summaries
+    Totals = b'y',
 }
 
 #[derive(Clone)]

@@ -17,6 +17,7 @@ mod postgres;
 mod segments;
 mod sharing;
 mod since;
+mod summaries;
 mod tombstones;
 pub(crate) mod transfer;
 mod xattrs;
@@ -28,7 +29,7 @@ use parking_lot::Mutex;
 
 pub(crate) use ancestry::Hold;
 pub(crate) use draft::Draft;
-pub(crate) use engine::{Engine, Map, Pair};
+pub(crate) use engine::{Duty, Engine, Map, Pair};
 pub(crate) use extents::{Extent, Reference};
 pub(crate) use inodes::{Ino, Inode, Kind, Time};
 pub(crate) use names::Entry;
@@ -37,6 +38,7 @@ pub(crate) use postgres::{Lease, locate_database};
 pub(crate) use segments::SegmentUse;
 pub(crate) use sharing::Lock;
 pub(crate) use since::Since;
+pub(crate) use summaries::{List, Summary};
 pub(crate) use tombstones::{Tombstone, Unclaimed};
 
 use crate::pool::DatabaseUrl;
@@ -45,6 +47,8 @@ use crate::store::{Catalog, Layout, StoreError, StoreResult};
 
 /// How many inode numbers one transaction reserves.
 const INODE_BATCH: u64 = 1024;
+/// How many segments are read at a time.
+const PAGE: usize = 256;
 
 pub(crate) type MetaResult<T> = Result<T, MetaError>;
 
@@ -164,6 +168,45 @@ impl Meta {
         let mut result = None;
         self.engine.transact_after_data(&mut |map| result.insert(work(map)).is_ok())?;
         result.expect("engines run the work or fail")
+    }
+
+    /// Visits the segments after `after` in the order of their ids, a few at a time, for as long as
+    /// `visit` returns true.
+    pub fn walk_segments<E: From<MetaError>>(
+        &self,
+        mut after: Option<SegmentId>,
+        mut visit: impl FnMut(&[SegmentUse]) -> Result<bool, E>,
+    ) -> Result<(), E> {
+        while let page @ [.., last] = &self.read(|map| map.segments(after, PAGE))?[..]
+            && visit(page)?
+        {
+            after = Some(last.id);
+        }
+        Ok(())
+    }
+
+    /// The same for all the segments of a list, one at a time.
+    pub fn walk_list<E: From<MetaError>>(
+        &self,
+        list: List,
+        mut visit: impl FnMut(SegmentId) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut after = None;
+        loop {
+            let page = self.read(|map| map.listed(list, after, PAGE))?;
+            page.iter().copied().try_for_each(&mut visit)?;
+            let Some(&last) = page.get(PAGE - 1) else { return Ok(()) };
+            after = Some(last);
+        }
+    }
+
+    /// Gives the segments of format 1 their summaries, unless that has been done.
+    pub fn summarise(&self) -> MetaResult<()> {
+        let mut after = None;
+        while !self.read(|map| map.are_all_summarised())? {
+            after = self.write(|map| map.summarise(after))?;
+        }
+        Ok(())
     }
 
     /// An inode number that has never been used.

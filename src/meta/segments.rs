@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use super::engine::{decode, malformed};
 use super::keys::{self, Table};
-use super::{Map, MetaError, MetaResult, Tombstone};
+use super::summaries::{Size, Summary, parse_live_bytes};
+use super::{Map, MetaResult, Tombstone};
 use crate::format1;
 use crate::rack::{FORMAT_VERSION, NewerFormat, SegmentId};
 use crate::store::{Checkpoint, Layout};
@@ -20,7 +21,19 @@ pub(crate) struct SegmentUse {
     pub live_bytes: u64,
 }
 
+impl SegmentUse {
+    /// A dead one is only waiting to be dropped, and what it lacks is no loss.
+    pub fn is_in_use(&self) -> bool {
+        self.live_bytes > 0 || !self.layout.closed
+    }
+}
+
 impl dyn Map + '_ {
+    pub fn segment(&self, id: SegmentId) -> MetaResult<Option<SegmentUse>> {
+        let Some(layout) = self.layout(id)? else { return Ok(None) };
+        Ok(Some(SegmentUse { id, layout, live_bytes: self.summary(id)?.live_bytes }))
+    }
+
     pub fn layout(&self, segment: SegmentId) -> MetaResult<Option<Layout>> {
         let key = Table::Segments.key([segment.to_bits()]);
         self.get(&key)?.map(|value| parse_layout(&key, &value)).transpose()
@@ -42,10 +55,11 @@ impl dyn Map + '_ {
             });
         }
         let Some(last) = segments.last() else { return Ok(segments) };
-        let (from, to) = (scan(Table::Live).1, Table::Live.key([last.id.to_bits()]).after_all());
+        let (from, to) =
+            (scan(Table::Summaries).1, Table::Summaries.key([last.id.to_bits()]).after_all());
         let counts = self.scan(&from..&to, usize::MAX)?;
         let counts =
-            counts.iter().map(|(key, value)| Ok((parse_id(key)?, parse_live(key, value)?)));
+            counts.iter().map(|(key, value)| Ok((parse_id(key)?, parse_live_bytes(key, value)?)));
         let counts: BTreeMap<SegmentId, u64> = counts.collect::<MetaResult<_>>()?;
         segments
             .iter_mut()
@@ -59,7 +73,7 @@ impl dyn Map + '_ {
             self.put(&Table::Tails.key([segment.to_bits(), offset + bytes.len() as u64]), bytes);
         }
         for (segment, layout) in &checkpoint.layouts {
-            self.save(&Table::Segments.key([segment.to_bits()]), layout);
+            self.put_layout(*segment, layout)?;
             let covered = Table::Tails.key([segment.to_bits(), layout.data_bytes()]);
             self.delete_range(&Table::Tails.key([segment.to_bits()])..&covered.after_all())?;
         }
@@ -92,16 +106,14 @@ impl dyn Map + '_ {
     /// Closes a segment whose writer is gone.
     pub fn close_segment(&mut self, segment: SegmentId) -> MetaResult<()> {
         if let Some(layout) = self.layout(segment)?.filter(|layout| !layout.closed) {
-            let layout = Layout { closed: true, keeps_surplus: true, ..layout };
-            self.save(&Table::Segments.key([segment.to_bits()]), &layout);
+            self.put_layout(segment, &Layout { closed: true, keeps_surplus: true, ..layout })?;
         }
         Ok(())
     }
 
     /// Lets a segment's shards be cut off after its last stripe.
-    pub fn give_up_surplus(&mut self, segment: SegmentId, layout: Layout) {
-        let layout = Layout { keeps_surplus: false, ..layout };
-        self.save(&Table::Segments.key([segment.to_bits()]), &layout);
+    pub fn give_up_surplus(&mut self, segment: SegmentId, layout: Layout) -> MetaResult<()> {
+        self.put_layout(segment, &Layout { keeps_surplus: false, ..layout })
     }
 
     /// Forgets a segment if it is closed and no extent is in it, and then returns its layout.
@@ -118,6 +130,7 @@ impl dyn Map + '_ {
         if !self.references(segment, None, 1)?.is_empty() {
             return Ok(None);
         }
+        self.change_summary(segment, |_| Ok(None))?;
         self.delete(&Table::Segments.key([segment.to_bits()]));
         let tails = Table::Tails.key([segment.to_bits()]);
         self.delete_range(&tails..&tails.after_all())?;
@@ -128,23 +141,17 @@ impl dyn Map + '_ {
         Ok(Some(layout))
     }
 
-    pub fn live_bytes(&self, segment: SegmentId) -> MetaResult<u64> {
-        let key = Table::Live.key([segment.to_bits()]);
-        self.get(&key)?.map_or(Ok(0), |value| parse_live(&key, &value))
-    }
-
-    pub(super) fn change_live_bytes(&mut self, segment: SegmentId, change: i64) -> MetaResult<()> {
-        let key = Table::Live.key([segment.to_bits()]);
-        match self.live_bytes(segment)?.checked_add_signed(change) {
-            Some(0) => self.delete(&key),
-            Some(live) => self.save(&key, &live),
-            None => {
-                return Err(MetaError::Inconsistent(format!(
-                    "segment {segment} has fewer live bytes than its extents"
-                )));
-            }
+    /// Leaves a segment's digests to its seals, which have all been found to hold those of `layout`.
+    pub fn settle_segment(&mut self, segment: SegmentId, layout: &Layout) -> MetaResult<()> {
+        if self.layout(segment)?.as_ref() == Some(layout) {
+            self.put_layout(segment, &layout.clone().settled())?;
         }
         Ok(())
+    }
+
+    pub fn put_layout(&mut self, segment: SegmentId, layout: &Layout) -> MetaResult<()> {
+        self.save(&Table::Segments.key([segment.to_bits()]), layout);
+        self.change_summary(segment, |old| Ok(Some(Summary { size: Size::of(layout), ..old })))
     }
 }
 
@@ -156,15 +163,10 @@ fn parse_id(key: &[u8]) -> MetaResult<SegmentId> {
     }
 }
 
-fn parse_live(key: &[u8], value: &[u8]) -> MetaResult<u64> {
-    Some(decode(key, value)?)
-        .filter(|&bytes| bytes <= MAX_SEGMENT_BYTES)
-        .ok_or_else(|| malformed(key))
-}
-
 fn parse_layout(key: &[u8], value: &[u8]) -> MetaResult<Layout> {
     let version = value.first().copied().unwrap_or_default();
     NewerFormat::check(format_args!("segment {}", parse_id(key)?), version.into())?;
-    let layout = Layout { version: FORMAT_VERSION as u8, ..decode(key, &format1::layout(value))? };
+    let value = format1::layout(value).ok_or_else(|| malformed(key))?;
+    let layout = Layout { version: FORMAT_VERSION as u8, ..decode(key, &value)? };
     Some(layout).filter(Layout::is_sound).ok_or_else(|| malformed(key))
 }

@@ -3,7 +3,11 @@
 use crate::code::Shape;
 use crate::rack::BLOCK_BYTES;
 
-const LARGEST_SEGMENT_BYTES: u64 = 16 << 20;
+const USUAL_SEGMENT_BYTES: u64 = 16 << 20;
+/// After a crash the open segment is read whole, and a compaction may have to move all of one.
+const LARGEST_SEGMENT_BYTES: u64 = 64 << 20;
+/// Segments grow with the disks so that there need be no more than this.
+const WANTED_SEGMENTS: u64 = 1 << 16;
 const SMALLEST_SEGMENT_BYTES: u64 = 64 << 10;
 /// A chunk is large, so that the rows that a repair skips are skipped on the disk too.
 const CHUNK_BYTES: usize = 1 << 20;
@@ -41,7 +45,7 @@ impl Sizes {
     }
 
     /// The most that `data_bytes` take on a node, with their checksums and padding and a seal.
-    pub fn stored_bytes(&self, shape: &Shape, data_bytes: u64) -> u64 {
+    pub(super) fn stored_bytes(&self, shape: &Shape, data_bytes: u64) -> u64 {
         let payload_bytes = data_bytes.div_ceil(shape.data_nodes() as u64);
         // The last bytes may make two stripes.
         let stripes = payload_bytes / (self.width * shape.rows()) as u64 + 2;
@@ -51,5 +55,6 @@ impl Sizes {
 }
 
 pub(super) fn segment_bytes_on(node_bytes: u64) -> u64 {
-    (node_bytes / 32).clamp(SMALLEST_SEGMENT_BYTES, LARGEST_SEGMENT_BYTES)
+    let largest = (node_bytes / WANTED_SEGMENTS).clamp(USUAL_SEGMENT_BYTES, LARGEST_SEGMENT_BYTES);
+    (node_bytes / 32).clamp(SMALLEST_SEGMENT_BYTES, largest)
 }

@@ -91,8 +91,11 @@ pub(crate) trait Rack: Send + Sync {
     /// its digest, it writes nothing and fails with [`RackError::Corrupt`].
     fn patch(&self, at: Address, epoch: Epoch, patch: Patch) -> Pending<()>;
 
-    /// Marks a shard as complete by ending it with [`SEAL`].
+    /// Marks a shard as complete by ending it, durably, with its digests and [`SEAL`].
     fn seal(&self, at: Address, epoch: Epoch, sealing: Sealing) -> Pending<()>;
+
+    /// Reads those digests from the disk, unchecked. They lie at `place` in the file.
+    fn read_seal(&self, at: Address, shard: ShardName, place: Range<u64>) -> Pending<Bytes>;
 
     /// The length of each shard file, or `None` where there is none.
     fn lengths(&self, at: Address, shards: Vec<ShardName>) -> Pending<Vec<Option<u64>>>;
@@ -137,11 +140,13 @@ pub(crate) struct Patch {
     pub parts: Vec<(usize, Bytes)>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Sealing {
     pub shard: ShardName,
     /// Where its last chunk ends.
     pub length: u64,
+    /// Those of the whole segment, or none.
+    pub digests: Bytes,
     /// Whether to cut off any chunks after that. Otherwise such a file is left unsealed, and the
     /// call fails with [`RackError::Missing`]: other metadata may name those chunks.
     pub trims: bool,

@@ -11,7 +11,7 @@ use super::segment::UNCHECKED;
 use super::{Segment, Store};
 use crate::code::NodeSet;
 use crate::pool::{Member, Roster};
-use crate::rack::{Chunk, NodeId, RackError, SEAL, Sealing, SegmentId, Stripe};
+use crate::rack::{BLOCK_BYTES, Chunk, NodeId, SegmentId, Stripe};
 
 const BATCH_SEGMENTS: usize = 64;
 
@@ -25,29 +25,35 @@ pub(crate) struct StripeHealth {
     pub wrong_parity: NodeSet,
     /// How much of that could be rebuilt and written back now.
     pub mendable_bytes: u64,
-    /// How many shards it takes to decode.
-    pub needed: usize,
-    /// How many more shards its worst column can lose; negative once that cannot be decoded.
-    pub margin: isize,
 }
 
-/// A shard file to look at, and the stripes that it should hold.
+/// A shard file to look at, and how many stripes it should hold.
 struct Suspect<'a> {
     segment: &'a Segment,
     shard: usize,
-    stripes: Vec<Stripe>,
+    stripes: usize,
 }
 
 impl Store {
     /// Looks at the shard files whose nodes have changed since the last look, or with `all` at
     /// every one. The segments must be in the order of their ids.
     pub fn check(&self, segments: &[Arc<Segment>], all: bool) {
+        self.check_on(segments, &|_| all);
+    }
+
+    /// The same, with every file on the nodes that `is_doubted`. Returns those that did not answer.
+    pub fn check_on(
+        &self,
+        segments: &[Arc<Segment>],
+        is_doubted: &dyn Fn(NodeId) -> bool,
+    ) -> Vec<NodeId> {
+        let stale = |segment: &Segment, roster: &Roster| {
+            let doubted = segment.shards(roster, |one| one.is_readable() && is_doubted(one.id()));
+            doubted | segment.unchecked(roster)
+        };
+        let mut silent = Vec::new();
         for batch in segments.chunks(BATCH_SEGMENTS) {
             let roster = self.pool.roster();
-            let stale = |segment: &Segment, roster: &Roster| match all {
-                true => segment.shards(roster, Member::is_readable),
-                false => segment.unchecked(roster),
-            };
             let batch: Vec<_> =
                 batch.iter().filter(|segment| !stale(segment, &roster).is_empty()).collect();
             if batch.is_empty() {
@@ -67,57 +73,61 @@ impl Store {
                 })
                 .collect();
             for ((member, suspects), answer) in asked.into_iter().zip(self.pool.gather(calls)) {
-                match answer {
-                    Ok(lengths) => suspects
-                        .iter()
-                        .zip(lengths)
-                        .for_each(|(suspect, length)| self.judge(member, suspect, length)),
-                    Err(error) => self.pool.report_read(member.id(), &error),
+                let lengths = answer.inspect_err(|error| self.pool.report_read(member.id(), error));
+                let judge = |(suspect, length)| self.judge(member, suspect, length);
+                if !lengths.is_ok_and(|lengths| suspects.iter().zip(lengths).all(judge)) {
+                    silent.push(member.id());
                 }
             }
+            batch.iter().for_each(|(segment, _)| segment.report(&segment.state.lock()));
         }
+        silent
     }
 
-    fn judge(&self, member: &Member, suspect: &Suspect<'_>, length: Option<u64>) {
-        let Suspect { segment, shard, stripes } = suspect;
-        let full_length = stripes.last().map_or(0, Stripe::file_end);
-        let state = segment.state.lock();
-        let is_sealed = state.closed && length == Some(full_length + SEAL.len() as u64);
-        let has_changed = state.checked[*shard] != member.generation
-            || (state.sealed.contains(*shard) && !is_sealed);
-        drop(state);
-        let may_be_mended = has_changed || self.pool.is_shared();
+    /// Returns false if the node has stopped answering.
+    fn judge(&self, member: &Member, suspect: &Suspect<'_>, length: Option<u64>) -> bool {
+        let &Suspect { segment, shard, stripes } = suspect;
         let down = segment.down(&self.pool.roster());
-        for &stripe in stripes {
-            let missing = segment.missing(stripe);
+        let mut state = segment.state.lock();
+        let is_sealed = state.closed && length == Some(segment.sealed_length(&state));
+        let has_changed = state.checked[shard] != member.generation
+            || (state.sealed.contains(shard) && !is_sealed);
+        let may_be_mended = has_changed || self.pool.is_shared();
+        let (mut doubted, mut full_length) = (Vec::new(), 0);
+        for known in state.stripes.iter_mut().take(stripes) {
+            full_length = known.stripe.file_end();
             // No repair will clear the errors of a passing fault if there were too many of them.
-            let is_doubted = missing.contains(*shard)
-                && (may_be_mended || (missing | down).len() > segment.shape().parity());
-            if length.is_none_or(|length| length < stripe.file_end()) {
-                segment.with(stripe, |known| known.damage.insert(*shard, Damage::Unreadable));
-                self.note_unreadable(segment, stripe, *shard, &RackError::Missing);
+            let is_doubted = known.missing.contains(shard)
+                && (may_be_mended || (known.missing | down).len() > segment.shape().parity());
+            if length.is_none_or(|length| length < full_length) {
+                known.missing.insert(shard);
+                known.damage.insert(shard, Damage::Unreadable);
             } else if is_doubted || (has_changed && !is_sealed) {
-                let examined = self.examine(segment, stripe, NodeSet::single(*shard));
-                if examined.answered.is_empty() {
-                    return;
-                }
+                doubted.push(known.stripe);
             }
+        }
+        drop(state);
+        let is_answered =
+            |stripe| !self.examine(segment, stripe, NodeSet::single(shard)).answered.is_empty();
+        if !doubted.into_iter().all(is_answered) {
+            return false;
         }
         let mut state = segment.state.lock();
         if is_sealed {
-            state.sealed.insert(*shard)
+            state.sealed.insert(shard)
         } else {
-            state.sealed.remove(*shard)
+            state.sealed.remove(shard)
         }
         let surplus = length.unwrap_or(0).saturating_sub(full_length);
-        let is_kept = state.keeps_surplus && surplus > SEAL.len() as u64;
-        state.surplus[*shard] = if is_kept { surplus } else { 0 };
+        let is_kept = state.keeps_surplus && !is_sealed && surplus >= BLOCK_BYTES as u64;
+        state.surplus[shard] = if is_kept { surplus } else { 0 };
         // A stripe that landed meanwhile has not been looked for.
-        if state.stripes.len() == stripes.len() {
-            state.checked[*shard] = member.generation;
+        if state.stripes.len() == stripes {
+            state.checked[shard] = member.generation;
         } else if has_changed {
-            state.checked[*shard] = UNCHECKED;
+            state.checked[shard] = UNCHECKED;
         }
+        true
     }
 
     /// Finds out which of `shards` another mount has mended since they were last looked for.
@@ -132,55 +142,24 @@ impl Store {
         }
     }
 
-    /// Seals the shard files of a closed segment that are whole and not sealed yet.
-    pub fn seal(&self, segment: &Segment) {
-        let due = |roster: &Roster| -> Option<(NodeSet, u64)> {
-            let state = segment.state.lock();
-            let length = state.stripes.last().filter(|_| state.closed)?.stripe.file_end();
-            let is_known = |(shard, member): &(usize, &Member)| {
-                member.takes_changes()
-                    && state.checked[*shard] == member.generation
-                    && state.surplus[*shard] == 0
-            };
-            let known: NodeSet =
-                segment.members(roster).filter(is_known).map(|(shard, _)| shard).collect();
-            let shards = state
-                .stripes
-                .iter()
-                .fold(known - state.sealed, |shards, known| shards - known.missing);
-            (!shards.is_empty()).then_some((shards, length))
-        };
-        let Some(epoch) = self.pool.epoch().filter(|_| due(&self.pool.roster()).is_some()) else {
-            return;
-        };
-        let _alone = segment.gate.write();
-        // A file that was deleted, and begun again by a later write, has gaps.
-        self.pool.notice_losses();
-        let roster = self.pool.roster();
-        let Some((shards, length)) = due(&roster) else { return };
-        let trims = !segment.state.lock().keeps_surplus;
-        let sealing = Sealing { shard: segment.shard_name(), length, trims };
-        let members = segment.members(&roster).filter(|(shard, _)| shards.contains(*shard));
-        let calls =
-            members.map(|(_, member)| (member, member.rack.seal(member.at, epoch, sealing)));
-        for (shard, answer) in shards.iter().zip(self.pool.gather(calls.collect())) {
-            match answer {
-                Ok(()) => segment.state.lock().sealed.insert(shard),
-                Err(RackError::Missing) => segment.state.lock().checked[shard] = UNCHECKED,
-                Err(error) => self.pool.report_write(segment.nodes[shard], &error),
-            }
-        }
+    /// Whether some stripe is known to have wrong parity, no digests, or a column that has lost too
+    /// many chunks for good. What can still be read of it lacks redundancy until it is moved.
+    pub fn is_beyond_repair(&self, segment: &Segment) -> bool {
+        let state = segment.state.lock();
+        state.are_digests_lost
+            || state.stripes.iter().any(|known| {
+                !known.wrong_parity.is_empty()
+                    || known.most_lacking(NodeSet::default()) > segment.shape().parity()
+            })
     }
 
-    /// Whether some stripe is known to have wrong parity, or a column that has lost too many
-    /// chunks for good. What can still be read of it lacks redundancy until it is moved.
-    pub fn is_beyond_repair(&self, id: SegmentId) -> bool {
-        let Some(segment) = self.segments.lock().get(&id).cloned() else { return false };
-        let state = segment.state.lock();
-        state.stripes.iter().any(|known| {
-            !known.wrong_parity.is_empty()
-                || known.most_lacking(NodeSet::default()) > segment.shape().parity()
-        })
+    /// The segments for which that may hold, up to `limit` for each way of being damaged.
+    pub fn suspected_beyond_repair(&self, limit: usize) -> Vec<SegmentId> {
+        let mut suspects = self.views.marred();
+        for (gap, _) in self.census.gaps().iter().filter(|(gap, _)| gap.nodes.len() > gap.parity) {
+            suspects.extend(self.census.segments_with(gap).take(limit));
+        }
+        suspects
     }
 
     /// What is known of each stripe of a segment.
@@ -191,7 +170,6 @@ impl Store {
         let (gone, state) = (down - segment.slow(&roster), segment.state.lock());
         let stripes = state.stripes.iter().map(|known| {
             let (lacking, shape) = (known.unusable() | down, segment.shape());
-            let margin = shape.parity() as isize - known.most_lacking(down) as isize;
             let is_lost = |&shard: &usize| {
                 shard < shape.data_nodes() && known.most_lacking(gone) > shape.parity()
             };
@@ -203,8 +181,6 @@ impl Store {
                 lacking: lacking.iter().map(|shard| segment.nodes[shard]).collect(),
                 wrong_parity: known.wrong_parity,
                 mendable_bytes: (mendable.len() * known.stripe.payload_bytes()) as u64,
-                needed: shape.data_nodes(),
-                margin,
             }
         });
         stripes.collect()
@@ -214,7 +190,7 @@ impl Store {
 fn suspects_on<'a>(node: NodeId, batch: &[(&'a Segment, NodeSet)]) -> Vec<Suspect<'a>> {
     let suspect = |&(segment, stale): &(&'a Segment, NodeSet)| {
         let shard = stale.iter().find(|&shard| segment.nodes[shard] == node)?;
-        let stripes = segment.state.lock().stripes.iter().map(|known| known.stripe).collect();
+        let stripes = segment.state.lock().stripes.len();
         Some(Suspect { segment, shard, stripes })
     };
     batch.iter().filter_map(suspect).collect()

@@ -5,10 +5,13 @@
 
 use std::collections::BTreeSet;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Shape;
-use crate::rack::{BLOCK_BYTES, NodeId, Salt, SegmentId, ShardName, Stripe};
+use crate::rack::{BLOCK_BYTES, NodeId, Salt, SegmentId, ShardName, Stripe, crc32c};
+
+pub(super) const DIGEST_BYTES: usize = 4;
 
 /// A run of a segment's bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,20 +36,46 @@ pub(crate) struct Layout {
     pub shape: Shape,
     /// The node of each shard.
     pub nodes: Vec<NodeId>,
-    pub stripes: Vec<StripeLayout>,
     /// Whether it will get no more stripes, and no more extents that name it.
     pub closed: bool,
     pub salt: Salt,
     /// Whether someone other than its writer closed it. Its shards may then go on past its last
     /// stripe, with chunks that later metadata names.
     pub keeps_surplus: bool,
+    /// Of each stripe.
+    #[serde(with = "runs")]
+    pub widths: Vec<u32>,
+    pub digests: Digests,
 }
 
+/// The [`crate::rack::Contents::digest`] of every chunk, stripe after stripe, four bytes each.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct StripeLayout {
-    pub width: u32,
-    /// Each shard's [`crate::rack::Contents::digest`].
-    pub digests: Vec<u32>,
+pub(crate) enum Digests {
+    Listed(Bytes),
+    /// Their CRC32C. They would be nine tenths of the metadata, so once the seal of every shard
+    /// has them, they stay only there.
+    InSeals(u32),
+}
+
+/// Most stripes of a segment are full, so widths are stored as runs of (count, width).
+mod runs {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    /// Far more than any segment has.
+    const MAX_STRIPES: usize = 4096;
+
+    pub fn serialize<S: Serializer>(widths: &[u32], to: S) -> Result<S::Ok, S::Error> {
+        let runs = widths.chunk_by(|a, b| a == b).map(|run| (run.len() as u16, run[0]));
+        runs.collect::<Vec<_>>().serialize(to)
+    }
+
+    pub fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<u32>, D::Error> {
+        let runs = Vec::<(u16, u32)>::deserialize(from)?.into_iter();
+        let widths = runs.flat_map(|(count, width)| std::iter::repeat_n(width, count.into()));
+        let widths: Vec<_> = widths.take(MAX_STRIPES + 1).collect();
+        if widths.len() > MAX_STRIPES { Err(Error::custom("too many stripes")) } else { Ok(widths) }
+    }
 }
 
 impl Span {
@@ -66,8 +95,28 @@ impl Layout {
         let nodes = self.shape.nodes();
         self.nodes.len() == nodes
             && self.nodes.iter().collect::<BTreeSet<_>>().len() == nodes
-            && self.stripes.iter().all(|stripe| stripe.digests.len() == nodes)
+            && match &self.digests {
+                Digests::Listed(listed) => listed.len() == self.widths.len() * nodes * DIGEST_BYTES,
+                Digests::InSeals(_) => self.closed && self.salt != Salt::NONE,
+            }
             && self.geometry(SegmentId::from_bits(0)).all(|stripe| stripe.validate().is_ok())
+    }
+
+    /// Whether nothing is left to do for it: it is closed, and its digests are where they will stay.
+    /// Every read of a segment without a salt needs them, so those stay here.
+    pub fn is_settled(&self) -> bool {
+        let stay = self.salt == Salt::NONE || self.widths.is_empty();
+        self.closed && (stay || matches!(self.digests, Digests::InSeals(_)))
+    }
+
+    /// The same once every shard's seal is known to hold its digests.
+    pub fn settled(self) -> Self {
+        match &self.digests {
+            Digests::Listed(listed) if self.closed && !self.is_settled() => {
+                Self { digests: Digests::InSeals(crc32c(listed)), ..self }
+            }
+            _ => self,
+        }
     }
 
     pub fn shard_name(&self, segment: SegmentId) -> ShardName {
@@ -76,12 +125,12 @@ impl Layout {
 
     /// Each stripe's place in the shard files.
     pub(super) fn geometry(&self, segment: SegmentId) -> impl Iterator<Item = Stripe> {
-        self.stripes.iter().scan(None, move |last: &mut Option<Stripe>, stripe| {
+        self.widths.iter().scan(None, move |last: &mut Option<Stripe>, &width| {
             *last = Some(next_stripe(
                 self.shard_name(segment),
                 *last,
                 self.shape.rows(),
-                stripe.width as usize,
+                width as usize,
             ));
             *last
         })
@@ -89,7 +138,7 @@ impl Layout {
 
     /// How many bytes its stripes hold, dead or alive.
     pub fn data_bytes(&self) -> u64 {
-        let columns: u64 = self.stripes.iter().map(|stripe| u64::from(stripe.width)).sum();
+        let columns: u64 = self.widths.iter().copied().map(u64::from).sum();
         columns * (self.shape.rows() * self.shape.data_nodes()) as u64
     }
 

@@ -3,7 +3,6 @@
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -57,6 +56,9 @@ impl Store {
         else {
             return Ok(0);
         };
+        if !self.fetch_digests(segment) {
+            return Err(StoreError::NoDigests(segment.id));
+        }
         let (_turn, shared) = (self.mender.turn(stripe), segment.gate.read());
         if self.pool.is_shared() {
             self.look_again(segment, stripe, self.wanted(segment, stripe));
@@ -104,9 +106,8 @@ impl Store {
                 .code
                 .next_targets(wanted, unavailable)
                 .map_err(|_| lost(segment, stripe, unavailable))?;
-            let digests = segment
-                .with(stripe, |known| targets.iter().map(|shard| known.digests[shard]).collect());
-            let goal = Goal::WriteBack { epoch, digests: digests.unwrap_or_default() };
+            let digests = targets.iter().filter_map(|shard| segment.digest(stripe, shard));
+            let goal = Goal::WriteBack { epoch, digests: digests.collect() };
             match self.repair(
                 segment,
                 job(segment, &roster, stripe, targets, unavailable, 0..stripe.width, goal),
@@ -171,7 +172,9 @@ impl Store {
         }
         let chunk = self.decode_columns(piece, missing, 0..width, 0..stripe.payload_bytes())?;
         let digest = stripe.chunk(piece.shard).protect(self.pool.id, chunk.clone()).digest();
-        if piece.segment.digest(*stripe, piece.shard) != Some(digest) {
+        if self.fetch_digests(&piece.segment)
+            && piece.segment.digest(*stripe, piece.shard) != Some(digest)
+        {
             return Err(StoreError::Repair(stripe.segment, RackError::Corrupt));
         }
         self.mender.decoded.lock().put(key, chunk.clone());
@@ -244,7 +247,6 @@ impl Store {
                 // It was cut short or replaced, so its other chunks and its seal are in doubt too.
                 state.checked[shard] = UNCHECKED;
             }
-            self.faults.fetch_add(1, Relaxed);
         }
     }
 

@@ -3,6 +3,7 @@
 //! The store knows nothing of files. It hands out the [`Span`]s where bytes went, reports the
 //! [`Layout`]s for the metadata to keep, and is given them back through a [`Catalog`].
 
+mod census;
 mod damage;
 mod inspect;
 mod layout;
@@ -12,18 +13,20 @@ mod protection;
 mod reader;
 mod removal;
 mod salvage;
+mod seals;
 mod segment;
 mod verify;
+mod views;
 mod writer;
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
+pub(crate) use census::{Census, Gap};
 pub(crate) use inspect::StripeHealth;
+#[cfg(test)]
+pub(crate) use layout::Digests;
 pub(crate) use layout::{Layout, Span};
 pub(crate) use ledger::{Figures, Ledger};
 pub(crate) use segment::Segment;
@@ -54,6 +57,8 @@ pub(crate) enum StoreError {
     ReadOnly,
     #[error("segment {0} does not hold the bytes that the metadata places there")]
     Gone(SegmentId),
+    #[error("cannot repair segment {0} in place: no shard in reach has a sound seal")]
+    NoDigests(SegmentId),
     #[error("cannot repair segment {0}: {1}")]
     Repair(SegmentId, RackError),
     #[error("a bug has kept a stripe from being written; please report the message before this")]
@@ -73,20 +78,20 @@ pub(crate) trait Catalog {
 pub(crate) struct Store {
     pub pool: Arc<Pool>,
     pub ledger: Ledger,
-    /// Moves whenever a chunk is found to be missing or bad.
-    pub faults: AtomicU64,
-    segments: Mutex<HashMap<SegmentId, Arc<Segment>>>,
+    pub census: Arc<Census>,
+    views: views::Views,
     writer: writer::Writer,
     mender: mend::Mender,
 }
 
 impl Store {
     pub fn new(pool: Arc<Pool>) -> Arc<Self> {
+        let census = Arc::<Census>::default();
         Arc::new(Self {
             ledger: Ledger::new(pool.directory()),
             pool,
-            faults: AtomicU64::new(0),
-            segments: Mutex::default(),
+            views: views::Views::new(Arc::clone(&census)),
+            census,
             writer: writer::Writer::default(),
             mender: mend::Mender::default(),
         })
@@ -94,16 +99,6 @@ impl Store {
 
     /// The store's view of a segment, brought up to `layout` if that is ahead of it.
     pub fn adopt(&self, id: SegmentId, layout: &Layout) -> Arc<Segment> {
-        let new =
-            || Arc::new(Segment::new(layout.shard_name(id), &layout.shape, layout.nodes.clone()));
-        let segment = Arc::clone(self.segments.lock().entry(id).or_insert_with(new));
-        segment.catch_up(layout);
-        segment
-    }
-
-    /// Drops the views of other mounts' segments that are not `listed`.
-    pub fn forget_all_but(&self, listed: &HashSet<SegmentId>) {
-        let own = self.pool.epoch();
-        self.segments.lock().retain(|id, _| Some(id.epoch) == own || listed.contains(id));
+        self.views.adopt(id, layout, &self.pool.roster())
     }
 }

@@ -12,13 +12,12 @@ impl Store {
             let unwritten = state.stripes.iter().map(|known| known.unwritten.len()).min();
             segment.shape().parity().saturating_sub(unwritten.unwrap_or(0))
         };
-        let segment = self.segments.lock().get(&id).cloned();
-        segment.map_or(self.pool.shape.parity(), |segment| of(&segment))
+        self.views.get(id).map_or(self.pool.shape.parity(), |segment| of(&segment))
     }
 
     /// What all of a span is sure to be able to lose. Bytes that no stripe holds yet can lose nothing.
     pub fn protection_at_worst(&self, span: Span) -> usize {
-        let Some(segment) = self.segments.lock().get(&span.segment).cloned() else { return 0 };
+        let Some(segment) = self.views.get(span.segment) else { return 0 };
         self.check(std::slice::from_ref(&segment), false);
         let roster = self.pool.roster();
         let doubted = segment.down(&roster) | segment.unchecked(&roster);

@@ -71,7 +71,7 @@ impl Store {
     }
 
     fn known_piece(&self, span: Span) -> Option<Piece> {
-        self.segments.lock().get(&span.segment).and_then(|segment| first_piece(segment, span))
+        first_piece(&self.views.get(span.segment)?, span)
     }
 
     /// Finds the first part of a span. Bytes only ever move from memory or a tail into a stripe,

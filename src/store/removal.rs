@@ -1,9 +1,8 @@
 //! Listing and deleting shard files. What may be deleted is for the metadata to say.
 
-use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Store;
+use super::{Layout, Store};
 use crate::rack::{NodeId, SegmentId, ShardName};
 
 /// One call has one deadline, and deleting a large file can take a good part of a second.
@@ -12,13 +11,7 @@ const REMOVALS_PER_CALL: usize = 8;
 impl Store {
     /// Drops the views of segments that the metadata has dropped, and stops all repairs of them.
     pub fn retire(&self, shards: impl Iterator<Item = ShardName>) {
-        let take = |shard: ShardName| match self.segments.lock().entry(shard.segment) {
-            // Another history's segment can have the id of a live one.
-            Entry::Occupied(known) if known.get().shard_name() == shard => Some(known.remove()),
-            _ => None,
-        };
-        let known: Vec<_> = shards.filter_map(take).collect();
-        known.iter().for_each(|segment| segment.retire());
+        shards.filter_map(|shard| self.views.take(shard)).for_each(|segment| segment.retire());
     }
 
     /// Deletes shards from each of these nodes that can be reached. Returns those that have done it.
@@ -45,10 +38,18 @@ impl Store {
     /// Every shard on a node in reach that this store is not writing, and whether that was all nodes.
     pub fn list(&self) -> (BTreeSet<ShardName>, bool) {
         let roster = self.pool.roster();
-        let calls = roster.readable().map(|member| (member, member.rack.list(member.at)));
-        let lists: Vec<_> = self.pool.gather(calls.collect()).into_iter().flatten().collect();
-        let is_complete = lists.len() == roster.members.len();
-        let mut shards: BTreeSet<_> = lists.into_iter().flatten().collect();
+        let (mut shards, mut answers) = (BTreeSet::new(), 0);
+        // One at a time, since the lists are long and mostly the same.
+        for member in roster.readable() {
+            match member.rack.list(member.at).wait() {
+                Ok(listed) => {
+                    shards.extend(listed);
+                    answers += 1;
+                }
+                Err(error) => self.pool.report_read(member.id(), &error),
+            }
+        }
+        let is_complete = answers == roster.members.len();
         shards.retain(|&shard| !self.is_writing_to(shard));
         (shards, is_complete)
     }
@@ -67,9 +68,13 @@ impl Store {
         totals
     }
 
-    /// The bytes by which a segment's shards were last seen to go on past its layout.
-    pub fn surplus(&self, id: SegmentId) -> u64 {
-        let segment = self.segments.lock().get(&id).cloned();
-        segment.map_or(0, |segment| segment.state.lock().surplus.iter().sum())
+    /// The bytes by which the shards of a segment that a crash left open go on past its layout.
+    pub fn surplus(&self, id: SegmentId, layout: &Layout) -> u64 {
+        if !layout.keeps_surplus {
+            return 0;
+        }
+        let segment = [self.adopt(id, layout)];
+        self.check(&segment, true);
+        segment[0].state.lock().surplus.iter().sum()
     }
 }

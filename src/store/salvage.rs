@@ -90,7 +90,8 @@ impl<'a> Salvage<'a> {
             figures.traffic.inter_rack_bytes += 2 * sent_bytes as u64;
             figures.traffic.disk_read_bytes += stripe.payload_bytes() as u64;
         }
-        let patch = Patch { chunk: stripe.chunk(shard), digest: known.digests[shard], parts };
+        let digest = *known.digests.get(shard).ok_or(StoreError::NoDigests(self.segment.id))?;
+        let patch = Patch { chunk: stripe.chunk(shard), digest, parts };
         let roster = self.store.pool.roster();
         let member = roster.get(node).ok_or(StoreError::Gone(self.segment.id))?;
         if let Err(error) = member.rack.patch(member.at, epoch, patch).wait() {

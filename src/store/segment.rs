@@ -1,15 +1,20 @@
 //! A segment as the store knows it: its durable stripes, and which of their chunks are missing.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
+use super::census::{Census, Gap};
 use super::damage::Damage;
-use super::layout::{Layout, StripeLayout, Transform};
+use super::layout::{DIGEST_BYTES, Digests, Layout, Transform};
 use crate::code::{Code, NodeSet, Shape};
 use crate::pool::{Member, NodeState, Roster};
-use crate::rack::{Chunk, FORMAT_VERSION, NodeId, Salt, SegmentId, ShardName, Stripe};
+use crate::rack::{Chunk, FORMAT_VERSION, NodeId, SEAL, Salt, SegmentId, ShardName, Stripe};
 
 pub(crate) struct Segment {
     pub id: SegmentId,
@@ -21,12 +26,18 @@ pub(crate) struct Segment {
     /// no repair lands between its look and its conclusion.
     pub(super) gate: RwLock<()>,
     pub(super) state: Mutex<State>,
+    census: Arc<Census>,
+    is_marred: AtomicBool,
 }
 
 pub(super) struct State {
     pub stripes: Vec<StripeState>,
     pub closed: bool,
     pub sealed: NodeSet,
+    /// The CRC32C of the digests, while they are yet to be fetched from a seal.
+    pub digests_to_fetch: Option<u32>,
+    /// Whether every node has been asked for them in vain.
+    pub are_digests_lost: bool,
     /// As in its [`Layout`].
     pub keeps_surplus: bool,
     /// For each shard, how far its file goes on past the last stripe, where that is to be kept.
@@ -40,6 +51,7 @@ pub(super) struct StripeState {
     pub stripe: Stripe,
     /// The offset in the segment of its first byte.
     pub start: u64,
+    /// Empty until they have been fetched.
     pub digests: Vec<u32>,
     /// The chunks that are absent or bad. Those of nodes that are down may well be fine.
     pub missing: NodeSet,
@@ -57,11 +69,18 @@ pub(super) struct StripeState {
 pub(super) const UNCHECKED: u64 = 0;
 
 impl Segment {
-    pub(super) fn new(name: ShardName, shape: &Shape, nodes: Vec<NodeId>) -> Self {
+    pub(super) fn new(
+        name: ShardName,
+        shape: &Shape,
+        nodes: Vec<NodeId>,
+        census: Arc<Census>,
+    ) -> Self {
         let state = State {
             stripes: Vec::new(),
             closed: false,
             sealed: NodeSet::default(),
+            digests_to_fetch: None,
+            are_digests_lost: false,
             keeps_surplus: false,
             surplus: vec![0; nodes.len()],
             checked: vec![UNCHECKED; nodes.len()],
@@ -73,6 +92,8 @@ impl Segment {
             nodes,
             gate: RwLock::default(),
             state: Mutex::new(state),
+            census,
+            is_marred: AtomicBool::new(false),
         }
     }
 
@@ -96,7 +117,7 @@ impl Segment {
     }
 
     pub(super) fn digest(&self, stripe: Stripe, shard: usize) -> Option<u32> {
-        self.with(stripe, |known| known.digests[shard])
+        self.with(stripe, |known| known.digests.get(shard).copied())?
     }
 
     /// A chunk as it is to be read.
@@ -106,32 +127,89 @@ impl Segment {
 
     pub(super) fn layout(&self) -> Layout {
         let state = self.state.lock();
-        let stripe = |known: &StripeState| StripeLayout {
-            width: known.stripe.width as u32,
-            digests: known.digests.clone(),
-        };
         Layout {
             version: FORMAT_VERSION as u8,
             transform: Transform::Plain,
             shape: self.shape().clone(),
             nodes: self.nodes.clone(),
-            stripes: state.stripes.iter().map(stripe).collect(),
             closed: state.closed,
             salt: self.salt,
             keeps_surplus: state.keeps_surplus,
+            widths: state.stripes.iter().map(|known| known.stripe.width as u32).collect(),
+            digests: Digests::Listed(state.listed_digests()),
         }
     }
 
     pub(super) fn catch_up(&self, layout: &Layout) {
         let mut state = self.state.lock();
         let known = state.stripes.len();
-        for (stripe, recorded) in layout.geometry(self.id).zip(&layout.stripes).skip(known) {
-            self.push(&mut state, stripe, recorded.digests.clone(), NodeSet::default());
+        for stripe in layout.geometry(self.id).skip(known) {
+            self.push(&mut state, stripe, Vec::new(), NodeSet::default());
+        }
+        match &layout.digests {
+            _ if state.stripes.len() == known => {}
+            Digests::Listed(listed) => state.set_digests(listed),
+            Digests::InSeals(checksum) => state.digests_to_fetch = Some(*checksum),
         }
         if layout.closed && (!state.closed || state.keeps_surplus != layout.keeps_surplus) {
             (state.closed, state.keeps_surplus) = (true, layout.keeps_surplus);
             state.checked.fill(UNCHECKED);
         }
+    }
+
+    /// Gives a new view what the census knows. That does not say which of its chunks a node
+    /// lacks, so all count as missing until they have been checked.
+    pub(super) fn recall(&self, layout: &Layout, roster: &Roster) {
+        let (lacking, mut state) = (self.census.lacking(self.id), self.state.lock());
+        for (shard, member) in self.members(roster) {
+            if lacking.contains(&member.id()) {
+                state.stripes.iter_mut().for_each(|known| known.missing.insert(shard));
+            } else if layout.is_settled() && self.census.has_swept(member, self.id) {
+                state.checked[shard] = member.generation;
+                state.sealed.insert(shard);
+            }
+        }
+    }
+
+    /// Tells the census what it lacks. Whoever changes that other than by [`Self::with`] calls this.
+    pub(super) fn report(&self, state: &State) {
+        let mut lacking: Vec<(NodeSet, u64)> = Vec::new();
+        for known in state.stripes.iter().filter(|known| !known.unusable().is_empty()) {
+            let (shards, bytes) = (known.unusable(), known.stripe.payload_bytes() as u64);
+            match lacking.iter_mut().find(|(same, _)| *same == shards) {
+                Some((_, total)) => *total += bytes,
+                None => lacking.push((shards, bytes)),
+            }
+        }
+        let (data_nodes, parity) = (self.shape().data_nodes(), self.shape().parity());
+        let gap = |(shards, bytes): (NodeSet, u64)| {
+            let mut nodes: Vec<_> = shards.iter().map(|shard| self.nodes[shard]).collect();
+            nodes.sort_unstable();
+            (Gap { nodes, data_nodes, parity }, bytes)
+        };
+        self.census.set(self.id, lacking.into_iter().map(gap).collect());
+    }
+
+    /// Whether it has a fault that no look at its files' lengths would find again, and that no
+    /// repair can put right.
+    pub(super) fn is_marred(&self) -> bool {
+        self.is_marred.load(Relaxed)
+    }
+
+    pub(super) fn set_marred(&self) {
+        self.is_marred.store(true, Relaxed);
+    }
+
+    /// Where in each shard file the digests of its seal are. Format 1's seals have none.
+    pub(super) fn place_of_digests(&self, state: &State) -> Range<u64> {
+        let start = state.stripes.last().map_or(0, |last| last.stripe.file_end());
+        let chunks =
+            if self.salt == Salt::NONE { 0 } else { state.stripes.len() * self.nodes.len() };
+        start..start + (chunks * DIGEST_BYTES) as u64
+    }
+
+    pub(super) fn sealed_length(&self, state: &State) -> u64 {
+        self.place_of_digests(state).end + SEAL.len() as u64
     }
 
     pub(super) fn push(
@@ -171,6 +249,7 @@ impl Segment {
     pub(super) fn retire(&self) {
         let _alone = self.gate.write();
         self.state.lock().stripes.clear();
+        self.census.forget(self.id);
     }
 
     /// Looks at or changes what is known of a stripe, unless the segment has been retired.
@@ -179,7 +258,13 @@ impl Segment {
         stripe: Stripe,
         visit: impl FnOnce(&mut StripeState) -> T,
     ) -> Option<T> {
-        self.state.lock().stripes.get_mut(stripe.index as usize).map(visit)
+        let mut state = self.state.lock();
+        let known = state.stripes.get_mut(stripe.index as usize)?;
+        let (before, result) = (known.unusable(), visit(known));
+        if known.unusable() != before {
+            self.report(&state);
+        }
+        Some(result)
     }
 
     pub(super) fn missing(&self, stripe: Stripe) -> NodeSet {
@@ -219,6 +304,21 @@ impl Segment {
         roster: &'a Roster,
     ) -> impl Iterator<Item = (usize, &'a Member)> {
         self.nodes.iter().enumerate().filter_map(|(shard, &node)| Some((shard, roster.get(node)?)))
+    }
+}
+
+impl State {
+    pub fn listed_digests(&self) -> Bytes {
+        let digests = self.stripes.iter().flat_map(|known| &known.digests);
+        digests.flat_map(|digest| digest.to_le_bytes()).collect()
+    }
+
+    pub fn set_digests(&mut self, listed: &[u8]) {
+        let lists = listed.as_chunks().0.chunks(self.checked.len());
+        for (known, list) in self.stripes.iter_mut().zip(lists) {
+            known.digests = list.iter().copied().map(u32::from_le_bytes).collect();
+        }
+        (self.digests_to_fetch, self.are_digests_lost) = (None, false);
     }
 }
 

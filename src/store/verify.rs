@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::damage::Damage;
 use super::{Segment, Store};
 use crate::code::NodeSet;
+use crate::pool::Member;
 use crate::rack::{NodeId, RackError, Stripe, Verdict};
 
 /// What a reading of a whole stripe found. Bytes are those of whole chunks.
@@ -55,14 +56,20 @@ impl Store {
     pub fn distrust(&self, segment: &Segment, stripe_index: u32, shards: NodeSet) {
         let shape = segment.shape();
         let parity = NodeSet::all(shape.nodes()) - NodeSet::all(shape.data_nodes());
-        if let Some(known) = segment.state.lock().stripes.get_mut(stripe_index as usize) {
-            known.wrong_parity |= shards & parity;
+        if !(shards & parity).is_empty() {
+            segment.set_marred();
         }
+        let stripe = segment.state.lock().stripes.get(stripe_index as usize).map(|one| one.stripe);
+        stripe
+            .and_then(|stripe| segment.with(stripe, |known| known.wrong_parity |= shards & parity));
     }
 
     /// Has these chunks' nodes check them, and notes what they find. The caller keeps repairs of
     /// the stripe away.
     pub(super) fn examine(&self, segment: &Segment, stripe: Stripe, shards: NodeSet) -> Examined {
+        if !self.fetch_digests(segment) {
+            return self.examine_without_digests(segment, stripe, shards);
+        }
         let (roster, mut examined) = (self.pool.roster(), Examined::default());
         let (shards, calls): (Vec<_>, _) = (segment.members(&roster))
             .filter(|(shard, member)| shards.contains(*shard) && member.is_readable())
@@ -97,6 +104,29 @@ impl Store {
             };
             segment.with(stripe, |known| known.damage.insert(shard, damage));
             self.note_unreadable(segment, stripe, shard, &error);
+        }
+        examined
+    }
+
+    /// With no seal in reach, the checksums are all that there is to go by.
+    fn examine_without_digests(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        shards: NodeSet,
+    ) -> Examined {
+        let (roster, mut examined) = (self.pool.roster(), Examined::default());
+        let is_asked =
+            |(shard, one): &(usize, &Member)| shards.contains(*shard) && one.is_readable();
+        for (shard, member) in segment.members(&roster).filter(is_asked) {
+            let verified = member.rack.verify(member.at, stripe.chunk(shard)).wait();
+            match &verified {
+                Ok(()) => drop(segment.with(stripe, |one| one.set_present(NodeSet::single(shard)))),
+                Err(error) => self.note_unreadable(segment, stripe, shard, error),
+            }
+            if !verified.is_err_and(|error| error.is_silence()) {
+                examined.answered.insert(shard);
+            }
         }
         examined
     }

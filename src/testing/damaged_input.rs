@@ -125,7 +125,7 @@ fn a_segment_that_is_listed_twice_is_refused() {
         Ok(())
     });
     forged.unwrap();
-    assert!(fs.for_each_segment_batch(|_| Ok(())).is_err());
+    assert!(fs.meta.read(|map| map.segments(None, usize::MAX)).is_err());
 }
 
 /// Runs the calling test again in a process of its own, which the kernel ends if it takes much

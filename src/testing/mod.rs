@@ -5,6 +5,7 @@ mod chance;
 mod contents;
 mod damaged_input;
 mod disk;
+mod large;
 mod model;
 mod operation;
 #[path = "../../tests/mounts/support/postgres.rs"]

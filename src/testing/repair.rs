@@ -28,7 +28,8 @@ fn repair_in_isolation(target: usize) {
     let known = fs.meta.read(|map| map.segments(None, 1)).unwrap().remove(0);
     let stripe = fs.store.health(&fs.store.adopt(known.id, &known.layout))[0].stripe;
     let (roster, targets) = (fs.pool.roster(), NodeSet::single(target));
-    let digests = vec![known.layout.stripes[0].digests[target]];
+    let crate::store::Digests::Listed(listed) = &known.layout.digests else { panic!("settled") };
+    let digests = vec![u32::from_le_bytes(listed.as_chunks().0[target])];
     let job = Arc::new(RepairJob {
         shape: rig.shape.clone(),
         stripe,
@@ -121,6 +122,7 @@ impl Rack for OnlySums {
         examine(Address, Chunk, u32) -> Pending<Verdict>;
         patch(Address, Epoch, Patch) -> Pending<()>;
         seal(Address, Epoch, Sealing) -> Pending<()>;
+        read_seal(Address, ShardName, std::ops::Range<u64>) -> Pending<Bytes>;
         lengths(Address, Vec<ShardName>) -> Pending<Vec<Option<u64>>>;
         list(Address) -> Pending<Vec<ShardName>>;
         remove(Address, Epoch, Vec<ShardName>) -> Pending<()>;

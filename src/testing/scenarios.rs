@@ -79,7 +79,7 @@ fn heal_takes_the_most_endangered_stripes_first_and_resumes() {
     let margins = || -> Vec<isize> {
         let segments = fs.meta.read(|map| map.segments(None, 100)).unwrap();
         let segments = segments.iter().map(|known| fs.store.adopt(known.id, &known.layout));
-        segments.map(|segment| fs.store.health(&segment)[0].margin).collect()
+        segments.map(|segment| 4 - fs.store.health(&segment)[0].lacking.len() as isize).collect()
     };
     assert_eq!(margins(), [3, 2, 1].repeat(8));
 

@@ -121,10 +121,11 @@ fn mounts_that_race_keep_the_tree_and_every_byte_whole() {
                     one.meta.commit(Flush::Segment).unwrap();
                     let segments = one.meta.read(|map| map.segments(None, 100)).unwrap();
                     for segment in segments {
-                        let mut compaction = crate::fs::Compaction::new(segment.id);
-                        while compaction.step(&one).unwrap().is_some() {}
+                        let mut compaction =
+                            crate::space::Compaction::new(segment.id, segment.live_bytes);
+                        while one.space.compactor.step(&mut compaction).unwrap().is_some() {}
                     }
-                    one.drop_dead_segments().unwrap();
+                    one.space.drop_dead_segments(crate::space::Urgency::Busy).unwrap();
                 }
             });
             while !compactor.is_finished() {
@@ -132,7 +133,7 @@ fn mounts_that_race_keep_the_tree_and_every_byte_whole() {
             }
         });
     });
-    assert!(one.counters.compacted_bytes.load(SeqCst) >= 20 * 200_000);
+    assert!(one.space.compactor.moved_bytes() >= 20 * 200_000);
     assert_clean(&two);
 }
 
@@ -146,7 +147,9 @@ fn upkeep_spares_what_another_mount_has_open_or_unpublished() {
     let [files_of_one, files_of_two] = [&one, &two].map(|fs| fs.open_files().unwrap());
     files_of_two.open(file, false).unwrap();
     two.write(file, 0, &bytes, false).unwrap();
-    let upkeep = |fs: &Fs| compact(fs, || false).and_then(|()| fs.collect_leftovers()).unwrap();
+    let upkeep = |fs: &Fs| {
+        compact(fs, || false).and_then(|()| Ok(fs.space.collector.collect_leftovers()?)).unwrap()
+    };
 
     // First its shards are unknown to the metadata, then no extent names them, then no name.
     upkeep(&one);

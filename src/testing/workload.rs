@@ -4,8 +4,9 @@ use fastrand::Rng;
 
 use super::model::Model;
 use super::operation::{Answer, Operation};
-use crate::fs::{Compaction, Fs, FsError, FsResult, Urgency};
+use crate::fs::{Fs, FsError, FsResult};
 use crate::meta::Ino;
+use crate::space::{Compaction, Urgency};
 
 pub struct Workload {
     pub model: Model,
@@ -46,14 +47,16 @@ impl Workload {
 
 /// Reclaims all that is worth it, and moves the segments that `also` picks whether or not it is.
 pub fn compact(fs: &Fs, mut also: impl FnMut() -> bool) -> FsResult<()> {
-    let mut chosen: Vec<_> = fs.survey_waste(Urgency::Full)?.iter().map(|&(id, _)| id).collect();
-    fs.for_each_segment_batch(|batch| {
-        chosen.extend(batch.iter().filter(|one| one.layout.closed && also()).map(|one| one.id));
-        Ok(())
+    fs.purge_orphans()?;
+    fs.space.drop_dead_segments(Urgency::Full)?;
+    let mut chosen = fs.space.choose(Urgency::Full, &|_| false)?;
+    fs.meta.walk_segments(None, |page| -> FsResult<_> {
+        let picked = page.iter().filter(|one| one.layout.closed && also());
+        chosen.extend(picked.map(|one| Compaction::new(one.id, one.live_bytes)));
+        Ok(true)
     })?;
-    for id in chosen {
-        let mut compaction = Compaction::new(id);
-        while compaction.step(fs)?.is_some() {}
+    for mut compaction in chosen {
+        while fs.space.compactor.step(&mut compaction)?.is_some() {}
     }
-    fs.drop_dead_segments()
+    Ok(fs.space.drop_dead_segments(Urgency::Busy)?)
 }

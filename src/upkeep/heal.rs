@@ -1,28 +1,29 @@
 //! Rebuilds missing shards, those of the most endangered stripes first.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Job, Pace, parity};
-use crate::fs::{Duty, Fs, FsResult};
-use crate::meta::SegmentUse;
-use crate::pool::Member;
-use crate::store::{Flush, Segment, StripeHealth};
+use super::inspect::Inspection;
+use super::{Job, Pace};
+use crate::fs::{Fs, FsResult};
+use crate::meta::Duty;
+use crate::pool::{Member, NodeState, Roster};
+use crate::rack::SegmentId;
+use crate::store::{Flush, Gap, Segment, StripeHealth};
 
-/// Catches what no event announces, such as a truncated shard.
-const FULL_CHECK_INTERVAL: Duration = Duration::from_mins(10);
-/// No event says that another mount has closed a segment, or died with one open.
-const SHARED_CHECK_INTERVAL: Duration = Duration::from_secs(15);
-
-/// For every so many segments that a survey has visited, a stripe is rebuilt before the next.
-const SEGMENTS_PER_OWED_STRIPE: usize = 8;
+/// For repairs that have failed, and for unclaimed shards whose time has come.
+const RETRY_INTERVAL: Duration = Duration::from_mins(10);
+/// How many stripes are taken on at a time.
+const BATCH_STRIPES: usize = 64;
 
 /// Changes whenever what a node holds, or what can be done with it, does.
 type Signature = Vec<([bool; 3], u64)>;
+
+type Selection<'a> = &'a dyn Fn(SegmentId) -> FsResult<bool>;
 
 fn signature(fs: &Fs) -> Signature {
     let sign = |one: &Member| {
@@ -31,92 +32,113 @@ fn signature(fs: &Fs) -> Signature {
     fs.pool.roster().members.iter().map(sign).collect()
 }
 
-/// Visits every segment that is in use, once the store knows which of its chunks exist.
-/// With `all`, it looks at every shard file, not only at those of nodes that have changed.
-pub(super) fn survey(
-    fs: &Fs,
-    all: bool,
-    visit: impl FnMut(&SegmentUse, &Arc<Segment>) -> FsResult<()>,
-) -> FsResult<()> {
-    survey_among(fs, all, &|_| true, visit)
-}
-
-type Selection<'a> = &'a dyn Fn(&SegmentUse) -> bool;
-
-fn survey_among(
-    fs: &Fs,
-    all: bool,
-    among: Selection<'_>,
-    mut visit: impl FnMut(&SegmentUse, &Arc<Segment>) -> FsResult<()>,
-) -> FsResult<()> {
-    let wrong_parity = fs.meta.read(parity::noted)?;
-    fs.for_each_segment_batch(|batch| {
-        let in_use =
-            |known: &&SegmentUse| (known.live_bytes > 0 || !known.layout.closed) && among(known);
-        let in_use: Vec<_> = batch.iter().filter(in_use).collect();
-        let segments: Vec<_> =
-            in_use.iter().map(|known| fs.store.adopt(known.id, &known.layout)).collect();
-        for segment in &segments {
-            let stripes = wrong_parity.get(&segment.id).into_iter().flatten();
-            stripes.for_each(|(&stripe, &shards)| fs.store.distrust(segment, stripe, shards));
-        }
-        fs.store.check(&segments, all);
-        in_use.iter().zip(&segments).try_for_each(|(known, segment)| visit(known, segment))
-    })
-}
-
-/// Rebuilds everything that is known to be missing and has a node to go to.
+/// Looks at every shard file, and rebuilds everything that is missing and has a node to go to.
 pub(crate) fn heal(fs: &Fs, pace: &Pace) -> FsResult<()> {
     fs.pool.refill_now();
     fs.meta.review_stamps()?;
     fs.meta.look_at_copies();
     // Without a quorum there is no commit, but the status that follows says so better.
     if fs.meta.commit(Flush::Stripe).is_ok() {
-        fs.collect_leftovers()?;
+        fs.space.collector.collect_leftovers()?;
     }
+    fs.store.census.start_again();
     // A node that keeps going and returning must not keep us here for ever.
     for _ in 0..10 {
-        if rebuild(fs, pace, true, &|_| true)? {
+        if rebuild(fs, pace, &|_| Ok(true))? {
             break;
         }
     }
     fs.store.ledger.end_all();
+    let mut settled = None;
+    while let Ok(Some(last)) = Inspection::of(fs).settle(settled) {
+        settled = Some(last);
+    }
     Ok(())
 }
 
-/// Returns false if a node changed meanwhile, which may have changed what is most urgent.
-fn rebuild(fs: &Fs, pace: &Pace, check_all: bool, among: Selection<'_>) -> FsResult<bool> {
-    let planned_for = signature(fs);
-    let mut due: Vec<(Arc<Segment>, StripeHealth)> = Vec::new();
-    let (mut surveyed, mut needs_every_node) = (0, false);
-    survey_among(fs, check_all, among, |_, segment| {
-        fs.store.seal(segment);
-        surveyed += 1;
-        for health in fs.store.health(segment) {
-            needs_every_node |= health.margin < 0 && health.lost.is_empty();
-            if health.mendable_bytes > 0 {
-                due.push((Arc::clone(segment), health));
-            }
+/// Sweeps and rebuilds by turns, so that neither waits for the other to finish. Returns false if a
+/// node changed meanwhile, which may have changed what is most urgent.
+fn rebuild(fs: &Fs, pace: &Pace, among: Selection<'_>) -> FsResult<bool> {
+    let (planned_for, inspection) = (signature(fs), Inspection::of(fs));
+    let mut reached = BTreeMap::new();
+    pace.begin(0);
+    while !pace.is_stopped() {
+        let is_sweeping = inspection.step()?;
+        let (roster, gaps) = (fs.pool.roster(), fs.store.census.gaps());
+        if gaps.iter().any(|(gap, _)| needs_slow_nodes(gap, &roster)) {
+            fs.pool.recall();
         }
-        Ok(())
-    })?;
-    if needs_every_node {
-        fs.pool.recall();
+        pace.set_left(gaps.iter().map(|(gap, bytes)| bytes * takers(gap, &roster)).sum());
+        let due = most_urgent(fs, gaps, &mut reached, among)?;
+        if due.is_some() {
+            // The sweep may have met an `rm -rf` in its stride, and a repair would be deleted too.
+            fs.pool.look();
+        }
+        match due {
+            _ if signature(fs) != planned_for => return Ok(false),
+            Some(due) => repair(fs, pace, due, &planned_for),
+            None if is_sweeping => {}
+            None => break,
+        }
     }
-    if !due.is_empty() {
-        // The survey may have met an `rm -rf` in its stride, and a repair would be deleted too.
-        fs.pool.look();
-    }
-    due.sort_by_key(|(_, health)| health.margin);
-    pace.begin(due.iter().map(|(_, health)| health.mendable_bytes).sum());
+    Ok(true)
+}
 
-    let due = Mutex::new(due.into_iter().enumerate());
-    // A node that flaps must not keep the job surveying.
-    let is_owed = |place| place < surveyed / SEGMENTS_PER_OWED_STRIPE && fs.pool.is_settled();
-    let next =
-        || due.lock().next().filter(|(place, _)| signature(fs) == planned_for || is_owed(*place));
+/// How many of a gap's nodes could be given their chunks.
+fn takers(gap: &Gap, roster: &Roster) -> u64 {
+    gap.nodes.iter().filter(|&&node| roster.get(node).is_some_and(Member::takes_shards)).count()
+        as u64
+}
+
+fn needs_slow_nodes(gap: &Gap, roster: &Roster) -> bool {
+    let is_gone = |one: &Member| !one.is_readable() && one.state != NodeState::Slow;
+    gap.with(roster, |one| !one.is_readable()).len() > gap.parity
+        && gap.with(roster, is_gone).len() <= gap.parity
+}
+
+type Due = Vec<(Arc<Segment>, StripeHealth)>;
+
+/// The next stripes of the worst gap that has segments after those it has `reached`, if any has.
+fn most_urgent(
+    fs: &Fs,
+    gaps: Vec<(Gap, u64)>,
+    reached: &mut BTreeMap<Gap, SegmentId>,
+    among: Selection<'_>,
+) -> FsResult<Option<Due>> {
+    let (census, roster) = (&fs.store.census, fs.pool.roster());
+    let lacking = |gap: &Gap| gap.with(&roster, |one| !one.is_readable()).len();
+    let is_open = |gap: &Gap| {
+        takers(gap, &roster) > 0 && census.next_with(gap, reached.get(gap).copied()).is_some()
+    };
+    let gaps = gaps.into_iter().map(|(gap, _)| gap).filter(is_open);
+    let Some(gap) = gaps.min_by_key(|gap| gap.parity as isize - lacking(gap) as isize) else {
+        return Ok(None);
+    };
+    let (mut due, least_lacking) = (Vec::new(), lacking(&gap));
+    for _ in 0..BATCH_STRIPES {
+        let Some(id) = census.next_with(&gap, reached.get(&gap).copied()) else { break };
+        reached.insert(gap.clone(), id);
+        let Some(segment) =
+            among(id)?.then(|| Inspection::of(fs).view(id, false)).transpose()?.flatten()
+        else {
+            continue;
+        };
+        let is_due =
+            |one: &StripeHealth| one.mendable_bytes > 0 && one.lacking.len() >= least_lacking;
+        let stripes = fs.store.health(&segment).into_iter().filter(is_due);
+        due.extend(stripes.map(|health| (Arc::clone(&segment), health)));
+        if due.len() >= BATCH_STRIPES {
+            break;
+        }
+    }
+    Ok(Some(due))
+}
+
+fn repair(fs: &Fs, pace: &Pace, due: Due, planned_for: &Signature) {
+    let due = Mutex::new(due.into_iter());
+    let next = || due.lock().next().filter(|_| signature(fs) == *planned_for);
     let work = || {
-        while let Some((_, (segment, health))) = next() {
+        while let Some((segment, health)) = next() {
             if let Err(error) = fs.store.mend(&segment, health.stripe) {
                 log::warn!("{error}");
             }
@@ -127,27 +149,22 @@ fn rebuild(fs: &Fs, pace: &Pace, check_all: bool, among: Selection<'_>) -> FsRes
     };
     // Several at once, so that one stripe's reads overlap another's sync.
     thread::scope(|scope| (0..pace.width()).for_each(|_| drop(scope.spawn(work))));
-    Ok(signature(fs) == planned_for)
 }
 
 pub(super) struct Healer {
     /// Without it, reads do the rebuilding, and this job only keeps the nodes in order.
     rebuilds: bool,
-    /// The nodes, the store's count of faults, and whether this mount healed for all, as they
+    /// The nodes, the census's count of changes, and whether this mount healed for all, as they
     /// were before the last round.
     seen: Option<(Signature, u64, bool)>,
-    last_full_check: Instant,
-    next_shared_check: Instant,
+    /// The generation of each node when their shards were last listed.
+    listed: Vec<u64>,
+    retried: Instant,
 }
 
 impl Healer {
     pub fn new(rebuilds: bool) -> Self {
-        Self {
-            rebuilds,
-            seen: None,
-            last_full_check: Instant::now(),
-            next_shared_check: Instant::now(),
-        }
+        Self { rebuilds, seen: None, listed: Vec::new(), retried: Instant::now() }
     }
 }
 
@@ -162,39 +179,33 @@ impl Job for Healer {
 
     fn round(&mut self, fs: &Fs, pace: &Pace) -> FsResult<()> {
         // A mount that does not rebuild must not take the duty from one that would.
-        let leads = !fs.is_shared() || (self.rebuilds && fs.has_duty(Duty::Heal)?);
-        // Only its writer knows which chunks an open segment lacks.
-        let is_ours = |known: &SegmentUse| match known.layout.closed {
-            true => leads,
-            false => fs.store.is_writing(known.id) || (leads && !fs.is_anothers(known.id)),
-        };
-        let now = (signature(fs), fs.store.faults.load(Relaxed), leads);
-        let check_all = self.last_full_check.elapsed() >= FULL_CHECK_INTERVAL;
-        let started = Instant::now();
-        let is_due = check_all || (fs.is_shared() && leads && started >= self.next_shared_check);
-        if (self.seen.as_ref() == Some(&now) && !is_due) || !fs.pool.is_settled() {
+        let leads = self.rebuilds && fs.meta.has_duty(Duty::Heal)?;
+        let now = (signature(fs), fs.store.census.changes(), leads);
+        let is_retry = self.retried.elapsed() >= RETRY_INTERVAL;
+        if (self.seen.as_ref() == Some(&now) && !is_retry) || !fs.pool.is_settled() {
             return Ok(());
         }
-        // Stripes are found through the metadata, which learns of new ones at a commit.
-        fs.meta.commit(Flush::Quick)?;
-        if self.rebuilds {
-            rebuild(fs, pace, check_all, &is_ours)?;
-        } else {
-            survey_among(fs, check_all, &is_ours, |_, segment| {
-                fs.store.seal(segment);
-                Ok(())
-            })?;
+        // Only its writer knows which chunks an open segment lacks.
+        let is_ours = |id| {
+            let is_open = || fs.meta.read(|map| map.summary(id)).map(|one| one.is_open());
+            Ok(fs.store.is_writing(id) || (leads && !(fs.meta.is_anothers(id) && is_open()?)))
+        };
+        if self.rebuilds && !rebuild(fs, pace, &is_ours)? {
+            return Ok(());
         }
-        if check_all || self.seen.as_ref().is_none_or(|seen| seen.0 != now.0) {
-            fs.collect_leftovers()?;
+        let (collector, generations) =
+            (&fs.space.collector, now.0.iter().map(|one| one.1).collect());
+        if self.listed != generations || (is_retry && collector.has_expired_shards()?) {
+            collector.collect_leftovers()?;
+            self.listed = generations;
+        } else if is_retry || self.seen.as_ref().is_none_or(|seen| seen.0 != now.0) {
+            collector.delete_owed_shards()?;
         }
-        if self.seen.replace(now).is_none() && !fs.is_shared() {
-            // A mount reads only one copy of the journal whole.
-            fs.meta.verify();
+        if self.seen.replace(now).is_none() {
+            fs.meta.finish_opening();
         }
-        self.next_shared_check = started + SHARED_CHECK_INTERVAL.max(20 * started.elapsed());
-        if check_all {
-            self.last_full_check = Instant::now();
+        if is_retry {
+            self.retried = Instant::now();
         }
         Ok(())
     }

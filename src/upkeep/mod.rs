@@ -3,11 +3,13 @@
 mod audit;
 mod commit;
 mod heal;
+mod inspect;
+mod neighbour;
 mod pace;
 mod parity;
 mod reclaim;
 mod scrub;
-mod sharing;
+mod scrub_notes;
 mod status;
 
 use std::sync::Arc;
@@ -17,6 +19,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use heal::heal;
+pub(crate) use inspect::finish_sweep;
 pub(crate) use pace::{Pace, Progress};
 #[cfg(test)]
 pub(crate) use scrub::scrub_if_due;
@@ -56,9 +59,10 @@ pub(crate) struct Upkeep {
 
 impl Upkeep {
     pub fn start(fs: &Arc<Fs>, mode: HealMode) -> std::io::Result<Self> {
-        let mut jobs: Vec<Box<dyn Job>> = vec![Box::new(Monitor)];
-        if fs.is_shared() {
-            jobs.push(Box::new(sharing::Neighbour::default()));
+        let mut jobs: Vec<Box<dyn Job>> =
+            vec![Box::new(Monitor), Box::new(inspect::Inspector::default())];
+        if fs.meta.recheck_interval().is_some() {
+            jobs.push(Box::new(neighbour::Neighbour::default()));
         }
         if fs.pool.options.write {
             jobs.push(Box::new(Historian));

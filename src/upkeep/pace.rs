@@ -59,6 +59,13 @@ impl Pace {
         state.resumed = Instant::now();
     }
 
+    /// For a job that learns as it goes how much there is to do.
+    pub(super) fn set_left(&self, bytes: u64) {
+        if let Some(progress) = &mut self.state.lock().progress {
+            progress.total_bytes = progress.done_bytes + bytes;
+        }
+    }
+
     /// Notes a step and rests as it must. Returns whether to go on.
     pub(super) fn advance(&self, bytes: u64) -> bool {
         let mut state = self.state.lock();
@@ -103,6 +110,6 @@ impl Pace {
     }
 
     pub fn progress(&self) -> Option<Progress> {
-        self.state.lock().progress.clone()
+        self.state.lock().progress.clone().filter(|progress| progress.total_bytes > 0)
     }
 }

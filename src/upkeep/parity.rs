@@ -7,9 +7,10 @@ use std::collections::BTreeMap;
 
 use super::Pace;
 use crate::code::NodeSet;
-use crate::fs::{Compaction, Fs, FsResult};
+use crate::fs::{Fs, FsResult};
 use crate::meta::{Map, MetaResult};
 use crate::rack::SegmentId;
+use crate::space::Compaction;
 use crate::store::{Flush, Segment};
 
 const NOTE: &str = "wrong parity";
@@ -59,9 +60,10 @@ fn move_out(fs: &Fs, pace: &Pace, segment: SegmentId) -> FsResult<()> {
     if fs.store.is_writing(segment) {
         fs.meta.commit(Flush::Segment)?;
     }
-    if fs.room().free_bytes > fs.meta.read(|map| map.live_bytes(segment))? {
-        let mut compaction = Compaction::new(segment);
-        while compaction.step(fs)?.is_some_and(|bytes| pace.advance(bytes)) {}
+    let live_bytes = fs.meta.read(|map| map.summary(segment))?.live_bytes;
+    if fs.space.room().free_bytes > live_bytes {
+        let mut compaction = Compaction::new(segment, live_bytes);
+        while fs.space.compactor.step(&mut compaction)?.is_some_and(|bytes| pace.advance(bytes)) {}
     }
     Ok(fs.meta.commit(Flush::Quick)?)
 }

@@ -1,15 +1,17 @@
-//! Gives back the space of deleted and overwritten data.
+//! Gives back the space of deleted and overwritten data, and of digests that the seals hold.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::inspect::Inspection;
 use super::{Job, Pace};
-use crate::fs::{Compaction, Duty, Fs, FsResult, Urgency};
+use crate::fs::{Fs, FsResult};
+use crate::meta::Duty;
 use crate::rack::SegmentId;
+use crate::space::Urgency;
 
 const IDLE_AFTER: Duration = Duration::from_secs(5);
-const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
 /// A segment that keeps unreadable bytes is left alone for this long.
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 
@@ -17,10 +19,11 @@ const RETRY_AFTER: Duration = Duration::from_secs(60);
 pub(super) struct Reclaimer {
     /// The users' count of operations, and since when it has stood.
     activity: Option<(u64, Instant)>,
-    /// When the last round began: the metadata's count of changes, the urgency, and how many
-    /// nodes a new stripe could lose.
-    surveyed: Option<(u64, Urgency, usize)>,
-    survey_time: Duration,
+    /// When the last round began: the counts of changes to the metadata and to the census, the
+    /// urgency, and how many nodes a new stripe could lose.
+    surveyed: Option<(u64, u64, Urgency, usize)>,
+    /// How far it has come through the segments that are to be settled.
+    settled: Option<SegmentId>,
     compacted: HashMap<SegmentId, Instant>,
 }
 
@@ -30,30 +33,33 @@ impl Job for Reclaimer {
     }
 
     fn interval(&self) -> Duration {
-        SHORTEST_INTERVAL.max(20 * self.survey_time)
+        Duration::from_secs(1)
     }
 
     fn round(&mut self, fs: &Fs, pace: &Pace) -> FsResult<()> {
-        let urgency = self.urgency(fs);
-        let now = Some((fs.meta.changes(), urgency, fs.store.protection_of_new_stripes()));
-        if now == self.surveyed || !fs.pool.is_settled() || !fs.has_duty(Duty::Reclaim)? {
+        let (space, urgency) = (&fs.space, self.urgency(fs));
+        let protection = fs.store.protection_of_new_stripes();
+        let now = Some((fs.meta.changes(), fs.store.census.changes(), urgency, protection));
+        if now == self.surveyed || !fs.pool.is_settled() || !fs.meta.has_duty(Duty::Reclaim)? {
             return Ok(());
         }
-        let started = Instant::now();
         self.compacted.retain(|_, compacted| compacted.elapsed() < RETRY_AFTER);
-        let mut segments = fs.survey_waste(urgency)?;
-        segments.retain(|(id, _)| !self.compacted.contains_key(id));
-        self.survey_time = started.elapsed().min(IDLE_AFTER / 20);
-        pace.begin(segments.iter().map(|(_, live_bytes)| live_bytes).sum());
-        for (id, _) in segments {
-            let mut compaction = Compaction::new(id);
-            while let Some(bytes) = compaction.step(fs)? {
+        fs.purge_orphans()?;
+        space.drop_dead_segments(urgency)?;
+        self.settled = Inspection::of(fs).settle(self.settled)?;
+        let due = space.choose(urgency, &|id| self.compacted.contains_key(&id))?;
+        let is_done = due.is_empty() && self.settled.is_none();
+        pace.begin(due.iter().map(|compaction| compaction.live_bytes).sum());
+        for mut compaction in due {
+            while let Some(bytes) = space.compactor.step(&mut compaction)? {
                 if !pace.advance(bytes) {
                     return Ok(());
                 }
             }
-            self.compacted.insert(id, Instant::now());
-            fs.drop_dead_segments()?;
+            if !compaction.has_defragmented() {
+                self.compacted.insert(compaction.segment, Instant::now());
+            }
+            space.drop_dead_segments(Urgency::Busy)?;
             // Users who are back may make the rest dead by themselves.
             if urgency == Urgency::Idle && self.urgency(fs) == Urgency::Busy {
                 return Ok(());
@@ -62,7 +68,7 @@ impl Job for Reclaimer {
         if urgency == Urgency::Idle {
             fs.meta.tidy()?;
         }
-        self.surveyed = now;
+        self.surveyed = now.filter(|_| is_done);
         Ok(())
     }
 }

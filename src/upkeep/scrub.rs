@@ -7,32 +7,15 @@ use jiff::Timestamp;
 use log::Level;
 use serde::{Deserialize, Serialize};
 
-use super::heal::survey;
+use super::inspect::Inspection;
+use super::scrub_notes::{Gaps, Note, Tally, has_passed, note_errors};
 use super::status::{Health, Status};
 use super::{Job, Pace, heal, parity};
-use crate::fs::{Duty, Fs, FsResult};
-use crate::meta::Since;
+use crate::fs::{Fs, FsResult};
+use crate::meta::Duty;
 use crate::pool::Member;
 use crate::rack::{NodeId, SegmentId, Stripe};
 use crate::store::{Flush, Segment};
-
-const NOTE: &str = "scrub";
-const GAPS_NOTE: &str = "scrub gaps";
-const ERRORS_NOTE: &str = "scrub errors";
-/// Bounds that note.
-const NOTED_ERRORS: usize = 20;
-/// The clocks of a pool's machines may differ, and be set back a little.
-const CLOCK_SLACK: Duration = Duration::from_hours(1);
-/// A node that keeps going and returning must not have the pool scrubbed without end.
-const RETRY_INTERVAL: Duration = Duration::from_hours(24);
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Tally {
-    pub checked_bytes: u64,
-    /// Shard payload that was absent or failed a check.
-    pub bad_bytes: u64,
-    pub repaired_bytes: u64,
-}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct ScrubReport {
@@ -46,78 +29,6 @@ pub(crate) struct ScrubReport {
     pub wrong_parity: Vec<String>,
     pub metadata_errors: Vec<String>,
     pub damaged_files: Vec<String>,
-}
-
-/// What the metadata remembers, so that a periodic scrub resumes after a restart.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(super) struct Note {
-    /// Seconds since 1970 at the end of the last scrub that reached every node, or at the first mount.
-    pub since: i64,
-    pub last: Option<Tally>,
-    /// The last segment that an unfinished scrub has done.
-    unfinished: Option<(SegmentId, Tally)>,
-}
-
-impl Note {
-    pub fn load(fs: &Fs) -> FsResult<Option<Self>> {
-        Ok(fs.meta.read(|map| map.note(NOTE))?)
-    }
-
-    fn save(self, fs: &Fs, gaps: &Gaps) -> FsResult<()> {
-        fs.meta.write(|map| {
-            map.put_note(NOTE, &self);
-            map.put_note(GAPS_NOTE, gaps);
-            Ok(())
-        })
-    }
-}
-
-/// The nodes that scrubs could not reach. A scrub with such gaps does not count as the last one.
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Gaps {
-    /// Those of the unfinished scrub.
-    so_far: BTreeSet<NodeId>,
-    /// Those of the one before, and when it ended.
-    nodes: BTreeSet<NodeId>,
-    ended: i64,
-    /// Whether the one before that had gaps too.
-    is_repeat: bool,
-}
-
-impl Gaps {
-    fn load(fs: &Fs) -> FsResult<Self> {
-        Ok(fs.meta.read(|map| map.note(GAPS_NOTE))?.unwrap_or_default())
-    }
-
-    /// Whether another scrub would do no more than repeat the one that left them.
-    fn must_wait(&self, fs: &Fs, now: i64, interval: Duration) -> bool {
-        let has_waited = |time: Duration| has_passed(time, self.ended, now);
-        let is_back = fs.pool.roster().readable().any(|member| self.nodes.contains(&member.id()));
-        let may_retry = is_back && (!self.is_repeat || has_waited(RETRY_INTERVAL));
-        !(self.nodes.is_empty() || may_retry || has_waited(interval))
-    }
-}
-
-/// A moment that a wrong clock has put in the future may have been any time ago.
-fn has_passed(period: Duration, since: i64, now: i64) -> bool {
-    let is_in_future = since.saturating_sub(now) > CLOCK_SLACK.as_secs() as i64;
-    now.saturating_sub(since) >= period.as_secs() as i64 || (is_in_future && Since::has_clock())
-}
-
-/// The first of the errors that the last scrub found in the metadata.
-pub(super) fn noted_errors(fs: &Fs) -> FsResult<Vec<String>> {
-    Ok(fs.meta.read(|map| map.note(ERRORS_NOTE))?.unwrap_or_default())
-}
-
-fn note_errors(fs: &Fs, errors: &[String]) -> FsResult<()> {
-    let errors = &errors[..errors.len().min(NOTED_ERRORS)];
-    if noted_errors(fs).is_ok_and(|noted| noted == errors) {
-        return Ok(());
-    }
-    fs.meta.write(|map| {
-        map.put_note(ERRORS_NOTE, &errors);
-        Ok(())
-    })
 }
 
 /// One scrub, and what it has found so far.
@@ -143,7 +54,7 @@ pub(crate) fn scrub(fs: &Fs, pace: &Pace) -> FsResult<ScrubReport> {
 /// Starts or resumes the periodic scrub if it is time, and returns its report if it ends.
 pub(crate) fn scrub_if_due(fs: &Fs, pace: &Pace, rebuilds: bool) -> FsResult<Option<ScrubReport>> {
     let Some(interval) = fs.pool.config().scrub_interval() else { return Ok(None) };
-    if !fs.has_duty(Duty::Scrub)? {
+    if !fs.meta.has_duty(Duty::Scrub)? {
         return Ok(None);
     }
     let (now, gaps) = (Timestamp::now().as_second(), Gaps::load(fs)?);
@@ -180,39 +91,29 @@ impl<'a> Scrub<'a> {
         done: Option<SegmentId>,
         mut reached: impl FnMut(SegmentId, &Self) -> FsResult<()>,
     ) -> FsResult<()> {
-        let (mut segments, mut total_bytes) = (Vec::new(), 0);
-        survey(self.fs, true, |known, segment| {
-            if Some(known.id) > done {
-                let shape = &known.layout.shape;
-                total_bytes +=
-                    known.layout.data_bytes() / shape.data_nodes() as u64 * shape.nodes() as u64;
-                segments.push((segment.clone(), shape.nodes()));
-            }
-            Ok(())
-        })?;
-        self.pace.begin(total_bytes);
-        for (segment, shards) in segments {
-            for stripe in self.fs.store.health(&segment).iter().map(|health| health.stripe) {
-                if !self.check_stripe(&segment, stripe)? {
+        let fs = self.fs;
+        let total_bytes =
+            fs.meta.read(|map| map.totals())?.chunk_bytes * fs.pool.shape.nodes() as u64;
+        self.pace.begin(total_bytes.saturating_sub(self.tally.checked_bytes));
+        Inspection::of(fs).walk(done, true, |segment| {
+            for stripe in fs.store.health(segment).iter().map(|health| health.stripe) {
+                if !self.check_stripe(segment, stripe)? {
                     break;
                 }
-                if !self.pace.advance((shards * stripe.payload_bytes()) as u64) {
-                    return Ok(());
+                if !self.pace.advance((fs.pool.shape.nodes() * stripe.payload_bytes()) as u64) {
+                    return Ok(false);
                 }
             }
-            self.wrong_parity.extend(parity::deal_with(self.fs, self.pace, &segment));
-            reached(segment.id, self)?;
-        }
-        Ok(())
+            fs.store.verify_seals(segment);
+            self.wrong_parity.extend(parity::deal_with(fs, self.pace, segment));
+            reached(segment.id, self).map(|()| true)
+        })
     }
 
     /// Returns false if another mount has dropped the segment meanwhile.
     fn check_stripe(&mut self, segment: &Segment, stripe: Stripe) -> FsResult<bool> {
         let (fs, checked) = (self.fs, self.fs.store.verify(segment, stripe));
-        if checked.bad_bytes > 0
-            && fs.is_shared()
-            && fs.meta.read(|map| map.layout(segment.id))?.is_none()
-        {
+        if checked.bad_bytes > 0 && fs.meta.read(|map| map.layout(segment.id))?.is_none() {
             return Ok(false);
         }
         self.tally.checked_bytes += checked.read_bytes;
@@ -243,8 +144,7 @@ impl<'a> Scrub<'a> {
         heal()?;
         let Status { state, missing_bytes, damaged_files, .. } = Status::of(fs, false)?;
         // The status knows nothing of a database's backup.
-        let lacks_backup =
-            || fs.is_shared() && !bad_copies.is_empty() && !fs.meta.verify().is_empty();
+        let lacks_backup = || !bad_copies.is_empty() && !fs.meta.verify().is_empty();
         let state = match state {
             _ if !metadata_errors.is_empty() => Health::Failed,
             Health::Healthy if lacks_backup() => Health::Degraded,

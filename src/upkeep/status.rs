@@ -1,17 +1,22 @@
-//! How the pool is, worked out from the shards that really exist.
+//! How the pool is, worked out from the census of the shards that really exist.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::heal::survey;
-use super::scrub::{Note, Tally, noted_errors};
+use super::inspect::{Inspection, PAGE};
+use super::scrub_notes::{Note, Tally, noted_errors};
 use super::{HealMode, Progress, audit};
 use crate::fs::{Fs, FsResult};
+use crate::meta::Ino;
 use crate::pool::{Member, NodeState, Pool, Roster, Sites};
 use crate::rack::NodeId;
+use crate::store::{Gap, Segment};
+
+/// For how long a status that was asked for helps a sweep along.
+const SWEEP_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The fields of a [`Status`] that only the metadata can fill.
 const FROM_METADATA: [&str; 11] = [
@@ -63,6 +68,9 @@ pub(crate) struct Status {
     pub history: Option<String>,
     /// Shard payload that is absent, bad or out of reach.
     pub missing_bytes: u64,
+    /// The segments that some node has yet to be searched for. More may be missing until it is 0.
+    #[serde(default)]
+    pub unchecked_segments: u64,
     pub tolerates_nodes: usize,
     pub tolerates_racks: usize,
     /// Fewer than the nodes, where some share a disk.
@@ -153,29 +161,36 @@ impl Status {
         !self.unknown.iter().any(|unknown| unknown == field)
     }
 
-    /// With `check_all`, it looks at every shard file, not only at those of nodes that have changed.
-    pub fn of(fs: &Fs, check_all: bool) -> FsResult<Self> {
-        if check_all {
+    /// It costs the same however much the pool holds, unless files are lost. With `anew` it takes
+    /// a little time to look at the nodes, and sees all of a small pool.
+    pub fn of(fs: &Fs, anew: bool) -> FsResult<Self> {
+        let inspection = Inspection::of(fs);
+        inspection.sweep(if anew { SWEEP_PATIENCE } else { Duration::ZERO })?;
+        inspection.catch_up(PAGE)?;
+        if anew {
             fs.meta.look_at_copies();
+            inspection.sample()?;
         }
+        inspection.confirm_gaps(anew)?;
         let (pool, roster, lacking_journal) = (&fs.pool, fs.pool.roster(), fs.meta.lacking_nodes());
+        // Before the gaps, so that a sweep that ends in between is not taken for finished.
+        let swept = fs.store.census.progress(&roster);
+        let (totals, mut gaps) = (fs.meta.read(|map| map.totals())?, fs.store.census.gaps());
+        let damaged = damaged_inodes(fs, &roster, &gaps)?;
+        let (data_nodes, parity) = (pool.shape.data_nodes(), pool.shape.parity());
+        let mut missing = BTreeMap::new();
+        for (gap, bytes) in &gaps {
+            gap.nodes.iter().for_each(|node| *missing.entry(*node).or_default() += bytes);
+        }
+        if totals.chunk_bytes > 0 {
+            let down = roster.members.iter().filter(|member| !member.is_readable());
+            missing.extend(down.map(|member| (member.id(), totals.chunk_bytes)));
+            gaps.push((Gap { nodes: Vec::new(), data_nodes, parity }, 0));
+        }
+        let weak_spot = |gap: &Gap| (gap.with(&roster, |one| !one.is_readable()), gap.data_nodes);
+        let mut weak_spots: BTreeSet<_> = gaps.iter().map(|(gap, _)| weak_spot(gap)).collect();
         // The metadata is held to the same standard as a stripe.
-        let mut weak_spots = BTreeSet::from([(lacking_journal.clone(), pool.shape.data_nodes())]);
-        let (mut missing, mut damaged) = (BTreeMap::new(), BTreeSet::new());
-        survey(fs, check_all, |_, segment| {
-            let mut lost = Vec::new();
-            for health in fs.store.health(segment) {
-                health.lacking.iter().for_each(|node| {
-                    *missing.entry(*node).or_default() += health.stripe.payload_bytes() as u64
-                });
-                weak_spots.insert((health.lacking, health.needed));
-                lost.extend(health.lost);
-            }
-            if !lost.is_empty() {
-                damaged.extend(audit::losers(fs, segment.id, &lost)?);
-            }
-            Ok(())
-        })?;
+        weak_spots.insert((lacking_journal.clone(), data_nodes));
 
         let mut status = Self::of_nodes(pool, &roster, &missing, &lacking_journal);
         let tolerances =
@@ -205,19 +220,20 @@ impl Status {
         } else if pool.options.write {
             status.problem = fs.meta.check_writable().err().map(|error| error.to_string());
         }
-        fs.for_each_segment_batch(|batch| {
-            status.live_bytes += batch.iter().map(|segment| segment.live_bytes).sum::<u64>();
-            Ok(())
-        })?;
-        status.reclaimable_bytes = fs.count_waste()?.reclaimable_bytes;
+        (status.live_bytes, status.reclaimable_bytes) =
+            (totals.live_bytes, totals.reclaimable_bytes);
+        status.unchecked_segments =
+            swept.map_or(0, |done| totals.segments.saturating_sub(done).max(1));
         status.history = fs.meta.history_notice()?;
-        status.unclaimed_bytes =
-            if check_all { fs.measure_unclaimed() } else { fs.unclaimed_bytes() }?;
+        status.unclaimed_bytes = match anew && totals.segments <= PAGE as u64 {
+            true => fs.space.collector.measure_unclaimed(),
+            false => fs.space.collector.unclaimed_bytes(),
+        }?;
         status.database_round_trips = fs.meta.round_trips();
-        status.free_bytes = fs.room().free_bytes;
+        status.free_bytes = fs.space.room().free_bytes;
         let usable_on_each = pool.usable_on(pool.capacity().total_bytes);
         status.usable_bytes = Some(usable_on_each.saturating_mul(pool.shape.data_nodes() as u64));
-        status.compacted_bytes = fs.counters.compacted_bytes.load(Relaxed);
+        status.compacted_bytes = fs.space.compactor.moved_bytes();
         status.last_scrub = Note::load(fs)?.and_then(|note| {
             Some(LastScrub {
                 time: Timestamp::from_second(note.since).ok()?.to_string(),
@@ -264,6 +280,7 @@ impl Status {
             problem: None,
             history: None,
             missing_bytes: missing.values().sum(),
+            unchecked_segments: 0,
             tolerates_nodes: 0,
             tolerates_racks: 0,
             tolerates_disks: None,
@@ -286,6 +303,30 @@ impl Status {
             damaged_files: Vec::new(),
         }
     }
+}
+
+/// The inodes with bytes that can be neither read nor decoded.
+fn damaged_inodes(fs: &Fs, roster: &Roster, gaps: &[(Gap, u64)]) -> FsResult<BTreeSet<Ino>> {
+    let (inspection, mut damaged) = (Inspection::of(fs), BTreeSet::new());
+    let mut visit = |segment: &Segment| -> FsResult<()> {
+        let lost: Vec<_> = fs.store.health(segment).into_iter().flat_map(|one| one.lost).collect();
+        if !lost.is_empty() {
+            damaged.extend(audit::losers(fs, segment.id, &lost)?);
+        }
+        Ok(())
+    };
+    let is_gone = |one: &Member| !one.is_readable() && one.state != NodeState::Slow;
+    if roster.members.iter().filter(|one| is_gone(one)).count() > fs.pool.shape.parity() {
+        inspection.walk(None, false, |segment| visit(segment).map(|()| true))?;
+    } else {
+        for (gap, _) in gaps.iter().filter(|(gap, _)| gap.with(roster, is_gone).len() > gap.parity)
+        {
+            for id in fs.store.census.segments_with(gap) {
+                inspection.view(id, false)?.map_or(Ok(()), |segment| visit(&segment))?;
+            }
+        }
+    }
+    Ok(damaged)
 }
 
 /// Why a member is not online, or else what is odd about it.

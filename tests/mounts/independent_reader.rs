@@ -100,16 +100,38 @@ impl Reader<'_> {
         let (parity, helper_racks) = (number(layout), number(layout));
         let rows = rows(code, &racks, parity, helper_racks);
         let nodes = list(layout, |bytes| (number(bytes), number(bytes)));
-        let stripes = list(layout, |bytes| (number(bytes) as usize, list(bytes, number)));
-        let (_closed, salt) = (layout.get_u8(), if version == 1 { 0 } else { number(layout) });
-        let (name, salt) = match salt {
-            0 => (format!("{id:016x}.shard"), Vec::new()),
-            _ => (format!("{id:016x}-{salt:016x}.shard"), salt.to_le_bytes().to_vec()),
+        let size =
+            |width: usize| (rows * (width + 4 * width.div_ceil(4096))).next_multiple_of(4096);
+        let (name, salt, stripes): (_, _, Vec<(usize, Vec<u64>)>) = if version == 1 {
+            let stripes = list(layout, |bytes| (number(bytes) as usize, list(bytes, number)));
+            (format!("{id:016x}.shard"), Vec::new(), stripes)
+        } else {
+            let [_closed, salt, _keeps_surplus] = [(); 3].map(|()| number(layout));
+            let (name, salt) = match salt {
+                0 => (format!("{id:016x}.shard"), Vec::new()),
+                _ => (format!("{id:016x}-{salt:016x}.shard"), salt.to_le_bytes().to_vec()),
+            };
+            let runs = list(layout, |bytes| [number(bytes), number(bytes)].map(|one| one as usize));
+            let widths: Vec<_> =
+                runs.iter().flat_map(|&[count, width]| vec![width; count]).collect();
+            let listed = if number(layout) == 0 {
+                byte_string(layout)
+            } else {
+                let seal =
+                    self.file(nodes[0], &name).split_off(widths.iter().copied().map(size).sum());
+                let listed = seal.strip_suffix(b"rackfs shard\n").unwrap().to_vec();
+                assert_eq!(u64::from(crc32c(&listed)), number(layout));
+                listed
+            };
+            let listed = &mut &listed[..];
+            let digests =
+                |width| (width, nodes.iter().map(|_| listed.get_u32_le().into()).collect());
+            (name, salt, widths.into_iter().map(digests).collect())
         };
 
         let (mut bytes, mut start) = (Vec::new(), 0);
         for ((width, digests), stripe) in stripes.into_iter().zip(0_u32..) {
-            let size = (rows * (width + 4 * width.div_ceil(4096))).next_multiple_of(4096);
+            let size = size(width);
             for (&node, shard) in nodes[..nodes.len() - parity as usize].iter().zip(0_u16..) {
                 let file = self.file(node, &name);
                 let (payload, mut checksums) = file[start..start + size].split_at(rows * width);

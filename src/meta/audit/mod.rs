@@ -3,6 +3,7 @@
 //! Tables are read a page at a time. Nothing is called an error unless one consistent read shows it.
 
 mod records;
+mod summaries;
 mod sums;
 mod tree;
 
@@ -19,6 +20,7 @@ impl Meta {
         let mut errors = tree::check(self)?;
         errors.extend(records::check(self, is_writing)?);
         errors.extend(sums::check(self)?);
+        errors.extend(summaries::check(self)?);
         errors.truncate(MAX_ERRORS);
         Ok(errors)
     }

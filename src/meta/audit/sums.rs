@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use super::{MAX_ERRORS, Source};
 use crate::encoding::decode;
 use crate::meta::keys::{self, Table};
+use crate::meta::summaries::parse_live_bytes;
 use crate::meta::{Entry, Ino, Inode, Kind, Map, Meta, MetaResult, Pair, extents};
 use crate::rack::SegmentId;
 
@@ -69,7 +70,9 @@ const SUMS: [Sum; 4] = [
         unit: "stored bytes",
     },
     Sum {
-        counts: (Table::Live, numbered),
+        counts: (Table::Summaries, |(key, value)| {
+            Some((keys::parse::<1>(key).ok()?.0[0], parse_live_bytes(key, value).ok()?))
+        }),
         parts: (Table::Extents, |(key, value)| {
             let span = extents::parse(key, value).ok()?.span;
             Some((span.segment.to_bits(), span.length))

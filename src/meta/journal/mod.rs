@@ -261,6 +261,11 @@ impl Engine for Journal {
         damaged
     }
 
+    fn finish_opening(&self) {
+        // A mount reads only one copy whole.
+        self.verify();
+    }
+
     fn cache_time(&self) -> Duration {
         // Every change comes through this mount's kernel, so its cache is never stale.
         Duration::from_hours(1)

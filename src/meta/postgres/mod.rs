@@ -8,6 +8,7 @@ mod attempt;
 mod connect;
 pub(super) mod custody;
 mod database;
+mod duties;
 mod failure;
 mod lease;
 mod query;
@@ -24,15 +25,16 @@ use parking_lot::Mutex;
 use attempt::{Attempt, Cache, Heard, Trust};
 pub(crate) use connect::locate_database;
 use database::{Database, Session};
+use duties::Duties;
 use failure::Failure;
 pub(crate) use lease::Lease;
 use query::{Answer, Outcome, Query, Read, Ticket, Writes};
 
 use super::ancestry::{FIRST_DATABASE, Relation};
 use super::journal::check_backup;
-use super::{Engine, Map, MetaError, MetaResult};
+use super::{Duty, Engine, Map, MetaError, MetaResult};
 use crate::pool::{DatabaseUrl, Pool};
-use crate::rack::NodeId;
+use crate::rack::{Epoch, NodeId, SegmentId};
 use crate::store::{Flush, Store, StoreError, check_not_left_behind};
 
 const CONNECTIONS: usize = 8;
@@ -44,6 +46,7 @@ pub(crate) struct Postgres {
     store: Arc<Store>,
     database: Database,
     lease: Arc<Lease>,
+    duties: Duties,
     cache: Cache,
     lanes: Mutex<Lanes>,
     /// The lanes whose last commit was given up on, and may yet arrive.
@@ -70,6 +73,7 @@ impl Postgres {
             store,
             database,
             lease,
+            duties: Duties::default(),
             cache,
             lanes: Mutex::default(),
             in_doubt: Mutex::default(),
@@ -310,6 +314,32 @@ impl Engine for Postgres {
 
     fn lease(&self) -> Option<&Arc<Lease>> {
         Some(&self.lease)
+    }
+
+    fn has_duty(&self, duty: Duty) -> MetaResult<bool> {
+        self.lease.check()?;
+        self.duties.is_own(duty, self, &self.lease)
+    }
+
+    fn tell_reach(&self) -> MetaResult<()> {
+        let pool = &self.store.pool;
+        if pool.options.write {
+            self.duties.tell_reach(&pool.roster(), self, &self.lease)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn is_anothers(&self, segment: SegmentId) -> bool {
+        segment.epoch != self.lease.epoch && self.lease.is_alive(segment.epoch)
+    }
+
+    fn other_writers(&self) -> MetaResult<Vec<Epoch>> {
+        self.lease.others()
+    }
+
+    fn recheck_interval(&self) -> Option<Duration> {
+        Some(Duration::from_secs(15))
     }
 
     fn round_trips(&self) -> u64 {

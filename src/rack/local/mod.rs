@@ -142,6 +142,10 @@ impl Rack for LocalRack {
         self.change(at, epoch, move |node| node.seal_shard(at, sealing))
     }
 
+    fn read_seal(&self, at: Address, shard: ShardName, place: Range<u64>) -> Pending<Bytes> {
+        self.call(at.slot.position, move |node| node.read_seal(at, shard, place))
+    }
+
     fn lengths(&self, at: Address, shards: Vec<ShardName>) -> Pending<Vec<Option<u64>>> {
         self.call(at.slot.position, move |node| Ok(node.shard_lengths(at, &shards)))
     }

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use super::node::{Node, directory, file_name};
 use super::{Access, DiskFile};
 use crate::rack::{
-    Address, Chunk, ChunkWrite, PoolId, RackError, RackResult, SEAL, Sealing, ShardName, Stripe,
-    crc32c,
+    Address, BLOCK_BYTES, Chunk, ChunkWrite, PoolId, RackError, RackResult, SEAL, Sealing,
+    ShardName, Stripe, crc32c,
 };
 
 impl Node {
@@ -120,16 +120,30 @@ impl Node {
     }
 
     pub fn seal_shard(&self, at: Address, sealing: Sealing) -> RackResult<()> {
-        let Sealing { shard, length, trims } = sealing;
+        let Sealing { shard, length, digests, trims } = sealing;
         let file = self.open_shard(at, shard, Access::Update)?;
+        // No chunk is shorter than a block, and no run of chunks as long as a seal.
+        let is_seal =
+            |bytes| bytes < BLOCK_BYTES as u64 || bytes == (digests.len() + SEAL.len()) as u64;
         match file.length()?.checked_sub(length) {
-            Some(surplus) if trims || surplus <= SEAL.len() as u64 => file.set_length(length)?,
+            Some(surplus) if trims || is_seal(surplus) => file.set_length(length)?,
             _ => return Err(RackError::Missing),
         }
         file.sync_or_evict()?;
         self.disk.sync_directory(&directory(at.pool, at.node))?;
-        // No sync follows: a lost seal only costs the next mount a check of this file.
-        Ok(file.write_at(length, &[SEAL])?)
+        file.write_at(length, &[&[&digests, SEAL].concat()])?;
+        // A seal without digests that is lost only costs the next mount a check of this file.
+        Ok(if digests.is_empty() { Ok(()) } else { file.sync_or_evict() }?)
+    }
+
+    pub fn read_seal(&self, at: Address, shard: ShardName, place: Range<u64>) -> RackResult<Bytes> {
+        const MOST_BYTES: u64 = 4 << 20;
+        if place.is_empty() || place.end - place.start > MOST_BYTES || place.end > 1 << 48 {
+            return Err(RackError::Invalid("no seal lies there".into()));
+        }
+        let file = self.open_shard(at, shard, Access::Read)?;
+        file.evict(place.start..i64::MAX as u64);
+        Ok(read_all(&*file, place)?.into())
     }
 
     pub fn shard_lengths(&self, at: Address, shards: &[ShardName]) -> Vec<Option<u64>> {

@@ -206,7 +206,14 @@ impl Rack for RemoteRack {
             salt: sealing.shard.salt.0,
             length: sealing.length,
             keeps_surplus: !sealing.trims,
+            digests: sealing.digests,
         }))
+    }
+
+    fn read_seal(&self, at: Address, shard: ShardName, place: Range<u64>) -> Pending<Bytes> {
+        let (at, segment, salt) = (Some(at.into()), shard.segment.to_bits(), shard.salt.0);
+        let read = proto::ReadSeal { at, segment, salt, start: place.start, end: place.end };
+        self.call(Operation::ReadSeal(read), expect!(Answer::Blocks(digests) => Ok(digests)))
     }
 
     fn lengths(&self, at: Address, shards: Vec<ShardName>) -> Pending<Vec<Option<u64>>> {

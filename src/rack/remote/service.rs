@@ -164,10 +164,26 @@ impl Service {
                 let patch = Patch { chunk: parse(chunk)?, digest, parts: parts.collect() };
                 done(nodes.patch(parse(at)?, Epoch(epoch), patch))?
             }
-            Operation::Seal(proto::Seal { at, epoch, segment, salt, length, keeps_surplus }) => {
-                let sealing =
-                    Sealing { shard: shard_name(segment, salt), length, trims: !keeps_surplus };
+            Operation::Seal(proto::Seal {
+                at,
+                epoch,
+                segment,
+                salt,
+                length,
+                keeps_surplus,
+                digests,
+            }) => {
+                let sealing = Sealing {
+                    shard: shard_name(segment, salt),
+                    length,
+                    digests,
+                    trims: !keeps_surplus,
+                };
                 done(nodes.seal(parse(at)?, Epoch(epoch), sealing))?
+            }
+            Operation::ReadSeal(proto::ReadSeal { at, segment, salt, start, end }) => {
+                let call = nodes.read_seal(parse(at)?, shard_name(segment, salt), start..end);
+                Answer::Blocks(call.wait()?)
             }
             Operation::Lengths(proto::Segments { at, segments, salts }) => {
                 let lengths = nodes.lengths(parse(at)?, join_names(segments, salts)).wait()?;

@@ -2,7 +2,6 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::MutexGuard;
@@ -37,9 +36,7 @@ impl Store {
                 let seal = if stripe.index == 0 { BLOCK_BYTES as u64 } else { 0 };
                 store.pool.usage.add_shard_bytes(stripe.file_end() - stripe.file_offset + seal);
             }
-            let is_whole = result.as_ref().is_ok_and(|written| written.missing.is_empty());
             store.writer.state.lock().land(stripe, result);
-            store.faults.fetch_add((!is_whole).into(), Relaxed);
             store.writer.landed.notify_all();
         });
     }
@@ -89,6 +86,9 @@ impl State {
                 *checked = if stripe.index == 0 { generation } else { generation.min(*checked) };
             }
             segment.push(&mut known, stripe, written.digests, written.missing);
+            if !written.missing.is_empty() {
+                segment.report(&known);
+            }
             self.stripes_landed += 1;
         }
     }

@@ -168,10 +168,11 @@ impl Store {
         drop(state);
         for segment in closed {
             let store = Arc::clone(self);
-            match flush {
-                Flush::Segment => store.seal(&segment),
-                _ => spawn(move || store.seal(&segment)),
-            }
+            let seal = move || {
+                store.check(std::slice::from_ref(&segment), false);
+                store.seal(&segment);
+            };
+            if flush == Flush::Segment { seal() } else { spawn(seal) }
         }
         Ok(())
     }
@@ -196,6 +197,11 @@ impl Store {
     /// Whether this store may still add to a segment.
     pub fn is_writing(&self, id: SegmentId) -> bool {
         self.writer.state.lock().own.contains_key(&id)
+    }
+
+    /// The segments that it may still add to.
+    pub fn open_segments(&self) -> Vec<Arc<Segment>> {
+        self.writer.state.lock().own.values().map(|own| Arc::clone(&own.segment)).collect()
     }
 
     pub(super) fn is_writing_to(&self, shard: ShardName) -> bool {
@@ -223,7 +229,7 @@ impl State {
             if layout.closed {
                 closed.extend(self.own.remove(id).map(|own| own.segment));
             } else if let Some(own) = self.own.get_mut(id) {
-                own.recorded_stripes = Some(layout.stripes.len());
+                own.recorded_stripes = Some(layout.widths.len());
             }
         }
         closed

@@ -12,7 +12,7 @@ use crate::store::layout::{next_stripe, place};
 use crate::store::{Segment, Store, StoreError, StoreResult};
 
 /// Bounds a layout, which is rewritten whole as it grows.
-const MAX_STRIPES: u32 = 64;
+const MAX_STRIPES: u32 = 128;
 
 pub(super) struct Open {
     pub segment: Arc<Segment>,
@@ -39,8 +39,7 @@ impl Store {
         state.segments_opened = id.number.checked_add(1).ok_or(StoreError::Full)?;
         let shape = &self.pool.shape;
         let name = ShardName { segment: id, salt: Salt::random() };
-        let segment = Arc::new(Segment::new(name, shape, place(shape, id)));
-        self.segments.lock().insert(id, Arc::clone(&segment));
+        let segment = self.views.begin(name, shape, place(shape, id));
         let pin = Pin::default();
         state.own.insert(
             id,

@@ -3,6 +3,7 @@
 use fastrand::Rng;
 
 use crate::fs::{Fs, FsResult};
+use crate::space::Urgency;
 use crate::store::Flush;
 use crate::testing::workload::compact;
 use crate::upkeep::{Pace, heal, scrub};
@@ -45,7 +46,10 @@ impl Job {
             Self::EndSegment => fs.meta.commit(Flush::Segment)?,
             Self::Tidy => fs.meta.tidy()?,
             Self::Stamp => fs.meta.stamp()?,
-            Self::Collect => fs.drop_dead_segments().and_then(|()| fs.collect_leftovers())?,
+            Self::Collect => {
+                fs.space.drop_dead_segments(Urgency::Busy)?;
+                fs.space.collector.collect_leftovers()?;
+            }
             Self::Compact => {
                 // A few segments beyond the wasteful ones: a pool that has been filled has many.
                 let mut left = 0..4;

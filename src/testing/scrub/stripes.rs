@@ -7,9 +7,9 @@ use serde_json::json;
 
 use super::{assert_clean, report};
 use crate::fs::{Fs, NewInode};
-use crate::meta::{Ino, Kind, MetaResult};
+use crate::meta::{Ino, Kind};
 use crate::rack::{BLOCK_BYTES, SEAL, Salt, Stripe};
-use crate::store::{Flush, Layout};
+use crate::store::{Digests, Flush, Layout};
 use crate::testing::disk::{Condition, SimulatedDisk};
 use crate::testing::rig::{ROOT_USER, Rig, default_shape};
 use crate::testing::{for_each_seed, random_bytes};
@@ -66,7 +66,7 @@ impl OneStripe {
             let image = pool.disk(shard).lock().image().into_iter();
             let renamed = image.map(|(name, bytes)| (name.replace(&salted, &unsalted), bytes));
             pool.disk(shard).lock().restore(renamed.collect());
-            pool.layout.stripes[0].digests[shard] = pool.forge(shard, &bytes[..CHUNK_BYTES]);
+            pool.forge_with_digest(shard, &bytes[..CHUNK_BYTES]);
         }
         pool.with_layout_saved()
     }
@@ -75,17 +75,12 @@ impl OneStripe {
     fn with_wrong_parity(mut self, shard: usize, offsets: &[usize]) -> Self {
         let mut payload = self.shards().remove(shard);
         offsets.iter().for_each(|&offset| payload[offset] ^= 1);
-        self.layout.stripes[0].digests[shard] = self.forge(shard, &payload[..CHUNK_BYTES]);
+        self.forge_with_digest(shard, &payload[..CHUNK_BYTES]);
         self.with_layout_saved()
     }
 
     fn with_layout_saved(self) -> Self {
-        let saved: MetaResult<()> = self.fs.meta.write(|map| {
-            let (key, _) = map.scan(&b"s"[..]..&b"t"[..], 1)?.remove(0);
-            map.put(&key, &crate::encoding::encode(&self.layout));
-            Ok(())
-        });
-        saved.unwrap();
+        self.fs.meta.write(|map| map.put_layout(self.stripe.segment, &self.layout)).unwrap();
         self.remounted(true)
     }
 
@@ -125,8 +120,16 @@ impl OneStripe {
     /// Stores any payload with checksums that fit it, and returns its digest.
     fn forge(&self, shard: usize, payload: &[u8]) -> u32 {
         let contents = self.stripe.chunk(shard).protect(self.fs.pool.id, payload.to_vec().into());
-        self.edit(shard, |bytes| *bytes = [payload, &contents.trailer, SEAL].concat());
+        let Digests::Listed(listed) = &self.layout.digests else { panic!("it is settled") };
+        let listed = if self.stripe.salt == Salt::NONE { &[][..] } else { listed };
+        self.edit(shard, |bytes| *bytes = [payload, &contents.trailer, listed, SEAL].concat());
         contents.digest()
+    }
+
+    fn forge_with_digest(&mut self, shard: usize, payload: &[u8]) {
+        let digest = self.forge(shard, payload).to_le_bytes();
+        let Digests::Listed(listed) = &mut self.layout.digests else { panic!("it is settled") };
+        *listed = [&listed[..4 * shard], &digest, &listed[4 * shard + 4..]].concat().into();
     }
 
     /// Six chunks get a bad block each, and no column more than two.

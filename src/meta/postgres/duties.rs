@@ -8,22 +8,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Fs, FsResult};
-use crate::meta::{Lease, Map, MetaResult};
-use crate::pool::{Member, NodeState};
+use super::Lease;
+use crate::meta::{Duty, Engine, Map, MetaError, MetaResult};
+use crate::pool::{Member, NodeState, Roster};
 use crate::rack::Epoch;
 
 /// The note that says how many nodes each mount cannot reach, for those that miss any.
 const OUT_OF_REACH: &str = "duty/out-of-reach";
 const REVIEW_AFTER: Duration = Duration::from_secs(3);
-
-/// The numbers are stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Duty {
-    Heal = 0,
-    Reclaim = 1,
-    Scrub = 2,
-}
 
 #[derive(Default)]
 pub(super) struct Duties {
@@ -40,39 +32,37 @@ struct Known {
     as_of: (u64, Instant),
 }
 
-impl Fs {
-    /// Whether this mount is the one to do `duty`.
-    pub fn has_duty(&self, duty: Duty) -> FsResult<bool> {
-        let Some(lease) = self.meta.lease() else { return Ok(true) };
-        lease.check()?;
-        let as_of = (self.meta.changes(), Instant::now());
+impl Duties {
+    pub fn is_own(&self, duty: Duty, engine: &dyn Engine, lease: &Lease) -> MetaResult<bool> {
+        let as_of = (engine.changes(), Instant::now());
         let still_holds = |known: &Known| {
             let (changes, time) = known.as_of;
             lease.is_alive(known.holder) && (changes == as_of.0 || time.elapsed() < REVIEW_AFTER)
         };
-        let known = self.duties.known.lock().get(&duty).copied();
+        let known = self.known.lock().get(&duty).copied();
         if let Some(known) = known.filter(still_holds) {
             return Ok(known.holder == lease.epoch);
         }
-        self.tell_reach()?;
-        let holder = self.meta.write(|map| claim(map, duty, lease))?;
-        self.duties.known.lock().insert(duty, Known { holder, as_of });
+        engine.tell_reach()?;
+        let holder = transact(engine, |map| claim(map, duty, lease))?;
+        self.known.lock().insert(duty, Known { holder, as_of });
         Ok(holder == lease.epoch)
     }
 
-    /// Tells the other mounts if this one has lost or regained its way to any nodes.
-    pub fn tell_reach(&self) -> FsResult<()> {
-        let Some(lease) = self.meta.lease().filter(|_| self.pool.options.write) else {
-            return Ok(());
-        };
+    pub fn tell_reach(
+        &self,
+        roster: &Roster,
+        engine: &dyn Engine,
+        lease: &Lease,
+    ) -> MetaResult<()> {
         let is_missed =
             |member: &&Member| !member.is_readable() && member.state != NodeState::Wiped;
-        let missed = self.pool.roster().members.iter().filter(is_missed).count() as u32;
+        let missed = roster.members.iter().filter(is_missed).count() as u32;
         // Whoever holds this is telling them already.
-        let Some(mut told) = self.duties.told.try_lock().filter(|told| **told != missed) else {
+        let Some(mut told) = self.told.try_lock().filter(|told| **told != missed) else {
             return Ok(());
         };
-        self.meta.write(|map| -> MetaResult<()> {
+        transact(engine, |map| {
             let mut all = out_of_reach(map)?;
             all.insert(lease.epoch, missed);
             all.retain(|mount, missed| *missed > 0 && lease.is_alive(*mount));
@@ -82,6 +72,15 @@ impl Fs {
         *told = missed;
         Ok(())
     }
+}
+
+fn transact<T>(engine: &dyn Engine, work: impl Fn(&mut dyn Map) -> MetaResult<T>) -> MetaResult<T> {
+    let mut result = Err(MetaError::Conflict);
+    engine.transact(&mut |map| {
+        result = work(map);
+        result.is_ok()
+    })?;
+    result
 }
 
 fn out_of_reach(map: &dyn Map) -> MetaResult<BTreeMap<Epoch, u32>> {

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use bytesize::ByteSize;
 
-use super::{Duty, Fs, FsResult, Held};
-use crate::meta::{Map, MetaResult, Since, Tombstone, Unclaimed};
+use super::collect::{Collector, Held};
+use crate::meta::{Duty, Map, MetaResult, Since, Tombstone, Unclaimed};
 use crate::rack::ShardName;
 
 /// Bounds one transaction.
@@ -22,9 +22,9 @@ struct Found {
     is_complete: bool,
 }
 
-impl Fs {
+impl Collector {
     /// Looks at every node for what is kept only in case other metadata names it, and adds that up.
-    pub fn measure_unclaimed(&self) -> FsResult<u64> {
+    pub fn measure_unclaimed(&self) -> MetaResult<u64> {
         Ok(self
             .find_unclaimed()?
             .shards
@@ -33,12 +33,12 @@ impl Fs {
     }
 
     /// The same as of the last look.
-    pub fn unclaimed_bytes(&self) -> FsResult<u64> {
+    pub fn unclaimed_bytes(&self) -> MetaResult<u64> {
         let noted = self.meta.read(|map| map.unclaimed())?.into_iter();
         Ok(noted.map(|(_, noted)| noted.bytes).fold(self.held_bytes()?, u64::saturating_add))
     }
 
-    fn held_bytes(&self) -> FsResult<u64> {
+    fn held_bytes(&self) -> MetaResult<u64> {
         let (Some(hold), mut total) = (self.meta.hold()?, 0_u64) else { return Ok(0) };
         self.for_each_tombstone_batch(|batch| {
             for (_, tombstone) in batch.iter().filter(|(shard, _)| hold.covers(shard.segment)) {
@@ -50,19 +50,33 @@ impl Fs {
         Ok(total)
     }
 
-    /// Deletes what nodes that were away still owe, notes the shards that have become unclaimed,
-    /// and gives tombstones to those that have been so for long enough.
-    pub fn collect_leftovers(&self) -> FsResult<()> {
-        self.meta.check_writable()?;
-        if self.has_duty(Duty::Reclaim)? {
-            self.note_unclaimed()?;
-        }
+    /// Whether any unclaimed shard has been kept for long enough.
+    pub fn has_expired_shards(&self) -> MetaResult<bool> {
+        let (noted, keep) =
+            (self.meta.read(|map| map.unclaimed())?, self.store.pool.config().keep_unclaimed());
+        Ok(noted
+            .iter()
+            .any(|(_, one)| one.since != one.since.corrected() || one.since.has_lasted(keep)))
+    }
+
+    /// Carries out the tombstones that nodes still owe, as far as it may.
+    pub fn delete_owed_shards(&self) -> MetaResult<()> {
         self.delete_shards(Held::Keep)
     }
 
-    fn note_unclaimed(&self) -> FsResult<()> {
+    /// Notes the shards that have become unclaimed, gives tombstones to those that have been so for
+    /// long enough, and deletes what is owed. It lists every node.
+    pub fn collect_leftovers(&self) -> MetaResult<()> {
+        self.meta.check_writable()?;
+        if self.meta.has_duty(Duty::Reclaim)? {
+            self.note_unclaimed()?;
+        }
+        self.delete_owed_shards()
+    }
+
+    fn note_unclaimed(&self) -> MetaResult<()> {
         let noted: BTreeMap<_, _> = self.meta.read(|map| map.unclaimed())?.into_iter().collect();
-        let (found, keep) = (self.find_unclaimed()?, self.pool.config().keep_unclaimed());
+        let (found, keep) = (self.find_unclaimed()?, self.store.pool.config().keep_unclaimed());
         let is_gone = |shard: &&ShardName| found.is_complete && !found.shards.contains_key(shard);
         let mut changes: Vec<_> =
             noted.keys().filter(is_gone).map(|&shard| (shard, None)).collect();
@@ -100,9 +114,10 @@ impl Fs {
     fn give_up(&self, map: &mut dyn Map, shard: ShardName, due: Unclaimed) -> MetaResult<()> {
         map.put_unclaimed(shard, None);
         match map.layout(shard.segment)?.filter(|layout| layout.salt == shard.salt) {
-            Some(layout) => map.give_up_surplus(shard.segment, layout),
+            Some(layout) => map.give_up_surplus(shard.segment, layout)?,
             None => {
-                let nodes: Vec<_> = self.pool.roster().members.iter().map(|one| one.id()).collect();
+                let nodes: Vec<_> =
+                    self.store.pool.roster().members.iter().map(|one| one.id()).collect();
                 let shard_bytes = due.bytes / nodes.len() as u64;
                 map.put_tombstone(shard, &Tombstone { nodes, shard_bytes });
             }
@@ -112,22 +127,20 @@ impl Fs {
 
     /// The order matters: a shard that is listed, and whose writer is then seen to be gone or done
     /// with it, is in the metadata by now or never will be.
-    fn find_unclaimed(&self) -> FsResult<Found> {
+    fn find_unclaimed(&self) -> MetaResult<Found> {
         let (mut listed, is_complete) = self.store.list();
-        let writers =
-            self.meta.lease().map(|lease| lease.others()).transpose()?.unwrap_or_default();
+        let writers = self.meta.other_writers()?;
         listed.retain(|shard| !writers.contains(&shard.segment.epoch));
         let mut shards = BTreeMap::new();
-        self.for_each_segment_batch(|batch| {
+        self.meta.walk_segments(None, |batch| -> MetaResult<_> {
             for segment in batch {
                 let shard = segment.layout.shard_name(segment.id);
                 listed.remove(&shard);
                 if segment.layout.keeps_surplus {
-                    self.store.check(&[self.store.adopt(segment.id, &segment.layout)], false);
-                    shards.insert(shard, self.store.surplus(segment.id));
+                    shards.insert(shard, self.store.surplus(segment.id, &segment.layout));
                 }
             }
-            Ok(())
+            Ok(true)
         })?;
         self.for_each_tombstone_batch(|batch| {
             for (shard, _) in batch {

@@ -24,13 +24,13 @@ impl Job for Neighbour {
     }
 
     fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
-        fs.tell_reach()?;
+        fs.meta.tell_reach()?;
         fs.clear_departed()?;
         fs.purge_orphans()?;
         let (changes, started) = (fs.meta.changes(), Instant::now());
         if self.recounted.is_none_or(|(seen, next)| seen != changes && started >= next) {
-            fs.recount()?;
-            self.recounted = Some((changes, started + RECOUNT_AFTER.max(100 * started.elapsed())));
+            fs.space.recount()?;
+            self.recounted = Some((changes, started + RECOUNT_AFTER));
         }
         Ok(())
     }

@@ -1,0 +1,132 @@
+//! Dropping dead segments, and deleting shards. A shard goes only on a tombstone that is committed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::meta::{List, Meta, MetaResult, Tombstone};
+use crate::pool::Member;
+use crate::rack::{NodeId, SegmentId, ShardName};
+use crate::store::{Flush, Store};
+
+/// Another mount may die with tombstones that it has not carried out.
+const REVIEW_INTERVAL: Duration = Duration::from_mins(1);
+/// Bounds one call to a node, and one transaction.
+const BATCH: usize = 64;
+
+/// What becomes of dropped segments that other metadata may name, while the pool is in doubt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Held {
+    Keep,
+    /// A write would fail without their room.
+    Delete,
+}
+
+pub(crate) struct Collector {
+    pub(super) store: Arc<Store>,
+    pub(super) meta: Arc<Meta>,
+    /// When the tombstones were last all carried out as far as they could be, and with which nodes.
+    reviewed: Mutex<Option<(Instant, Vec<NodeId>)>>,
+}
+
+impl Collector {
+    pub(super) fn new(store: &Arc<Store>, meta: &Arc<Meta>) -> Self {
+        Self { store: Arc::clone(store), meta: Arc::clone(meta), reviewed: Mutex::default() }
+    }
+
+    /// Drops the segments with nothing alive in them, and deletes the shards that are due.
+    pub(super) fn drop_dead_segments(&self) -> MetaResult<()> {
+        let (reviewed, mut dropped) = (self.reviewed.lock().take(), Vec::new());
+        self.meta
+            .walk_list(List::Dead, |id| self.drop_segment(id).map(|one| dropped.extend(one)))?;
+        let roster = self.store.pool.roster();
+        let in_reach = roster.members.iter().filter(|one| one.takes_changes()).map(Member::id);
+        let in_reach: Vec<_> = in_reach.collect();
+        // Those that only an absent node still owes pile up, and are not read again and again.
+        let reviewed = match reviewed {
+            Some((time, nodes)) if nodes == in_reach && time.elapsed() < REVIEW_INTERVAL => {
+                dropped
+                    .chunks(BATCH)
+                    .try_for_each(|batch| self.delete(batch.to_vec(), Held::Keep))?;
+                time
+            }
+            _ => self.delete_shards(Held::Keep).map(|()| Instant::now())?,
+        };
+        let roster = self.store.pool.roster();
+        let has_failed = |&node: &NodeId| roster.get(node).is_none_or(|one| !one.takes_changes());
+        *self.reviewed.lock() = (!in_reach.iter().any(has_failed)).then_some((reviewed, in_reach));
+        Ok(())
+    }
+
+    /// Returns its tombstone, if it has been given one.
+    fn drop_segment(&self, id: SegmentId) -> MetaResult<Option<(ShardName, Tombstone)>> {
+        let Some(layout) = self.meta.read(|map| map.layout(id))? else { return Ok(None) };
+        let has_surplus = self.store.surplus(id, &layout) > 0;
+        let Some(layout) = self.meta.write(|map| map.drop_segment(id, has_surplus))? else {
+            return Ok(None);
+        };
+        let (shard, shard_bytes) = (layout.shard_name(id), layout.shard_bytes());
+        self.meta.note_change();
+        self.store.pool.usage.remove_shard_bytes(shard_bytes);
+        self.store.retire([shard].into_iter());
+        self.store.census.forget(id);
+        Ok((!has_surplus).then_some((shard, Tombstone { nodes: layout.nodes, shard_bytes })))
+    }
+
+    /// Carries out the tombstones on the nodes in reach. The others get theirs when they return.
+    pub(super) fn delete_shards(&self, held: Held) -> MetaResult<()> {
+        self.for_each_tombstone_batch(|batch| self.delete(batch, held))
+    }
+
+    fn delete(&self, mut batch: Vec<(ShardName, Tombstone)>, held: Held) -> MetaResult<()> {
+        let (hold, roster) = (self.meta.hold()?, self.store.pool.roster());
+        let is_held = |shard: &ShardName| hold.is_some_and(|hold| hold.covers(shard.segment));
+        let is_in_reach = |&node: &NodeId| roster.get(node).is_some_and(|one| one.takes_changes());
+        batch.retain(|(shard, tombstone)| {
+            (held == Held::Delete || !is_held(shard)) && tombstone.nodes.iter().any(is_in_reach)
+        });
+        if batch.iter().any(|(shard, _)| is_held(shard)) {
+            log::warn!("the pool is full, so shards that were kept for other metadata are deleted");
+        }
+        if batch.is_empty() { Ok(()) } else { self.carry_out(&batch) }
+    }
+
+    pub(super) fn for_each_tombstone_batch(
+        &self,
+        mut visit: impl FnMut(Vec<(ShardName, Tombstone)>) -> MetaResult<()>,
+    ) -> MetaResult<()> {
+        let mut after = None;
+        loop {
+            let batch = self.meta.read(|map| map.tombstones(after, BATCH))?;
+            let Some((last, _)) = batch.last() else { return Ok(()) };
+            after = Some(*last);
+            visit(batch)?;
+        }
+    }
+
+    fn carry_out(&self, tombstones: &[(ShardName, Tombstone)]) -> MetaResult<()> {
+        // Shards go only once no crash can bring back metadata that names them.
+        self.meta.check_writable()?;
+        if !self.meta.is_durable() {
+            self.meta.commit(Flush::Quick)?;
+        }
+        let mut by_node: BTreeMap<NodeId, Vec<ShardName>> = BTreeMap::new();
+        for (shard, tombstone) in tombstones {
+            tombstone.nodes.iter().for_each(|&node| by_node.entry(node).or_default().push(*shard));
+        }
+        // A survey that was under way may have brought a view back.
+        self.store.retire(tombstones.iter().map(|(shard, _)| *shard));
+        let confirmed = self.store.remove(by_node);
+        self.meta.write(|map| {
+            for &(shard, _) in tombstones {
+                if let Some(mut tombstone) = map.tombstone(shard)? {
+                    tombstone.nodes.retain(|node| !confirmed.contains(node));
+                    map.put_tombstone(shard, &tombstone);
+                }
+            }
+            Ok(())
+        })
+    }
+}

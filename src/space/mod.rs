@@ -1,0 +1,190 @@
+//! The room in a pool: refusing writes before the disks would, and giving back what is dead.
+
+mod choose;
+mod collect;
+mod compact;
+mod unclaimed;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+pub(crate) use choose::Urgency;
+use collect::{Collector, Held};
+pub(crate) use compact::Compaction;
+use compact::Compactor;
+
+use crate::meta::{Meta, MetaResult};
+use crate::pool::Pool;
+use crate::rack::SegmentId;
+use crate::rarely::Rarely;
+use crate::store::{Store, StoreError};
+
+pub(crate) struct Space {
+    pub collector: Collector,
+    pub compactor: Compactor,
+    store: Arc<Store>,
+    meta: Arc<Meta>,
+}
+
+/// In bytes of file data.
+pub(crate) struct Room {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// What is free, with the part of the slack that holds no waste.
+    unused_bytes: u64,
+    slack_bytes: u64,
+}
+
+impl Room {
+    fn of(store: &Store) -> Self {
+        let (capacity, data_nodes) = (store.pool.capacity(), store.pool.shape.data_nodes() as u64);
+        let unwritten_bytes = store.unwritten_bytes();
+        Self {
+            total_bytes: capacity.total_bytes * data_nodes,
+            free_bytes: (capacity.free_bytes * data_nodes).saturating_sub(unwritten_bytes),
+            unused_bytes: (capacity.unused_bytes * data_nodes).saturating_sub(unwritten_bytes),
+            slack_bytes: capacity.slack_bytes * data_nodes,
+        }
+    }
+}
+
+impl Space {
+    pub fn open(store: &Arc<Store>, meta: &Arc<Meta>) -> MetaResult<Self> {
+        let space = Self {
+            collector: Collector::new(store, meta),
+            compactor: Compactor::new(store, meta),
+            store: Arc::clone(store),
+            meta: Arc::clone(meta),
+        };
+        // Without a quorum it is left for later, and the totals are added up the long way.
+        meta.summarise().ok();
+        space.recount().map(|()| space)
+    }
+
+    pub fn room(&self) -> Room {
+        Room::of(&self.store)
+    }
+
+    /// Takes the pool's usage from the metadata, to which other mounts may have added.
+    pub fn recount(&self) -> MetaResult<()> {
+        let totals = self.meta.read(|map| map.totals())?;
+        self.pool().usage.set_shard_bytes(totals.shard_bytes);
+        self.note_waste(totals.dead_bytes);
+        Ok(())
+    }
+
+    /// Waste sets as much of the slack free.
+    fn note_waste(&self, dead_bytes: u64) {
+        self.pool().usage.set_waste_bytes(dead_bytes / self.pool().shape.data_nodes() as u64);
+    }
+
+    /// Whether `bytes` more fit as things are. It fails if the pool takes no writes at all.
+    pub fn has_room(&self, bytes: u64) -> MetaResult<bool> {
+        self.meta.check_writable()?;
+        match self.check_nodes(bytes) {
+            Ok(()) if self.room().free_bytes > bytes => Ok(true),
+            Ok(()) | Err(StoreError::Full) => {
+                Ok(self.fits(bytes) && self.check_nodes(bytes).is_ok())
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Whether the metadata can grow, by changes that someone may need in order to make room.
+    pub fn has_room_for_metadata(&self) -> bool {
+        let has_room = || self.pool().capacity().lets_metadata_grow;
+        has_room() || (self.pool().look(), has_room()).1
+    }
+
+    /// Reclaims until `bytes` more fit. Returns false, soon, if they cannot be made to.
+    pub fn make_room(&self, bytes: u64) -> MetaResult<bool> {
+        if self.meta.recheck_interval().is_some() {
+            self.recount()?;
+        }
+        self.note_waste(self.meta.read(|map| map.totals())?.dead_bytes);
+        if self.room().free_bytes > bytes || self.reclaim(bytes)? {
+            return Ok(self.check_nodes(bytes).map(|()| true)?);
+        }
+        self.explain_lack();
+        Ok(false)
+    }
+
+    fn reclaim(&self, bytes: u64) -> MetaResult<bool> {
+        // Nothing old is compacted, or deleted from a node, while that is benched.
+        self.pool().recall();
+        self.meta.tidy()?;
+        self.drop_dead_segments(Urgency::Full)?;
+        let (mut due, mut tried) = (Vec::new(), Vec::<SegmentId>::new());
+        while !self.fits(bytes) {
+            let (room, totals) = (self.room(), self.meta.read(|map| map.totals())?);
+            let unused_bytes = room.unused_bytes.saturating_add(self.collector.unclaimed_bytes()?);
+            let with = |gain| unused_bytes.saturating_add(gain);
+            if with(totals.reclaimable_bytes) <= bytes
+                || with(totals.dead_bytes).saturating_sub(room.slack_bytes) <= bytes
+            {
+                return Ok(false);
+            }
+            self.collector.delete_shards(Held::Delete)?;
+            if self.fits(bytes) {
+                break;
+            }
+            if due.is_empty() {
+                due = self.choose(Urgency::Full, &|id| tried.contains(&id))?;
+                due.reverse();
+            }
+            // With that much unused, compaction would only turn waste into slack.
+            let Some(mut compaction) = due.pop().filter(|_| self.room().unused_bytes <= bytes)
+            else {
+                return Ok(false);
+            };
+            tried.push(compaction.segment);
+            while self.compactor.step(&mut compaction)?.is_some() {}
+            self.drop_dead_segments(Urgency::Busy)?;
+        }
+        Ok(true)
+    }
+
+    /// Reclaims what needs no copying.
+    pub fn drop_dead_segments(&self, urgency: Urgency) -> MetaResult<()> {
+        self.meta.summarise()?;
+        self.close_segments(urgency)?;
+        self.collector.drop_dead_segments()?;
+        self.note_waste(self.meta.read(|map| map.totals())?.dead_bytes);
+        Ok(())
+    }
+
+    fn fits(&self, bytes: u64) -> bool {
+        self.pool().look();
+        self.room().free_bytes > bytes
+    }
+
+    fn check_nodes(&self, bytes: u64) -> Result<(), StoreError> {
+        if bytes > 0 { self.store.check_quorum() } else { Ok(()) }
+    }
+
+    /// Deleting files is the usual cure, so the log speaks only where there is another.
+    fn explain_lack(&self) {
+        static RARELY: Rarely = Rarely::new(Duration::from_mins(1));
+        if !RARELY.is_due() {
+            return;
+        }
+        if self.store.protection_of_new_stripes() < self.pool().shape.parity() {
+            log::warn!(
+                "the pool is full, and older data is not compacted until every node is back"
+            );
+        }
+        if let Ok(bytes @ 1..) = self.collector.unclaimed_bytes() {
+            log::warn!(
+                "the pool is full, and {} of shards are unclaimed; if no other metadata is to be \
+                 put back, mount with keep_unclaimed_days = 0",
+                ByteSize(bytes)
+            );
+        }
+    }
+
+    fn pool(&self) -> &Pool {
+        &self.store.pool
+    }
+}
