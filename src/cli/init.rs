@@ -12,7 +12,7 @@ use super::shape::ShapeArgs;
 use crate::daemon::mount_point;
 use crate::fs::{Caller, Fs};
 use crate::meta::{locate_database, prepare_database};
-use crate::pool::{Config, DEFAULT_NODE_TIMEOUT, Pool, RackConfig, Servers};
+use crate::pool::{Config, DEFAULT_NODE_TIMEOUT, Pool, RackConfig, Servers, stored_path};
 use crate::rack::remote::HostPort;
 
 #[derive(clap::Args)]
@@ -54,7 +54,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         disks => args.shape.on_disks(disks),
     }?;
     let racks = (!racks.is_empty()).then_some(racks);
-    let keys = keys.map(|keys| Pool::stored_path(&directory, &keys));
+    let keys = keys.map(|keys| stored_path(&directory, &keys));
     // Parsed here, as clap would repeat a refused URL, password and all.
     let metadata = args.metadata.map(locate_database).transpose().map_err(anyhow::Error::msg)?;
     metadata.as_ref().map(prepare_database).transpose()?;
@@ -91,7 +91,7 @@ fn parse_disk(pool: &Path, disk: &Path) -> anyhow::Result<RackConfig> {
         "{disk:?} has a comma; separate disks with spaces, or give the nodes of one rack with --rack"
     );
     let path = absolute(disk).with_context(|| format!("{disk:?} is not a path"))?;
-    Ok(RackConfig { address: None, nodes: vec![Pool::stored_path(pool, &path)] })
+    Ok(RackConfig { address: None, nodes: vec![stored_path(pool, &path)] })
 }
 
 fn parse_rack(pool: &Path, paths: &str) -> anyhow::Result<RackConfig> {
@@ -112,10 +112,7 @@ fn parse_rack(pool: &Path, paths: &str) -> anyhow::Result<RackConfig> {
             !path.starts_with(char::is_whitespace),
             "--rack {paths:?} has a space after a comma; leave it out"
         );
-        Ok(Pool::stored_path(
-            pool,
-            &absolute(path).with_context(|| format!("{path:?} is not a path"))?,
-        ))
+        Ok(stored_path(pool, &absolute(path).with_context(|| format!("{path:?} is not a path"))?))
     };
     Ok(RackConfig {
         address: None,

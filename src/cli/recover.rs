@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 
 use super::output::print;
 use crate::daemon::mount_point;
-use crate::pool::{self, CONFIG_FILE, Config, DEFAULT_NODE_TIMEOUT, Pool, Servers};
+use crate::pool::{self, CONFIG_FILE, Config, DEFAULT_NODE_TIMEOUT, Servers, stored_path};
 use crate::rack::remote::HostPort;
 
 #[derive(clap::Args)]
@@ -34,7 +34,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let config = match args.keys.map(absolute).transpose()? {
         Some(keys) => {
             let servers = Servers::new(args.racks, &keys, DEFAULT_NODE_TIMEOUT)?;
-            let keys = Some(Pool::stored_path(&directory, &keys));
+            let keys = Some(stored_path(&directory, &keys));
             Config { keys, ..pool::recover_served_config(&servers)? }
         }
         None => pool::recover_config(&directory, nodes)?,

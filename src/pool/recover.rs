@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 
-use super::config::DEFAULT_NODE_TIMEOUT;
-use super::{Config, Pool, Quorum, Servers, local_disk};
+use super::config::{Config, DEFAULT_NODE_TIMEOUT};
+use super::paths::stored_path;
+use super::quorum::Quorum;
+use super::racks::{Servers, local_disk, read_labels};
+use crate::rack::Label;
 use crate::rack::local::LocalRack;
-use crate::rack::{Found, Label, PoolId, Rack};
 
 /// The config of the pool in `directory`, from the nodes at the absolute `paths` or, with none,
 /// from those inside it. A node that is not where its label says is entered where it is.
@@ -18,7 +20,7 @@ pub(crate) fn recover_config(directory: &Path, mut paths: Vec<PathBuf>) -> anyho
             children(directory, "rack").iter().flat_map(|rack| children(rack, "node")).collect();
     }
     let disks = paths.iter().map(|path| local_disk(directory, path, false)).collect();
-    let labels = labels(&LocalRack::new(0, disks, DEFAULT_NODE_TIMEOUT), paths.len());
+    let labels = read_labels(&LocalRack::new(0, disks, DEFAULT_NODE_TIMEOUT), paths.len());
     let mut config = newest_config(labels.iter().flatten())?;
     for (path, label) in paths.iter().zip(&labels) {
         let is_listed = config
@@ -30,7 +32,7 @@ pub(crate) fn recover_config(directory: &Path, mut paths: Vec<PathBuf>) -> anyho
             && let Some(rack) = config.racks.get_mut(usize::from(node.rack))
             && let Some(listed) = rack.nodes.get_mut(usize::from(node.position))
         {
-            *listed = Pool::stored_path(directory, path);
+            *listed = stored_path(directory, path);
         }
     }
     Ok(config)
@@ -68,15 +70,6 @@ fn children(directory: &Path, prefix: &str) -> Vec<PathBuf> {
         .filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix))
         .map(|entry| entry.path())
         .collect()
-}
-
-/// The label in each of a rack's first `slots` slots.
-pub(super) fn labels(rack: &dyn Rack, slots: usize) -> Vec<Option<Label>> {
-    let unknown_pool = PoolId(0);
-    let calls: Vec<_> =
-        (0..slots).map(|position| rack.probe(position as u16, unknown_pool, false)).collect();
-    let label = |found| if let Found::Node(label) = found { Some(*label) } else { None };
-    calls.into_iter().map(|call| label(call.wait().ok()?.found)).collect()
 }
 
 /// The newest config that the labels agree on. A disk from a copy of the pool may have a newer one.

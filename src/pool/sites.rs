@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use bytesize::ByteSize;
 
-use super::{Member, NodeState, Pool, Roster};
+use super::Pool;
+use super::members::{Member, Members, NodeState, Roster};
 use crate::rack::{NodeId, Space};
 
 /// The nodes in sight, by the disks that they lie on.
 pub(crate) struct Sites<'a> {
+    members: &'a Members,
     roster: &'a Roster,
     parity: usize,
     /// Each disk's name. Disks that hold the very same nodes, as those of a mirror do, are one.
@@ -27,14 +29,19 @@ impl Member {
 }
 
 impl<'a> Sites<'a> {
-    pub fn new(pool: &Pool, roster: &'a Roster) -> Self {
+    pub fn new(pool: &'a Pool, roster: &'a Roster) -> Self {
         let mut by_id = BTreeMap::<u64, (Vec<NodeId>, &str)>::new();
         for member in roster.members.iter().filter(is_in_sight) {
             for device in member.site.iter().flat_map(|site| &site.devices) {
                 by_id.entry(device.id).or_insert((Vec::new(), &device.name)).0.push(member.id());
             }
         }
-        Self { roster, parity: pool.shape.parity(), disks: by_id.into_values().collect() }
+        Self {
+            members: &pool.members,
+            roster,
+            parity: pool.shape.parity(),
+            disks: by_id.into_values().collect(),
+        }
     }
 
     /// How many nodes each disk holds, leaving out those `lacking`. `None` if a server does not say.
@@ -80,35 +87,30 @@ impl<'a> Sites<'a> {
         };
         self.disks.iter().filter(|(nodes, _)| nodes.len() > 1).map(describe).collect()
     }
-}
 
-impl Pool {
     /// The cautions that may be about a slip. Nobody puts all nodes on one disk by mistake.
     pub fn hazards(&self) -> Vec<String> {
-        let roster = self.roster();
-        let sites = Sites::new(self, &roster);
-        if sites.disks.len() > 1 { self.misplacements(&sites) } else { Vec::new() }
+        if self.disks.len() > 1 { self.misplacements() } else { Vec::new() }
     }
 
-    fn misplacements(&self, sites: &Sites<'_>) -> Vec<String> {
+    fn misplacements(&self) -> Vec<String> {
         let mut on_system: Vec<_> =
-            sites.roster.readable().filter(|one| one.is_on_system()).collect();
+            self.roster.readable().filter(|one| one.is_on_system()).collect();
         // Where most nodes are there, that is no slip.
-        if 2 * on_system.len() >= sites.roster.members.len() {
+        if 2 * on_system.len() >= self.roster.members.len() {
             on_system.clear();
         }
         let describe = |member: &Member| {
-            let (node, path) = (member.id(), self.location(member));
+            let (node, path) = (member.id(), self.members.location(member));
             format!("{node} at {path:?} lies on the system disk, and can fill it")
         };
-        sites.shared_disks().into_iter().chain(on_system.into_iter().map(describe)).collect()
+        self.shared_disks().into_iter().chain(on_system.into_iter().map(describe)).collect()
     }
 
     /// What is doubtful about the places of the nodes, in sentences.
     pub fn cautions(&self) -> Vec<String> {
-        let roster = self.roster();
-        let sites = Sites::new(self, &roster);
-        let mut cautions = self.misplacements(&sites);
+        let roster = self.roster;
+        let mut cautions = self.misplacements();
         let is_in_memory = |one: &&Member| one.site.as_ref().is_some_and(|site| site.is_in_memory);
         let in_memory: Vec<_> = roster.readable().filter(is_in_memory).map(Member::id).collect();
         if !in_memory.is_empty() {
@@ -119,7 +121,7 @@ impl Pool {
             };
             cautions.push(format!("a reboot empties {which}, being in memory"));
         }
-        if let (Some((least, node)), Some((most, _))) = (sites.sizes().min(), sites.sizes().max())
+        if let (Some((least, node)), Some((most, _))) = (self.sizes().min(), self.sizes().max())
             && least < most / 2
         {
             cautions.push(format!(
@@ -128,27 +130,6 @@ impl Pool {
             ));
         }
         cautions
-    }
-
-    /// Says so if a member's server was started with a path that the config does not have.
-    pub fn other_path(&self, member: &Member) -> Option<String> {
-        let (config, slot, site) = (self.config.read(), member.at.slot, member.site.as_ref()?);
-        let rack = &config.racks[usize::from(slot.rack)];
-        let is_listed = rack.nodes.iter().any(|path| self.directory.join(path) == site.path);
-        (rack.address.is_some() && !is_listed).then(|| {
-            format!(
-                "its server was started with {:?} in place of {:?}; if that is meant, \
-                 `rackfs replace` records it",
-                site.path,
-                config.path(slot)
-            )
-        })
-    }
-
-    /// Whether any rack's server is out of reach.
-    pub fn misses_a_server(&self) -> bool {
-        let calls: Vec<_> = self.roster().racks.iter().map(|rack| rack.losses()).collect();
-        calls.into_iter().any(|call| call.wait().is_err())
     }
 }
 

@@ -1,9 +1,14 @@
 //! How much a pool can take. Every node stores the same amount, so all sizes here are per node.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use super::{Member, Pool, Roster, Sizes};
+use bytesize::ByteSize;
+
+use super::members::{Member, Members, NodeState, Roster};
+use super::sizes::Sizes;
+use super::terms::Terms;
 use crate::code::Shape;
 
 /// For a label, a promise, a stamp and the commits of a small journal, with their directories.
@@ -97,12 +102,12 @@ impl Usage {
         self.journal_bytes.load(Relaxed)
     }
 
-    pub(super) fn is_counted(&self) -> bool {
+    fn is_counted(&self) -> bool {
         self.is_counted.load(Relaxed)
     }
 
     /// The shards and the journal copy.
-    pub(super) fn own_bytes(&self) -> u64 {
+    fn own_bytes(&self) -> u64 {
         self.shard_bytes.load(Relaxed) + self.journal_bytes()
     }
 
@@ -111,20 +116,31 @@ impl Usage {
     }
 }
 
-impl Pool {
+/// Reckons the pool's room from its usage and what its members last said of their disks.
+pub(super) struct Room {
+    terms: Arc<Terms>,
+    members: Arc<Members>,
+    usage: Arc<Usage>,
+}
+
+impl Room {
+    pub fn new(terms: Arc<Terms>, members: Arc<Members>, usage: Arc<Usage>) -> Self {
+        Self { terms, members, usage }
+    }
+
     /// The pool is full when our own data fills its smallest node, since going on would quietly
     /// cost redundancy. Nodes that others fill are worked around, for as long as a quorum has room.
     pub fn capacity(&self) -> Capacity {
-        let roster = self.roster();
+        let roster = self.members.roster();
         let total_bytes = smallest_node(&roster);
         let room = |member: &Member| self.free_on(&roster, member) + member.reserve_bytes;
         let mut rooms: Vec<u64> = roster.readable().map(room).collect();
         rooms.sort_unstable();
-        let on_quorum = rooms.get(rooms.len().saturating_sub(self.quorum.write)).copied();
+        let on_quorum = rooms.get(rooms.len().saturating_sub(self.terms.quorum.write)).copied();
 
         let room = total_bytes.saturating_sub(self.usage.own_bytes()).min(on_quorum.unwrap_or(0));
         Capacity::new(
-            &self.shape,
+            &self.terms.shape,
             total_bytes,
             room,
             self.journal_reserve_bytes(),
@@ -134,21 +150,21 @@ impl Pool {
 
     /// How much of a node of this size the pool's own data may fill.
     pub fn usable_on(&self, node_bytes: u64) -> u64 {
-        Capacity::new(&self.shape, node_bytes, node_bytes, self.journal_reserve_bytes(), 0)
+        Capacity::new(&self.terms.shape, node_bytes, node_bytes, self.journal_reserve_bytes(), 0)
             .free_bytes
     }
 
     /// The size of each node in reach.
     pub fn node_sizes(&self) -> Vec<u64> {
-        let roster = self.roster();
+        let roster = self.members.roster();
         roster.readable().map(|member| member.space.total_bytes / member.sharers).collect()
     }
 
     /// How many nodes could store their part of `data_bytes` more, if need be out of their reserves.
     pub fn nodes_with_room_for(&self, data_bytes: u64) -> usize {
-        let (roster, floor) = (self.roster(), self.journal_reserve_bytes());
+        let (roster, floor) = (self.members.roster(), self.journal_reserve_bytes());
         let written_since = self.usage.written().saturating_sub(roster.written_before);
-        let needed = self.sizes().stored_bytes(&self.shape, data_bytes) + written_since;
+        let needed = self.sizes().stored_bytes(&self.terms.shape, data_bytes) + written_since;
         let has_room = |member: &&Member| {
             let free_bytes = member.space.free_bytes / member.sharers;
             member.takes_urgent_shards()
@@ -157,12 +173,17 @@ impl Pool {
         roster.members.iter().filter(has_room).count()
     }
 
+    /// What the pool keeps on each node.
+    pub fn own_bytes(&self) -> u64 {
+        self.usage.own_bytes()
+    }
+
     pub fn sizes(&self) -> Sizes {
-        self.sizes_on(smallest_node(&self.roster()))
+        self.sizes_on(smallest_node(&self.members.roster()))
     }
 
     fn sizes_on(&self, node_bytes: u64) -> Sizes {
-        Sizes::new(&self.shape, node_bytes)
+        Sizes::new(&self.terms.shape, node_bytes)
     }
 
     /// What is free on a member outside its reserve, less what may have been written since it said so.
@@ -198,25 +219,52 @@ impl Pool {
         self.journal_reserve_bytes() + sizes.unwritten_bytes + compacted_bytes
     }
 
-    /// Resizes the reserves that are too small or much too large. Returns whether there were any.
-    pub(super) fn size_reserves(&self) -> bool {
+    /// Tells the new size of each reserve that is too small or much too large. `None` until the
+    /// usage has been counted.
+    pub fn reserve_resizer(&self) -> Option<impl Fn(&Member) -> Option<u64>> {
         if !self.usage.is_counted() {
-            return false;
+            return None;
         }
-        let (roster, wanted) = (self.roster(), self.wanted_reserve_bytes());
-        self.call_each(
-            "reserve room on",
-            |member| &mut member.reserve_backoff,
-            |member| {
-                let held = member.reserve_bytes;
-                // A little more than is wanted, so that it is not resized with every write.
-                let size = (wanted + wanted / 16).min(held + self.free_on(&roster, member) * 7 / 8);
-                let is_short =
-                    held < wanted && size >= held + (wanted - held).min(SMALL_FILES_BYTES);
-                let is_due = member.takes_changes() && (is_short || held > wanted + wanted / 4);
-                is_due.then(|| member.rack.reserve(member.at, size))
-            },
-        )
+        let (roster, wanted) = (self.members.roster(), self.wanted_reserve_bytes());
+        Some(move |member: &Member| {
+            let held = member.reserve_bytes;
+            // A little more than is wanted, so that it is not resized with every write.
+            let size = (wanted + wanted / 16).min(held + self.free_on(&roster, member) * 7 / 8);
+            let is_short = held < wanted && size >= held + (wanted - held).min(SMALL_FILES_BYTES);
+            let is_due = member.takes_changes() && (is_short || held > wanted + wanted / 4);
+            is_due.then_some(size)
+        })
+    }
+
+    /// Whether a blank disk that has turned up in a slot is to be filled unasked. One that would
+    /// shrink the pool waits until the metadata has said how much a node holds.
+    pub fn may_refill(&self, member: &Member) -> bool {
+        self.smaller_size(member)
+            .is_none_or(|bytes| self.usage.is_counted() && self.lack_of_room(bytes).is_none())
+    }
+
+    /// Why it is not, if that is for its size.
+    pub fn why_too_small(&self, member: &Member) -> Option<String> {
+        let blank = (member.state == NodeState::Wiped).then_some(member)?;
+        self.lack_of_room(self.smaller_size(blank)?)
+    }
+
+    /// A member's size, if no node in use is as small.
+    fn smaller_size(&self, member: &Member) -> Option<u64> {
+        let node_bytes = member.space.total_bytes / member.sharers;
+        (node_bytes < self.capacity().total_bytes).then_some(node_bytes)
+    }
+
+    /// The smallest node sets the size of the pool, so one that is too small stops all writes.
+    pub fn lack_of_room(&self, node_bytes: u64) -> Option<String> {
+        let (usable, needed) = (self.usable_on(node_bytes), self.usage.own_bytes());
+        (usable <= needed).then(|| {
+            let [size, usable, needed] = [node_bytes, usable, needed].map(ByteSize);
+            format!(
+                "is too small: {usable} of its {size} can be used, and a node holds {needed} and \
+                 needs room to grow; use a larger disk"
+            )
+        })
     }
 }
 

@@ -58,6 +58,8 @@ impl Space {
             store: Arc::clone(store),
             meta: Arc::clone(meta),
         };
+        // A pool that a later release has written to is refused here, and not file by file.
+        meta.read(|map| map.segments(None, 256))?;
         // Without a quorum it is left for later, and the totals are added up the long way.
         meta.summarise().ok();
         space.recount().map(|()| space)

@@ -62,7 +62,7 @@ fn rebuild(fs: &Fs, pace: &Pace, among: Selection<'_>) -> FsResult<bool> {
     let (planned_for, inspection) = (signature(fs), Inspection::of(fs));
     let mut reached = BTreeMap::new();
     pace.begin(0);
-    while !pace.is_stopped() {
+    loop {
         let is_sweeping = inspection.step()?;
         let (roster, gaps) = (fs.pool.roster(), fs.store.census.gaps());
         if gaps.iter().any(|(gap, _)| needs_slow_nodes(gap, &roster)) {
@@ -78,10 +78,12 @@ fn rebuild(fs: &Fs, pace: &Pace, among: Selection<'_>) -> FsResult<bool> {
             _ if signature(fs) != planned_for => return Ok(false),
             Some(due) => repair(fs, pace, due, &planned_for),
             None if is_sweeping => {}
-            None => break,
+            None => return Ok(true),
+        }
+        if pace.is_stopped() {
+            return Ok(true);
         }
     }
-    Ok(true)
 }
 
 /// How many of a gap's nodes could be given their chunks.

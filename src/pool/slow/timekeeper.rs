@@ -2,7 +2,7 @@
 //!
 //! A call is late by what it takes beyond its *due* time, which its peers set. Every node has a
 //! credit of lateness, which grows back slowly. So a hiccup is forgiven, and a habit is not.
-//! Amounts here are in multiples of [`super::Options::grace`].
+//! Amounts here are in multiples of [`crate::pool::Options::grace`].
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -32,7 +32,7 @@ pub(super) enum Trust {
     Recall,
 }
 
-pub(super) struct Timekeeper {
+pub(in crate::pool) struct Timekeeper {
     grace: Duration,
     nodes: usize,
     /// A node without one has full credit.
@@ -116,7 +116,7 @@ impl Timekeeper {
         }
     }
 
-    pub fn trust(&self, node: NodeId, trust: Trust) {
+    pub(super) fn trust(&self, node: NodeId, trust: Trust) {
         let credit = match trust {
             Trust::Probation => 0.0,
             Trust::Full => FULL_CREDIT,

@@ -1,15 +1,15 @@
 //! Whether a place is fit to become a node. Only what looks like a slip and would do harm is
-//! refused; [`Pool::cautions`] speaks of the rest.
+//! refused; [`crate::pool::Sites::cautions`] speaks of the rest.
 
 use std::path::Path;
 
 use anyhow::{bail, ensure};
 use bytesize::ByteSize;
 
-use super::mounting::Mounting;
-use super::sites::is_in_sight;
-use super::survey::Survey;
-use super::{Member, NodeState, Pool, Roster};
+use crate::pool::members::{Member, Members, NodeState, Roster};
+use crate::pool::sites::is_in_sight;
+use crate::pool::space::Room;
+use crate::pool::survey::{Findings, Mounting};
 use crate::rack::{Probe, Site};
 
 /// A place that is to take the node `member`.
@@ -21,37 +21,47 @@ pub(super) struct Candidate<'a> {
     pub is_in_place: bool,
 }
 
-impl Pool {
+pub(super) struct Vetter<'a> {
+    pub directory: &'a Path,
+    pub parity: usize,
+    pub members: &'a Members,
+    pub room: &'a Room,
+}
+
+impl Vetter<'_> {
     /// Checks the slots of a new pool. With `force`, it refuses only what cannot work.
-    pub(super) fn vet_new_nodes(&self, force: bool) -> anyhow::Result<()> {
-        let roster = self.roster();
+    pub fn vet_new_nodes(&self, force: bool) -> anyhow::Result<()> {
+        let roster = self.members.roster();
         let on_system = roster.members.iter().filter(|one| one.is_on_system()).count();
         for member in &roster.members {
-            let (Some(site), location) = (&member.site, self.location(member)) else { continue };
+            let (Some(site), location) = (&member.site, self.members.location(member)) else {
+                continue;
+            };
             self.check_apart(&roster, member, &location, member.space.filesystem, site)?;
             let is_stray = site.is_on_system
                 && site.lacks_parent
                 && on_system == 1
-                && !site.path.starts_with(&self.directory);
+                && !site.path.starts_with(self.directory);
             let stray = is_stray.then(|| {
                 "would be the only node on the system disk, and its parent directory does not \
                  exist; check the path"
                     .into()
             });
-            let small = || self.lack_of_room(member.space.total_bytes / member.sharers);
+            let small = || self.room.lack_of_room(member.space.total_bytes / member.sharers);
             refuse(&location, unmounted(site).or(stray).or_else(small), force)?;
         }
         Ok(())
     }
 
     /// The same for a replacement. Returns the objection that `force` has overruled, if any.
-    pub(super) fn vet_replacement(
+    pub fn vet_replacement(
         &self,
-        survey: &Survey,
+        findings: &Findings,
         candidate: &Candidate<'_>,
         force: bool,
     ) -> anyhow::Result<Option<String>> {
-        let (roster, Candidate { member, location, probe, .. }) = (self.roster(), candidate);
+        let (roster, Candidate { member, location, probe, .. }) =
+            (self.members.roster(), candidate);
         let mut objection = None;
         if let Some(site) = &probe.site {
             self.check_apart(&roster, member, location, probe.space.filesystem, site)?;
@@ -59,53 +69,25 @@ impl Pool {
         // A disk that holds the node already has been admitted before.
         if probe.found.is_blank() {
             objection = (probe.site.as_deref().and_then(unmounted))
-                .or_else(|| no_disk(&roster, survey, candidate))
+                .or_else(|| no_disk(&roster, findings, candidate))
                 .or_else(|| self.shared_disk(&roster, candidate))
                 .or_else(|| self.small_disk(&roster, candidate));
         }
         refuse(location, objection, force)
     }
 
-    /// Whether a blank disk that has turned up in a slot is to be filled unasked. One that would
-    /// shrink the pool waits until the metadata has said how much a node holds.
-    pub(super) fn may_refill(&self, member: &Member) -> bool {
-        self.smaller_size(member)
-            .is_none_or(|bytes| self.usage.is_counted() && self.lack_of_room(bytes).is_none())
-    }
-
-    /// Why it is not, if that is for its size.
-    pub fn why_too_small(&self, member: &Member) -> Option<String> {
-        let blank = (member.state == NodeState::Wiped).then_some(member)?;
-        self.lack_of_room(self.smaller_size(blank)?)
-    }
-
-    /// A member's size, if no node in use is as small.
-    fn smaller_size(&self, member: &Member) -> Option<u64> {
-        let node_bytes = member.space.total_bytes / member.sharers;
-        (node_bytes < self.capacity().total_bytes).then_some(node_bytes)
-    }
-
-    /// The smallest node sets the size of the pool, so one that is too small stops all writes.
-    fn lack_of_room(&self, node_bytes: u64) -> Option<String> {
-        let (usable, needed) = (self.usable_on(node_bytes), self.usage.own_bytes());
-        (usable <= needed).then(|| {
-            let [size, usable, needed] = [node_bytes, usable, needed].map(ByteSize);
-            format!(
-                "is too small: {usable} of its {size} can be used, and a node holds {needed} and \
-                 needs room to grow; use a larger disk"
-            )
-        })
-    }
-
     fn small_disk(&self, roster: &Roster, candidate: &Candidate<'_>) -> Option<String> {
-        let (space, needed) = (candidate.probe.space, self.usage.own_bytes());
+        let (space, needed) = (candidate.probe.space, self.room.own_bytes());
         let node_bytes = space.total_bytes / (1 + neighbours(roster, candidate) as u64);
         let crowded = || {
             let (free, needed) = (ByteSize(space.free_bytes), ByteSize(needed));
             format!("has {free} free, and the node needs {needed}; make room there")
         };
-        (self.lack_of_room(node_bytes).filter(|_| node_bytes < self.capacity().total_bytes))
-            .or_else(|| (space.free_bytes < needed).then(crowded))
+        (self
+            .room
+            .lack_of_room(node_bytes)
+            .filter(|_| node_bytes < self.room.capacity().total_bytes))
+        .or_else(|| (space.free_bytes < needed).then(crowded))
     }
 
     /// A second node on a disk is better than none, unless that disk could then lose the pool.
@@ -116,7 +98,7 @@ impl Pool {
                 |one: &Member| one.site.as_ref().is_some_and(|site| site.lies_on(device));
             let others: Vec<_> = others(roster, member).filter(|one| lies_there(one)).collect();
             let is_new_there = !lies_there(member) || member.state == NodeState::NotMounted;
-            let does_harm = member.is_readable() || others.len() == self.shape.parity();
+            let does_harm = member.is_readable() || others.len() == self.parity;
             let (other, disk) = (others.first()?.id(), &device.name);
             (is_new_there && does_harm && !are_most(roster, others.len())).then(|| {
                 format!("lies on {disk} with {other}, and would be lost with it; use another disk")
@@ -134,7 +116,7 @@ impl Pool {
         site: &Site,
     ) -> anyhow::Result<()> {
         ensure!(
-            !site.lies_in_pool(&self.directory),
+            !site.lies_in_pool(self.directory),
             "{location:?} lies inside the pool's own mount; give a directory on another disk"
         );
         let path = &site.path_in_filesystem;
@@ -149,7 +131,7 @@ impl Pool {
             bail!(
                 "{location:?} and {:?} are the same directory, or one holds the other; check what \
                  is mounted there",
-                self.location(other)
+                self.members.location(other)
             );
         }
         Ok(())
@@ -175,10 +157,10 @@ fn unmounted(site: &Site) -> Option<String> {
 }
 
 /// Objects where it seems that the new disk was not mounted.
-fn no_disk(roster: &Roster, survey: &Survey, candidate: &Candidate<'_>) -> Option<String> {
+fn no_disk(roster: &Roster, findings: &Findings, candidate: &Candidate<'_>) -> Option<String> {
     let Candidate { member, probe, is_in_place, .. } = candidate;
     // A node that had no disk of its own needs none.
-    let mounted_as = *survey.own_disks.get(&member.at.slot.owner())?;
+    let mounted_as = *findings.own_disks.get(&member.at.slot.owner())?;
     let was_there =
         member.state != NodeState::NotMounted && member.space.filesystem == probe.space.filesystem;
     let is_on_system =

@@ -1,5 +1,9 @@
 //! `rackfs.toml`, which people edit.
 
+mod database_url;
+mod file;
+mod mistakes;
+
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::num::{NonZeroU16, NonZeroU32};
@@ -7,13 +11,16 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
+pub(crate) use database_url::{DatabaseParameters, DatabaseUrl};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+pub(super) use file::ConfigFile;
+use mistakes::{REBUILD, explain};
 use serde::{Deserialize, Serialize};
 use toml_edit::DocumentMut;
 
-use super::config_mistakes::{REBUILD, explain};
-use super::{DatabaseUrl, Quorum};
+use super::quorum::Quorum;
 use crate::code::{Family, Shape};
+use crate::owner::Owner;
 use crate::rack::remote::HostPort;
 use crate::rack::{FORMAT_VERSION, NewerFormat, PoolId, Slot};
 
@@ -208,7 +215,7 @@ impl Config {
     }
 
     /// Changes where the file says that the metadata is, and keeps its comments and layout.
-    pub(super) fn set_metadata(directory: &Path, url: Option<&DatabaseUrl>) -> anyhow::Result<()> {
+    fn set_metadata(directory: &Path, url: Option<&DatabaseUrl>) -> anyhow::Result<()> {
         let mut document: DocumentMut = read_text(directory)?.parse()?;
         match url {
             Some(url) => document.insert("metadata", toml_edit::value(url.as_str())),
@@ -230,6 +237,11 @@ impl Config {
         path.clone_into(&mut self.racks[rack].nodes[position]);
         Ok(())
     }
+}
+
+/// A pool belongs to whoever owns its config.
+pub(crate) fn owner(directory: &Path) -> Owner {
+    Owner::of(&directory.join(CONFIG_FILE))
 }
 
 fn read_text(directory: &Path) -> anyhow::Result<String> {

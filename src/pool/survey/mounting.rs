@@ -4,7 +4,7 @@ use crate::rack::Probe;
 
 /// How a slot's filesystem is mounted. Without its disk, a slot lies deeper in what is left.
 #[derive(Clone, Copy)]
-pub(super) struct Mounting {
+pub(in crate::pool) struct Mounting {
     /// How many directories lie between the mount point and the slot.
     pub depth: u8,
     /// How many lie between the filesystem's root and the part of it that is mounted there. This

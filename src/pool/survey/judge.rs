@@ -1,77 +1,30 @@
-//! What state each member is in, from what probes find and from calls that fail.
+//! What state a member is in, going by what a probe found.
 
-use std::sync::Arc;
+use std::path::Path;
 use std::time::Instant;
 
+use super::findings::Findings;
 use super::mounting::Mounting;
-use super::roster::Lag;
-use super::sizes::segment_bytes_on;
-use super::survey::{Sighting, Survey};
-use super::{Kinship, Member, NodeState, Pool, Roster};
+use super::sighting::Sighting;
+use crate::pool::lineage::Kinship;
+use crate::pool::members::{Lag, Member, Members, NodeState};
+use crate::pool::sizes::segment_bytes_on;
+use crate::pool::slow::Bench;
+use crate::pool::terms::Terms;
 use crate::rack::{Found, NewerFormat, NodeId, RackError};
 
-impl Pool {
-    /// Takes note of a failed read, so that a hung node is waited for only once.
-    pub fn report_read(&self, node: NodeId, error: &RackError) {
-        if error.is_silence() {
-            self.report_write(node, error);
-        }
-    }
+/// It works while the roster is locked, so it must not ask `members` for that.
+pub(super) struct Judge<'a> {
+    pub terms: &'a Terms,
+    pub directory: &'a Path,
+    pub members: &'a Members,
+    pub bench: &'a Bench,
+    pub findings: &'a Findings,
+}
 
-    /// Takes a node that failed a write out of service, until it passes a test.
-    pub fn report_write(&self, node: NodeId, error: &RackError) {
-        match error {
-            RackError::NoAnswer(_) => self.demote(node, NodeState::Dead, error),
-            RackError::Overdue(detail) => self.update_member(node, |member, _| {
-                if member.is_readable() {
-                    self.set_lag(member, Lag::Stalled, NodeState::Slow, detail);
-                }
-            }),
-            RackError::Full => self.demote(node, NodeState::Full, error),
-            // The node was wiped or taken over: writing to it is not what failed.
-            RackError::Missing | RackError::Fenced(_) => self.look(),
-            _ => self.demote(node, NodeState::ReadOnly, error),
-        }
-    }
-
-    fn demote(&self, node: NodeId, state: NodeState, error: &RackError) {
-        self.update_member(node, |member, _| {
-            if member.is_readable() && member.state != state {
-                member.backoff.fail(self.options.settle);
-                self.set_state(member, state, error.to_string());
-            }
-        });
-    }
-
-    pub(super) fn update_members(&self, update: impl FnMut(&mut Member)) {
-        Arc::make_mut(&mut self.roster.write()).members.iter_mut().for_each(update);
-    }
-
-    /// Changes a member, in view of the roster as it is at that moment.
-    pub(super) fn update_member(&self, node: NodeId, update: impl FnOnce(&mut Member, &Roster)) {
-        let mut roster = self.roster.write();
-        let before = Arc::clone(&roster);
-        if let Some(member) =
-            Arc::make_mut(&mut roster).members.iter_mut().find(|one| one.id() == node)
-        {
-            update(member, &before);
-        }
-    }
-
-    pub(super) fn set_state(&self, member: &mut Member, state: NodeState, detail: String) {
-        let is_first_look = member.generation == 0;
-        let node = format_args!("{} at {:?}", member.id(), self.location(member));
-        match state {
-            _ if state == member.state && !is_first_look => {}
-            NodeState::Online if is_first_look => {}
-            NodeState::Online => log::info!("{node} is online"),
-            _ => log::warn!("{node} is {state}: {detail}"),
-        }
-        (member.state, member.detail) = (state, detail);
-    }
-
-    pub(super) fn update(&self, member: &mut Member, sighting: &Sighting, survey: &Survey) {
-        let (state, detail) = self.judge(member, sighting, survey);
+impl Judge<'_> {
+    pub fn update(&self, member: &mut Member, sighting: &Sighting) {
+        let (state, detail) = self.judge(member, sighting);
         let has_moved = member.at.slot != sighting.slot;
         member.at.slot = sighting.slot;
         if let Ok(probe) = &sighting.probe {
@@ -81,7 +34,7 @@ impl Pool {
             log::warn!(
                 "{} is at {:?}, in rack{}: until it is moved back, losing that rack loses an extra node",
                 member.id(),
-                self.location(member),
+                self.members.location(member),
                 sighting.slot.rack
             );
         }
@@ -97,13 +50,15 @@ impl Pool {
         member.lag = matches!(sighting.probe, Err(RackError::Overdue(_))).then_some(Lag::Stalled);
         member.is_recalled = false;
         if was_benched && state.is_readable() {
-            self.note_return();
+            self.bench.note_return();
         }
         if has_lost_files || is_newly_bare {
             member.unsettled = Some(Instant::now());
         }
-        member.unsettled.take_if(|since| since.elapsed() >= self.options.settle && !is_newly_bare);
-        self.set_state(member, state, detail);
+        member
+            .unsettled
+            .take_if(|since| since.elapsed() >= self.terms.options.settle && !is_newly_bare);
+        self.members.set_state(member, state, detail);
         if has_lost_files || has_moved || has_returned || member.generation == 0 {
             member.generation += 1;
         }
@@ -112,12 +67,13 @@ impl Pool {
             (member.promised, member.space) = (probe.promised, probe.space);
             member.reserve_bytes = probe.reserve_bytes;
         }
-        let own = sighting.probe.as_ref().ok().filter(|_| sighting.holds(self.id, member.id()));
+        let own =
+            sighting.probe.as_ref().ok().filter(|_| sighting.holds(self.terms.id, member.id()));
         member.stamp = own.and_then(|probe| probe.stamp);
-        member.kinship = survey.kinship(member.stamp);
+        member.kinship = self.findings.kinship(member.stamp);
     }
 
-    fn judge(&self, member: &Member, sighting: &Sighting, survey: &Survey) -> (NodeState, String) {
+    fn judge(&self, member: &Member, sighting: &Sighting) -> (NodeState, String) {
         let probe = match &sighting.probe {
             Ok(probe) => probe,
             Err(error @ RackError::InUse) => return (NodeState::InUse, error.to_string()),
@@ -129,13 +85,13 @@ impl Pool {
         };
         let has_failed = matches!(member.state, NodeState::ReadOnly | NodeState::Full);
         let has_room = probe.space.free_bytes >= segment_bytes_on(probe.space.total_bytes);
-        let own_disk = survey.own_disks.get(&sighting.slot.owner());
+        let own_disk = self.findings.own_disks.get(&sighting.slot.owner());
         let is_unmounted = own_disk.is_some_and(|&bits| Mounting::is_gone(bits, probe));
         let (state, detail) = match (&probe.found, probe.found.identity()) {
-            _ if probe.site.as_ref().is_some_and(|site| site.lies_in_pool(&self.directory)) => {
+            _ if probe.site.as_ref().is_some_and(|site| site.lies_in_pool(self.directory)) => {
                 (NodeState::Dead, "it lies inside the pool's own mount".into())
             }
-            (_, Some((pool, _))) if pool != self.id => {
+            (_, Some((pool, _))) if pool != self.terms.id => {
                 (NodeState::Foreign, format!("it belongs to pool {pool}"))
             }
             (_, Some((_, node))) if node != member.id() => (
@@ -148,7 +104,7 @@ impl Pool {
             (Found::NewerFormat(version), _) => {
                 (NodeState::Foreign, NewerFormat::of("it", *version).to_string())
             }
-            _ if survey.kinship(probe.stamp) == Kinship::Stranger => (
+            _ if self.findings.kinship(probe.stamp) == Kinship::Stranger => (
                 NodeState::Foreign,
                 format!(
                     "it is from another history of this pool: a copy, or what a restore left \

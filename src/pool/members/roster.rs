@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::Kinship;
 use crate::code::Shape;
+use crate::pool::lineage::Kinship;
 use crate::rack::{Address, Epoch, NodeId, PoolId, Rack, Racks, Site, Space, Stamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,7 +32,7 @@ pub(crate) enum NodeState {
 
 /// Why a node is benched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Lag {
+pub(in crate::pool) enum Lag {
     Late,
     /// A call to it has passed its deadline.
     Stalled,
@@ -56,17 +56,17 @@ pub(crate) struct Member {
     /// What its slot lay on when it last answered.
     pub site: Option<Arc<Site>>,
     /// How many members its filesystem holds.
-    pub(super) sharers: u64,
-    pub(super) reserve_bytes: u64,
-    pub(super) losses: u64,
-    pub(super) backoff: Backoff,
+    pub(in crate::pool) sharers: u64,
+    pub(in crate::pool) reserve_bytes: u64,
+    pub(in crate::pool) losses: u64,
+    pub(in crate::pool) backoff: Backoff,
     /// Apart from the other, since a disk that has no room for its reserve is otherwise sound.
-    pub(super) reserve_backoff: Backoff,
-    pub(super) lag: Option<Lag>,
+    pub(in crate::pool) reserve_backoff: Backoff,
+    pub(in crate::pool) lag: Option<Lag>,
     /// Whether any answer to its next trial will do.
-    pub(super) is_recalled: bool,
+    pub(in crate::pool) is_recalled: bool,
     /// When it was last too late, and could not be benched.
-    pub(super) held_up: Option<Instant>,
+    pub(in crate::pool) held_up: Option<Instant>,
 }
 
 /// Spaces out the attempts to write to a node that keeps failing.
@@ -81,8 +81,8 @@ pub(crate) struct Roster {
     /// In the order of their ids.
     pub members: Vec<Member>,
     pub racks: Racks,
-    /// [`super::Usage`]'s count of written bytes when `space` was measured.
-    pub(super) written_before: u64,
+    /// [`crate::pool::Usage`]'s count of written bytes when `space` was measured.
+    pub(in crate::pool) written_before: u64,
 }
 
 impl NodeState {
@@ -112,7 +112,7 @@ impl Member {
         self.state == NodeState::Slow || self.held_up.is_some_and(|at| at.elapsed() < REMEMBERED)
     }
 
-    pub(super) fn is_benched(&self) -> bool {
+    pub(in crate::pool) fn is_benched(&self) -> bool {
         self.lag.is_some() && matches!(self.state, NodeState::Slow | NodeState::Dead)
     }
 
@@ -148,7 +148,7 @@ impl Backoff {
 
 impl Roster {
     /// A roster from before the first survey.
-    pub(super) fn unknown(pool: PoolId, shape: &Shape, racks: Racks) -> Self {
+    pub(in crate::pool) fn unknown(pool: PoolId, shape: &Shape, racks: Racks) -> Self {
         let sizes = shape.rack_sizes().iter().zip(0..);
         let nodes = sizes.flat_map(|(&size, rack)| {
             (0..size as u16).map(move |position| NodeId { rack, position })
@@ -181,7 +181,7 @@ impl Roster {
         self.members.binary_search_by_key(&node, Member::id).ok().map(|index| &self.members[index])
     }
 
-    pub(super) fn count_sharers(&mut self) {
+    pub(in crate::pool) fn count_sharers(&mut self) {
         let mut counts: HashMap<u64, u64> = HashMap::new();
         self.members.iter().for_each(|one| *counts.entry(one.space.filesystem).or_default() += 1);
         self.members.iter_mut().for_each(|one| one.sharers = counts[&one.space.filesystem]);

@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 
-use super::{RackConfig, recover};
+use super::labels::read_labels;
+use crate::pool::config::RackConfig;
 use crate::rack::remote::{Description, HostPort, Keys, RemoteRack};
 use crate::rack::{Label, Rack, RackResult, Racks};
 
 pub(crate) struct Servers {
-    pub(super) addresses: Vec<HostPort>,
+    pub(in crate::pool) addresses: Vec<HostPort>,
     racks: Vec<RemoteRack>,
 }
 
@@ -23,7 +24,7 @@ impl Servers {
         Ok(Self { addresses, racks })
     }
 
-    pub(super) fn racks(self) -> Racks {
+    pub(in crate::pool) fn racks(self) -> Racks {
         self.racks.into_iter().map(|rack| Arc::new(rack) as Arc<dyn Rack>).collect()
     }
 
@@ -38,7 +39,7 @@ impl Servers {
                 let twin = &self.addresses[twin];
                 bail!("{twin} and {address} are the same server; give each rack its own");
             }
-            if let Some(label) = recover::labels(rack, paths.len()).into_iter().flatten().next() {
+            if let Some(label) = read_labels(rack, paths.len()).into_iter().flatten().next() {
                 bail!(
                     "{address} already holds pool {}; to use that pool from this machine, \
                      run `rackfs recover` with the same POOL, --rack and --keys",
@@ -53,9 +54,9 @@ impl Servers {
     }
 
     /// The labels on each server's nodes.
-    pub(super) fn labels(&self) -> Vec<RackResult<Vec<Label>>> {
+    pub(in crate::pool) fn labels(&self) -> Vec<RackResult<Vec<Label>>> {
         let labels = |(rack, answer): (&RemoteRack, RackResult<Description>)| {
-            Ok(recover::labels(rack, answer?.paths.len()).into_iter().flatten().collect())
+            Ok(read_labels(rack, answer?.paths.len()).into_iter().flatten().collect())
         };
         self.racks.iter().zip(self.describe()).map(labels).collect()
     }

@@ -1,18 +1,39 @@
 //! Waiting for nodes' answers, but not for those far behind their peers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Member, Pool};
+use super::bench::Bench;
+use super::timekeeper::Timekeeper;
+use crate::pool::members::{Member, Members};
+use crate::pool::terms::Terms;
 use crate::rack::{NodeId, Pending, RackError, RackResult};
 
 /// A call to one member.
 pub(crate) type Call<'a, T> = (&'a Member, Pending<T>);
 
-impl Pool {
+#[derive(Clone)]
+pub(in crate::pool) struct Waiter {
+    terms: Arc<Terms>,
+    members: Arc<Members>,
+    timekeeper: Arc<Timekeeper>,
+    bench: Arc<Bench>,
+}
+
+impl Waiter {
+    pub fn new(
+        terms: Arc<Terms>,
+        members: Arc<Members>,
+        timekeeper: Arc<Timekeeper>,
+        bench: Arc<Bench>,
+    ) -> Self {
+        Self { terms, members, timekeeper, bench }
+    }
+
     /// Waits for a round of like calls, and returns their answers in order. A node that is too late
     /// is benched, and its call is overdue from then on.
     pub fn gather<T: Send + 'static>(&self, mut calls: Vec<Call<'_, T>>) -> Vec<RackResult<T>> {
-        let glance = self.options.grace / 10;
+        let glance = self.terms.options.grace / 10;
         for index in 0..calls.len() {
             loop {
                 let call = &mut calls[index].1;
@@ -25,7 +46,7 @@ impl Pool {
         let pace = self.pace_of(&calls);
         self.timekeeper.note_round(pace.unwrap_or_default());
         for (member, call) in &calls {
-            if call.timing().took() > self.options.grace
+            if call.timing().took() > self.terms.options.grace
                 && !matches!(call.result(), Some(Err(RackError::Overdue(_))))
                 && let Some(due) = self.due(member, &calls, pace)
             {
@@ -33,15 +54,6 @@ impl Pool {
             }
         }
         calls.into_iter().map(|(_, call)| call.wait()).collect()
-    }
-
-    /// The same for writes, whose failures it reports. Returns the nodes that have succeeded.
-    pub fn gather_writes(&self, calls: Vec<Call<'_, ()>>) -> Vec<NodeId> {
-        let nodes: Vec<_> = calls.iter().map(|(member, _)| member.id()).collect();
-        let answers = nodes.into_iter().zip(self.gather(calls)).map(|(node, answer)| {
-            answer.map(|()| node).map_err(|error| self.report_write(node, &error))
-        });
-        answers.flatten().collect()
     }
 
     /// Waits for a read until it is answered, or until decoding is likely to be quicker.
@@ -63,9 +75,9 @@ impl Pool {
             let Some(due) = self.due(calls[index].0, calls, pace) else { continue };
             let (member, call) = &mut calls[index];
             let (node, timing) = (member.id(), call.timing());
-            if self.roster().get(node).is_some_and(Member::is_benched)
+            if self.members.roster().get(node).is_some_and(Member::is_benched)
                 || (self.timekeeper.is_too_late(node, timing, due + call.allowance)
-                    && self.bench(node, timing.took()))
+                    && self.bench.bench(node, timing.took()))
             {
                 call.give_up();
             }
@@ -75,7 +87,7 @@ impl Pool {
     fn charge<T: Send + 'static>(&self, node: NodeId, call: &Pending<T>, due: Duration) {
         let timing = call.timing();
         if self.timekeeper.is_too_late(node, timing, due) {
-            self.bench(node, timing.took());
+            self.bench.bench(node, timing.took());
         }
         self.timekeeper.charge(node, timing, due);
     }
@@ -85,8 +97,8 @@ impl Pool {
         let succeeded = calls.iter().filter(|(_, call)| call.result().is_some_and(Result::is_ok));
         let mut times: Vec<_> = succeeded.map(|(_, call)| call.timing().took()).collect();
         times.sort_unstable();
-        let enough = self.fewest_in_use().min(calls.len().checked_sub(1)?);
-        times.get(enough.checked_sub(1)?).copied().filter(|_| self.is_most(calls.len()))
+        let enough = self.terms.fewest_in_use().min(calls.len().checked_sub(1)?);
+        times.get(enough.checked_sub(1)?).copied().filter(|_| self.terms.is_most(calls.len()))
     }
 
     /// After how long a member's call is late, if that can be told yet.
@@ -97,7 +109,7 @@ impl Pool {
         pace: Option<Duration>,
     ) -> Option<Duration> {
         let keeper = &self.timekeeper;
-        if !self.is_most(calls.len()) {
+        if !self.terms.is_most(calls.len()) {
             let is_watched = keeper.is_on_probation(member.id());
             return is_watched.then(|| keeper.due_after(keeper.usual_round()));
         }
@@ -108,9 +120,5 @@ impl Pool {
         });
         let quickest_mate = mates.map(|(_, call)| call.timing().took()).min();
         Some(keeper.due_after(pace?.max(quickest_mate.unwrap_or_default())))
-    }
-
-    pub(super) fn is_most(&self, nodes: usize) -> bool {
-        2 * nodes > self.shape.nodes()
     }
 }

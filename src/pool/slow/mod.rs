@@ -1,0 +1,9 @@
+//! Keeping the slowest node from setting the pace.
+
+mod bench;
+mod timekeeper;
+mod waiter;
+
+pub(super) use bench::{Bench, Trials};
+pub(super) use timekeeper::Timekeeper;
+pub(super) use waiter::{Call, Waiter};
