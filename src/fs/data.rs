@@ -95,7 +95,7 @@ impl Fs {
             return Ok(());
         }
         self.make_room(data.len() as u64)?;
-        let placed = self.store.append(data, offset.unwrap_or(0))?;
+        let placed = self.store.writer.append(data, offset.unwrap_or(0))?;
         let write = Write { ino, offset, placed, drop_setid, time: Time::now() };
         self.tenancy.prepare_write(ino)?;
         self.unless_closed(|| self.tenancy.write(write))?;

@@ -61,7 +61,7 @@ pub(crate) fn move_to_journal<E: From<MetaError>>(
     let was_active = custody.is_active()? == Some(true);
     if was_active || !Journal::read(pool).is_ok_and(|journal| journal.is_live()) {
         let comparison = check_replaceable(&custody, pool)?;
-        store.check_quorum().map_err(MetaError::from)?;
+        store.writer.check_quorum().map_err(MetaError::from)?;
         custody.deactivate()?;
         let mut records = custody.export(Builder::add)?.build();
         records.amend(|map| move_home(map, pool, FIRST_DATABASE, None))?;
@@ -131,7 +131,7 @@ pub(crate) fn restore_from_database(store: &Arc<Store>, url: &DatabaseUrl) -> Me
     custody.check_active()?;
     custody.view(check_root)?;
     custody.check_unused()?;
-    store.check_quorum()?;
+    store.writer.check_quorum()?;
     custody.prepare_for_writing(pool)?;
     let database = Postgres::open(Arc::clone(store), url)?;
     let hold = pool.epoch().map(|before| Hold { since: Since::now(), before });

@@ -113,7 +113,7 @@ impl Space {
         self.meta.walk_list(List::Open, |id| {
             if self.meta.is_anothers(id) {
                 Ok(())
-            } else if !self.store.is_writing(id) {
+            } else if !self.store.writer.is_writing(id) {
                 self.meta.write(|map| map.close_segment(id))
             } else if urgency != Urgency::Busy
                 && urgency.is_reached_in(&self.meta.read(|map| map.summary(id))?)

@@ -169,7 +169,7 @@ impl Compactor {
     /// A stripe that finds no room holds up every commit, those that would make room included.
     fn has_room_for(&self, work: &Compaction, bytes: u64) -> bool {
         // A stripe that lands in between is counted twice, rather than not at all.
-        let (pool, bytes) = (&self.store.pool, bytes + self.store.unwritten_bytes());
+        let (pool, bytes) = (&self.store.pool, bytes + self.store.writer.unwritten_bytes());
         if work.done.is_none() {
             pool.look();
         }
@@ -192,7 +192,7 @@ impl Compactor {
             let mut start = run[0].1.start;
             let length = run[run.len() - 1].1.end() - start;
             let data = bytes.split_off(..length as usize).unwrap_or_default();
-            let placed = self.store.append_to(Purpose::Move, data, start)?;
+            let placed = self.store.writer.append_to(Purpose::Move, data, start)?;
             for &span in &placed.spans {
                 let part = |&(ino, old): &FileExtent| {
                     let new = Extent { start, span }.within(&(old.start..old.end()))?;

@@ -40,7 +40,7 @@ pub(crate) struct Room {
 impl Room {
     fn of(store: &Store) -> Self {
         let (capacity, data_nodes) = (store.pool.capacity(), store.pool.shape.data_nodes() as u64);
-        let unwritten_bytes = store.unwritten_bytes();
+        let unwritten_bytes = store.writer.unwritten_bytes();
         Self {
             total_bytes: capacity.total_bytes * data_nodes,
             free_bytes: (capacity.free_bytes * data_nodes).saturating_sub(unwritten_bytes),
@@ -163,7 +163,7 @@ impl Space {
     }
 
     fn check_nodes(&self, bytes: u64) -> Result<(), StoreError> {
-        if bytes > 0 { self.store.check_quorum() } else { Ok(()) }
+        if bytes > 0 { self.store.writer.check_quorum() } else { Ok(()) }
     }
 
     /// Deleting files is the usual cure, so the log speaks only where there is another.

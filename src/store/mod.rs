@@ -33,7 +33,7 @@ pub(crate) use segment::Segment;
 pub(crate) use writer::{Checkpoint, Flush, Placed, Purpose, check_not_left_behind, check_quorum};
 
 use crate::pool::Pool;
-use crate::rack::{RackError, SegmentId};
+use crate::rack::{RackError, SegmentId, spawn};
 
 pub(crate) type StoreResult<T> = Result<T, StoreError>;
 
@@ -79,22 +79,40 @@ pub(crate) struct Store {
     pub pool: Arc<Pool>,
     pub ledger: Ledger,
     pub census: Arc<Census>,
-    views: views::Views,
-    writer: writer::Writer,
+    pub writer: Arc<writer::Writer>,
+    views: Arc<views::Views>,
     mender: mend::Mender,
 }
 
 impl Store {
     pub fn new(pool: Arc<Pool>) -> Arc<Self> {
         let census = Arc::<Census>::default();
+        let views = Arc::new(views::Views::new(Arc::clone(&census)));
         Arc::new(Self {
             ledger: Ledger::new(pool.directory()),
+            writer: writer::Writer::new(&pool, &views),
             pool,
-            views: views::Views::new(Arc::clone(&census)),
+            views,
             census,
-            writer: writer::Writer::default(),
             mender: mend::Mender::default(),
         })
+    }
+
+    /// Makes everything appended so far durable, given that `record` keeps the checkpoint.
+    pub fn flush<E: From<StoreError>>(
+        self: &Arc<Self>,
+        flush: Flush,
+        record: impl FnOnce(&Checkpoint) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for segment in self.writer.flush(flush, record)? {
+            let store = Arc::clone(self);
+            let seal = move || {
+                store.check(std::slice::from_ref(&segment), false);
+                store.seal(&segment);
+            };
+            if flush == Flush::Segment { seal() } else { spawn(seal) }
+        }
+        Ok(())
     }
 
     /// The store's view of a segment, brought up to `layout` if that is ahead of it.

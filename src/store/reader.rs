@@ -84,7 +84,7 @@ impl Store {
         if let Some(piece) = self.known_piece(span) {
             return Ok(Source::Disk(piece));
         }
-        if let Some(bytes) = self.read_unwritten(span) {
+        if let Some(bytes) = self.writer.read_unwritten(span) {
             return Ok(Source::Memory(bytes));
         }
         if let Some(mut bytes) = catalog.tail(span.segment, span.offset)? {

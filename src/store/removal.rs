@@ -50,7 +50,7 @@ impl Store {
             }
         }
         let is_complete = answers == roster.members.len();
-        shards.retain(|&shard| !self.is_writing_to(shard));
+        shards.retain(|&shard| !self.writer.is_writing_to(shard));
         (shards, is_complete)
     }
 

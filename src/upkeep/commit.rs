@@ -28,7 +28,11 @@ impl Job for Committer {
 
     fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
         fs.publish_older_than(COMMIT_AFTER)?;
-        if has_lasted(&mut self.buffered_since, fs.store.unwritten_bytes() > 0, END_STRIPE_AFTER) {
+        if has_lasted(
+            &mut self.buffered_since,
+            fs.store.writer.unwritten_bytes() > 0,
+            END_STRIPE_AFTER,
+        ) {
             self.changed_since = None;
             return Ok(fs.meta.commit(Flush::Stripe)?);
         }

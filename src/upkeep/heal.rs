@@ -190,7 +190,8 @@ impl Job for Healer {
         // Only its writer knows which chunks an open segment lacks.
         let is_ours = |id| {
             let is_open = || fs.meta.read(|map| map.summary(id)).map(|one| one.is_open());
-            Ok(fs.store.is_writing(id) || (leads && !(fs.meta.is_anothers(id) && is_open()?)))
+            Ok(fs.store.writer.is_writing(id)
+                || (leads && !(fs.meta.is_anothers(id) && is_open()?)))
         };
         if self.rebuilds && !rebuild(fs, pace, &is_ours)? {
             return Ok(());

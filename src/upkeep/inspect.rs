@@ -30,7 +30,7 @@ impl<'a> Inspection<'a> {
     /// Looks at the next page. Returns whether there is more that can be looked at.
     pub fn step(self) -> MetaResult<bool> {
         let (store, census) = (self.store, &self.store.census);
-        store.check(&store.open_segments(), false);
+        store.check(&store.writer.open_segments(), false);
         let Some(mut step) = census.next_step(&store.pool.roster()) else { return Ok(false) };
         let page = self.meta.read(|map| map.segments(step.after, PAGE))?;
         let segments = self.adopt(&page)?;
@@ -100,7 +100,7 @@ impl<'a> Inspection<'a> {
     /// looks at every shard file, not only at those of nodes that have changed.
     pub fn view(self, id: SegmentId, anew: bool) -> MetaResult<Option<Arc<Segment>>> {
         // In this order, since a segment is in the metadata by the time that its writer lets go.
-        let own = self.store.open_segments().into_iter().find(|segment| segment.id == id);
+        let own = self.store.writer.open_segments().into_iter().find(|segment| segment.id == id);
         let known = self.meta.read(|map| map.segment(id))?.filter(SegmentUse::is_in_use);
         let segment = own.or_else(|| known.map(|known| self.store.adopt(id, &known.layout)));
         match &segment {

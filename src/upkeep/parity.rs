@@ -57,7 +57,7 @@ fn remember(fs: &Fs, segment: SegmentId, stripes: &BTreeMap<u32, NodeSet>) -> Fs
 
 /// What this leaves, compaction moves when it can.
 fn move_out(fs: &Fs, pace: &Pace, segment: SegmentId) -> FsResult<()> {
-    if fs.store.is_writing(segment) {
+    if fs.store.writer.is_writing(segment) {
         fs.meta.commit(Flush::Segment)?;
     }
     let live_bytes = fs.meta.read(|map| map.summary(segment))?.live_bytes;

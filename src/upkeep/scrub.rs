@@ -135,7 +135,7 @@ impl<'a> Scrub<'a> {
     fn finish(self, heal: impl FnOnce() -> FsResult<()>) -> FsResult<ScrubReport> {
         let Self { fs, tally, .. } = self;
         let bad_copies = fs.meta.verify();
-        let metadata_errors = fs.meta.audit(&|segment| fs.store.is_writing(segment))?;
+        let metadata_errors = fs.meta.audit(&|segment| fs.store.writer.is_writing(segment))?;
         // A pool that takes no writes can still be checked.
         note_errors(fs, &metadata_errors).ok();
         if !self.pace.is_stopped() {

@@ -7,10 +7,10 @@ use bytes::Bytes;
 use parking_lot::MutexGuard;
 
 use super::stripe::{Written, check_quorum};
-use super::{Pin, Purpose, State};
+use super::{Pin, Purpose, State, Writer};
 use crate::pool::Member;
 use crate::rack::{BLOCK_BYTES, Stripe, spawn};
-use crate::store::{Segment, Store, StoreError, StoreResult};
+use crate::store::{Segment, StoreError, StoreResult};
 
 pub(super) struct Flight {
     pub segment: Arc<Segment>,
@@ -23,21 +23,21 @@ pub(super) struct Flight {
     pub result: Option<StoreResult<Written>>,
 }
 
-impl Store {
+impl Writer {
     pub(super) fn launch(self: &Arc<Self>, flight: &mut Flight) {
         flight.result = None;
-        let (store, segment) = (Arc::clone(self), Arc::clone(&flight.segment));
+        let (writer, segment) = (Arc::clone(self), Arc::clone(&flight.segment));
         let (stripe, data, purpose) = (flight.stripe, flight.data.clone(), flight.purpose);
         spawn(move || {
             // Every flush waits for this flight, so it must land whatever happens.
-            let write = AssertUnwindSafe(|| store.write_stripe(&segment, stripe, &data, purpose));
+            let write = AssertUnwindSafe(|| writer.write_stripe(&segment, stripe, &data, purpose));
             let result = catch_unwind(write).unwrap_or(Err(StoreError::Crashed));
             if result.is_ok() {
                 let seal = if stripe.index == 0 { BLOCK_BYTES as u64 } else { 0 };
-                store.pool.usage.add_shard_bytes(stripe.file_end() - stripe.file_offset + seal);
+                writer.pool.usage.add_shard_bytes(stripe.file_end() - stripe.file_offset + seal);
             }
-            store.writer.state.lock().land(stripe, result);
-            store.writer.landed.notify_all();
+            writer.state.lock().land(stripe, result);
+            writer.landed.notify_all();
         });
     }
 
@@ -61,7 +61,7 @@ impl Store {
             if let Some(error) = state.flights.front().and_then(Flight::error) {
                 return Err(error.clone());
             }
-            self.writer.landed.wait(state);
+            self.landed.wait(state);
         }
         Ok(())
     }

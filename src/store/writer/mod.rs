@@ -15,8 +15,10 @@ use flight::Flight;
 use open::Open;
 pub(crate) use stripe::{check_not_left_behind, check_quorum};
 
-use super::{Layout, Segment, Span, Store, StoreError, StoreResult};
-use crate::rack::{BLOCK_BYTES, SegmentId, ShardName, aligned_buffer, spawn};
+use super::views::Views;
+use super::{Layout, Segment, Span, StoreError, StoreResult};
+use crate::pool::Pool;
+use crate::rack::{BLOCK_BYTES, SegmentId, ShardName, aligned_buffer};
 
 /// Above this, a second round of syncs is cheaper than a copy in every node's journal.
 const MAX_TAIL_BYTES: usize = 64 << 10;
@@ -61,8 +63,9 @@ pub(crate) struct Placed {
 
 type Pin = Arc<()>;
 
-#[derive(Default)]
-pub(super) struct Writer {
+pub(crate) struct Writer {
+    pool: Arc<Pool>,
+    views: Arc<Views>,
     state: Mutex<State>,
     landed: Condvar,
     /// Keeps checkpoints in order.
@@ -87,7 +90,12 @@ struct Own {
     recorded_stripes: Option<usize>,
 }
 
-impl Store {
+impl Writer {
+    pub(super) fn new(pool: &Arc<Pool>, views: &Arc<Views>) -> Arc<Self> {
+        let (state, landed, flushing) = Default::default();
+        Arc::new(Self { pool: Arc::clone(pool), views: Arc::clone(views), state, landed, flushing })
+    }
+
     /// Appends bytes that belong at `file_offset` of some file.
     pub fn append(self: &Arc<Self>, data: &[u8], file_offset: u64) -> StoreResult<Placed> {
         self.append_to(Purpose::Write, data, file_offset)
@@ -101,7 +109,7 @@ impl Store {
     ) -> StoreResult<Placed> {
         let mut placed = Placed::default();
         let mut align = (data.len() >= ALIGNED_WRITE_BYTES).then_some(file_offset as usize);
-        let mut state = self.writer.state.lock();
+        let mut state = self.state.lock();
         while !data.is_empty() {
             self.wait_until(&mut state, |state| state.flying_bytes() <= state.most_flying_bytes)?;
             let open = self.open_segment(&mut state)?;
@@ -132,14 +140,14 @@ impl Store {
         Ok(placed)
     }
 
-    /// Makes everything appended so far durable, given that `record` keeps the checkpoint.
-    pub fn flush<E: From<StoreError>>(
+    /// See [`super::Store::flush`]. Returns the segments that it has closed.
+    pub(super) fn flush<E: From<StoreError>>(
         self: &Arc<Self>,
         flush: Flush,
         record: impl FnOnce(&Checkpoint) -> Result<(), E>,
-    ) -> Result<(), E> {
-        let _in_order = self.writer.flushing.lock();
-        let mut state = self.writer.state.lock();
+    ) -> Result<Vec<Arc<Segment>>, E> {
+        let _in_order = self.flushing.lock();
+        let mut state = self.state.lock();
         let mut checkpoint = Checkpoint::default();
         match state.open.as_ref().map(|open| (open.segment.id, open.uncarried())) {
             Some((id, (offset, bytes)))
@@ -164,22 +172,12 @@ impl Store {
             }
         }
         MutexGuard::unlocked(&mut state, || record(&checkpoint))?;
-        let closed = state.note_recorded(&checkpoint);
-        drop(state);
-        for segment in closed {
-            let store = Arc::clone(self);
-            let seal = move || {
-                store.check(std::slice::from_ref(&segment), false);
-                store.seal(&segment);
-            };
-            if flush == Flush::Segment { seal() } else { spawn(seal) }
-        }
-        Ok(())
+        Ok(state.note_recorded(&checkpoint))
     }
 
     /// Bytes from `offset` on that are still only in memory, `length` at the most.
     pub(super) fn read_unwritten(&self, span: Span) -> Option<Bytes> {
-        let state = self.writer.state.lock();
+        let state = self.state.lock();
         let part = |segment: &Segment, start: u64, bytes: &[u8]| {
             let skip = span.offset.checked_sub(start).filter(|_| segment.id == span.segment)?;
             let rest = bytes.get(skip as usize..).filter(|rest| !rest.is_empty())?;
@@ -196,22 +194,22 @@ impl Store {
 
     /// Whether this store may still add to a segment.
     pub fn is_writing(&self, id: SegmentId) -> bool {
-        self.writer.state.lock().own.contains_key(&id)
+        self.state.lock().own.contains_key(&id)
     }
 
     /// The segments that it may still add to.
     pub fn open_segments(&self) -> Vec<Arc<Segment>> {
-        self.writer.state.lock().own.values().map(|own| Arc::clone(&own.segment)).collect()
+        self.state.lock().own.values().map(|own| Arc::clone(&own.segment)).collect()
     }
 
     pub(super) fn is_writing_to(&self, shard: ShardName) -> bool {
-        let state = self.writer.state.lock();
+        let state = self.state.lock();
         state.own.get(&shard.segment).is_some_and(|own| own.segment.shard_name() == shard)
     }
 
     /// Appended bytes that no stripe on the nodes holds yet.
     pub fn unwritten_bytes(&self) -> u64 {
-        let state = self.writer.state.lock();
+        let state = self.state.lock();
         (state.flying_bytes() + state.open.as_ref().map_or(0, |open| open.buffer.len())) as u64
     }
 }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use bytes::BytesMut;
 
 use super::flight::Flight;
-use super::{Own, Pin, Purpose, State};
+use super::{Own, Pin, Purpose, State, Writer};
 use crate::rack::{BLOCK_BYTES, Salt, SegmentId, ShardName, Stripe};
 use crate::store::layout::{next_stripe, place};
-use crate::store::{Segment, Store, StoreError, StoreResult};
+use crate::store::{Segment, StoreError, StoreResult};
 
 /// Bounds a layout, which is rewritten whole as it grows.
 const MAX_STRIPES: u32 = 128;
@@ -29,7 +29,7 @@ pub(super) struct Open {
     pub carried: u64,
 }
 
-impl Store {
+impl Writer {
     pub(super) fn open_segment<'a>(&self, state: &'a mut State) -> StoreResult<&'a mut Open> {
         if let Some(open) = state.open.take() {
             return Ok(state.open.insert(open));

@@ -2,11 +2,11 @@
 
 use bytes::Bytes;
 
-use super::Purpose;
+use super::{Purpose, Writer};
 use crate::code::NodeSet;
 use crate::pool::{Member, NodeState, Pool, Roster};
 use crate::rack::{ChunkWrite, Contents, Epoch, RackError, Stripe, aligned_buffer};
-use crate::store::{Segment, Store, StoreError, StoreResult};
+use crate::store::{Segment, StoreError, StoreResult};
 
 /// A stripe that is durable.
 pub(super) struct Written {
@@ -16,7 +16,7 @@ pub(super) struct Written {
     pub generations: Vec<u64>,
 }
 
-impl Store {
+impl Writer {
     pub(super) fn write_stripe(
         &self,
         segment: &Segment,

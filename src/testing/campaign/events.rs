@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::excuses::Request;
-use super::{Campaign, Job};
+use super::{Campaign, Job, store_owners};
 use crate::fs::{FsError, FsResult};
 use crate::testing::operation::Operation;
 
@@ -136,7 +136,7 @@ impl Campaign {
             }
         }
         // Stripes are written and sealed by threads that outlast the call that began it.
-        while Arc::strong_count(&self.fs.store) > self.store_owners {
+        while store_owners(&self.fs) > self.store_owners {
             thread::sleep(Duration::from_micros(200));
         }
     }

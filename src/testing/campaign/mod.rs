@@ -75,6 +75,10 @@ struct Campaign {
     store_owners: usize,
 }
 
+fn store_owners(fs: &Fs) -> usize {
+    Arc::strong_count(&fs.store) + Arc::strong_count(&fs.store.writer)
+}
+
 fn random_shape(rng: &mut Rng) -> Shape {
     let (family, racks, parity): (_, &[usize], _) = match rng.u8(..8) {
         0 => (Family::LowAccess, &[1; 4], 1),
@@ -94,7 +98,7 @@ impl Campaign {
         rig.config.write_quorum = (rng.u8(..4) == 0).then_some(lowest_write_quorum(&rig));
         let fs = Arc::new(rig.create());
         Self {
-            store_owners: Arc::strong_count(&fs.store),
+            store_owners: store_owners(&fs),
             fs,
             faults: Faults::new(rng.fork(), &rig),
             workload: Workload::new(rng.u64(..)),
