@@ -52,7 +52,7 @@ enum Command {
     /// Rebuild everything that is known to be missing, and wait
     #[command(alias = "repair")]
     Heal(heal::Args),
-    /// Read every block from the disks, parity too, and mend what is bad
+    /// Read every block from the disks, parity too, and repair what is bad
     Scrub(ReportArgs),
     /// Admit a blank disk as one of the nodes, and fill it
     Replace(replace::Args),

@@ -127,7 +127,7 @@ pub(super) fn perform(
         }
         Request::Heal => to_value(heal(fs, daemon, report, || Ok(None))?)?,
         Request::Replace { node, path, force } => to_value(heal(fs, daemon, report, || {
-            fs.pool.look();
+            fs.pool.survey();
             fs.meta.review_stamps()?;
             fs.pool.replace(*node, path.as_deref(), *force)
         })?)?,

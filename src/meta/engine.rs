@@ -69,7 +69,7 @@ pub(crate) trait Engine: Send + Sync {
     fn tidy(&self) -> MetaResult<()>;
 
     /// Makes sure that each node's copy of the metadata still ends as it was left.
-    fn look_at_copies(&self) {}
+    fn check_copies(&self) {}
 
     /// The nodes that should hold a copy of the metadata and have no current one in reach.
     /// It waits for no commit.

@@ -98,7 +98,7 @@ pub(super) fn admit_database(custody: &Custody, pool: &Pool) -> MetaResult<Compa
         || custody.view(|map| admit(Comparison::new(map, pool, FIRST_DATABASE)?, map, pool));
     let comparison = compare().or_else(|error| match error {
         // Another mount may have stamped them since we looked.
-        MetaError::NodesAreOlder => (pool.look(), compare()).1,
+        MetaError::NodesAreOlder => (pool.survey(), compare()).1,
         error => Err(error),
     })?;
     if pool.options.write {

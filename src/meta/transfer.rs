@@ -81,7 +81,7 @@ pub(crate) fn back_up(store: &Arc<Store>, url: &DatabaseUrl) -> MetaResult<()> {
     let mut records = custody.export(Builder::add)?.build();
     check_root(&records)?;
     // After the export, which may take long enough for a restore to have begun.
-    pool.look();
+    pool.survey();
     let comparison = check_replaceable(&custody, pool)?;
     custody.prepare_for_writing(pool)?;
     History::new(pool, FIRST_DATABASE).accept(comparison, false);
@@ -155,7 +155,7 @@ fn move_home(map: &mut dyn Map, pool: &Pool, first: Home, hold: Option<Hold>) ->
 
 /// Stamps the nodes with the journal's home, which fences any other.
 fn open_journal(store: &Arc<Store>) -> MetaResult<()> {
-    store.pool.look();
+    store.pool.survey();
     Meta::open_journal(store)?.stamp()
 }
 

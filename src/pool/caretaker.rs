@@ -27,7 +27,7 @@ impl Caretaker<'_> {
     /// Surveys the slots, and labels what needs it among the nodes that have settled.
     pub fn refresh(&self) {
         let mut findings = self.surveyor.findings();
-        self.surveyor.probe_slots(&mut findings);
+        self.surveyor.survey_into(&mut findings);
         self.tend_nodes(&mut findings, self.terms.options.refill);
     }
 
@@ -46,7 +46,7 @@ impl Caretaker<'_> {
     fn hurry(&self, refill: bool) {
         const PAUSES: u32 = 40;
         let mut findings = self.surveyor.findings();
-        self.surveyor.probe_slots(&mut findings);
+        self.surveyor.survey_into(&mut findings);
         if self.members.is_settled() {
             return self.tend_nodes(&mut findings, refill);
         }
@@ -57,7 +57,7 @@ impl Caretaker<'_> {
                 break;
             }
         }
-        self.surveyor.probe_slots(&mut findings);
+        self.surveyor.survey_into(&mut findings);
         self.members.update_members(|member| member.unsettled = None);
         self.tend_nodes(&mut findings, refill);
     }
@@ -86,10 +86,10 @@ impl Caretaker<'_> {
             return;
         }
         if self.label_nodes(findings, refill) {
-            self.surveyor.probe_slots(findings);
+            self.surveyor.survey_into(findings);
         }
         if self.stamp_nodes(findings) | self.size_reserves() {
-            self.surveyor.probe_slots(findings);
+            self.surveyor.survey_into(findings);
         }
     }
 

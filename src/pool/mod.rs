@@ -85,7 +85,7 @@ impl Pool {
         options: Options,
     ) -> anyhow::Result<Arc<Self>> {
         let pool = Self::wire(directory, config, racks, options)?;
-        pool.look();
+        pool.survey();
         let promised = pool.roster().members.iter().map(|member| member.promised).max();
         pool.surveyor.findings().promised_at_open = promised.unwrap_or_default();
         pool.check_format()?;
@@ -202,7 +202,7 @@ impl Pool {
     pub fn report_write(&self, node: NodeId, error: &RackError) {
         match error {
             // The node was wiped or taken over: writing to it is not what failed.
-            RackError::Missing | RackError::Fenced(_) => self.look(),
+            RackError::Missing | RackError::Fenced(_) => self.survey(),
             _ => self.members.report_failure(node, error),
         }
     }
@@ -317,8 +317,8 @@ impl Pool {
         self.rally.recall();
     }
 
-    pub fn look(&self) {
-        self.surveyor.look();
+    pub fn survey(&self) {
+        self.surveyor.survey();
     }
 
     pub fn update_lineage(&self, update: impl FnOnce(&mut Lineage)) {

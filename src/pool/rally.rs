@@ -54,7 +54,7 @@ impl Rally {
     pub fn recall(&self) {
         if self.members.roster().members.iter().any(Member::is_benched) {
             self.members.update_members(|member| member.is_recalled = member.is_benched());
-            self.look_until(|roster| {
+            self.survey_until(|roster| {
                 !roster.members.iter().any(|member| member.is_recalled && member.is_benched())
             });
         }
@@ -83,17 +83,17 @@ impl Rally {
             if self.pause_notice.is_due() {
                 log::warn!("most disks have stalled together; reads and writes wait for them");
             }
-            self.look_until(|roster| !self.bench.shows_pause(roster));
+            self.survey_until(|roster| !self.bench.shows_pause(roster));
             self.recall();
         }
     }
 
-    fn look_until(&self, is_done: impl Fn(&Roster) -> bool) {
+    fn survey_until(&self, is_done: impl Fn(&Roster) -> bool) {
         let started = Instant::now();
-        self.surveyor.look();
+        self.surveyor.survey();
         while !is_done(&self.members.roster()) {
             sleep(started.elapsed().min(LONGEST_PAUSE));
-            self.surveyor.look();
+            self.surveyor.survey();
         }
     }
 }

@@ -25,7 +25,7 @@ pub(crate) enum Verdict {
 pub(crate) struct Rot {
     /// The numbers of the blocks that cannot be read, or fail their checksums.
     pub bad_blocks: BTreeSet<usize>,
-    /// Whether only the trailer is at fault, so that the chunk can be mended from itself.
+    /// Whether only the trailer is at fault, so that the chunk can be repaired from itself.
     pub is_payload_whole: bool,
 }
 

@@ -171,7 +171,7 @@ impl Compactor {
         // A stripe that lands in between is counted twice, rather than not at all.
         let (pool, bytes) = (&self.store.pool, bytes + self.store.writer.unwritten_bytes());
         if work.done.is_none() {
-            pool.look();
+            pool.survey();
         }
         let protected = pool.shape.data_nodes() + self.store.protection_at_best(work.segment);
         pool.nodes_with_room_for(bytes) >= protected.max(pool.quorum.write)

@@ -97,7 +97,7 @@ impl Space {
     /// Whether the metadata can grow, by changes that someone may need in order to make room.
     pub fn has_room_for_metadata(&self) -> bool {
         let has_room = || self.pool().capacity().lets_metadata_grow;
-        has_room() || (self.pool().look(), has_room()).1
+        has_room() || (self.pool().survey(), has_room()).1
     }
 
     /// Reclaims until `bytes` more fit. Returns false, soon, if they cannot be made to.
@@ -158,7 +158,7 @@ impl Space {
     }
 
     fn fits(&self, bytes: u64) -> bool {
-        self.pool().look();
+        self.pool().survey();
         self.room().free_bytes > bytes
     }
 

@@ -58,17 +58,17 @@ impl StripeState {
     }
 
     /// The missing chunks that can be rebuilt in full.
-    pub fn mendable(&self, down: NodeSet, parity: usize) -> NodeSet {
+    pub fn repairable(&self, down: NodeSet, parity: usize) -> NodeSet {
         let candidates = self.missing - self.wrong_parity - down;
         if (self.unusable() | down).len() <= parity {
             return candidates;
         }
         let columns = self.lacking_by_column(down);
-        let is_mendable = |&shard: &usize| {
+        let is_repairable = |&shard: &usize| {
             self.rot(shard).is_some_and(|rot| rot.is_payload_whole)
                 || columns.iter().all(|lacking| !lacking.contains(shard) || lacking.len() <= parity)
         };
-        candidates.iter().filter(is_mendable).collect()
+        candidates.iter().filter(is_repairable).collect()
     }
 
     /// How many chunks the worst column lacks.

@@ -24,7 +24,7 @@ pub(crate) struct StripeHealth {
     /// The shards of those whose parity does not fit the data.
     pub wrong_parity: NodeSet,
     /// How much of that could be rebuilt and written back now.
-    pub mendable_bytes: u64,
+    pub repairable_bytes: u64,
 }
 
 /// A shard file to look at, and how many stripes it should hold.
@@ -92,13 +92,13 @@ impl Store {
         let is_sealed = state.closed && length == Some(segment.sealed_length(&state));
         let has_changed = state.checked[shard] != member.generation
             || (state.sealed.contains(shard) && !is_sealed);
-        let may_be_mended = has_changed || self.pool.is_shared();
+        let may_be_repaired = has_changed || self.pool.is_shared();
         let (mut doubted, mut full_length) = (Vec::new(), 0);
         for known in state.stripes.iter_mut().take(stripes) {
             full_length = known.stripe.file_end();
             // No repair will clear the errors of a passing fault if there were too many of them.
             let is_doubted = known.missing.contains(shard)
-                && (may_be_mended || (known.missing | down).len() > segment.shape().parity());
+                && (may_be_repaired || (known.missing | down).len() > segment.shape().parity());
             if length.is_none_or(|length| length < full_length) {
                 known.missing.insert(shard);
                 known.damage.insert(shard, Damage::Unreadable);
@@ -130,8 +130,8 @@ impl Store {
         true
     }
 
-    /// Finds out which of `shards` another mount has mended since they were last looked for.
-    pub(super) fn look_again(&self, segment: &Segment, stripe: Stripe, shards: NodeSet) {
+    /// Finds out which of `shards` another mount has repaired since they were last looked for.
+    pub(super) fn check_again(&self, segment: &Segment, stripe: Stripe, shards: NodeSet) {
         let roster = self.pool.roster();
         for (shard, member) in segment.members(&roster).filter(|(shard, _)| shards.contains(*shard))
         {
@@ -174,13 +174,13 @@ impl Store {
                 shard < shape.data_nodes() && known.most_lacking(gone) > shape.parity()
             };
             let lost = (known.unusable() | gone).iter().filter(is_lost);
-            let mendable = known.mendable(down, shape.parity()) & writable;
+            let repairable = known.repairable(down, shape.parity()) & writable;
             StripeHealth {
                 stripe: known.stripe,
                 lost: lost.flat_map(|shard| known.lost(shard, gone, shape.parity())).collect(),
                 lacking: lacking.iter().map(|shard| segment.nodes[shard]).collect(),
                 wrong_parity: known.wrong_parity,
-                mendable_bytes: (mendable.len() * known.stripe.payload_bytes()) as u64,
+                repairable_bytes: (repairable.len() * known.stripe.payload_bytes()) as u64,
             }
         });
         stripes.collect()

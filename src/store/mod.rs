@@ -8,10 +8,10 @@ mod damage;
 mod inspect;
 mod layout;
 mod ledger;
-mod mend;
 mod protection;
 mod reader;
 mod removal;
+mod repair;
 mod salvage;
 mod seals;
 mod segment;
@@ -81,7 +81,7 @@ pub(crate) struct Store {
     pub census: Arc<Census>,
     pub writer: Arc<writer::Writer>,
     views: Arc<views::Views>,
-    mender: mend::Mender,
+    repairs: repair::Repairs,
 }
 
 impl Store {
@@ -94,7 +94,7 @@ impl Store {
             pool,
             views,
             census,
-            mender: mend::Mender::default(),
+            repairs: repair::Repairs::default(),
         })
     }
 

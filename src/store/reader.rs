@@ -95,14 +95,14 @@ impl Store {
         piece.map(Source::Disk).ok_or(StoreError::Gone(span.segment))
     }
 
-    /// Mends the piece's stripe if it needs it, and starts reading the piece if it is there.
+    /// Repairs the piece's stripe if it needs it, and starts reading the piece if it is there.
     fn start(&self, piece: &Piece) -> Option<Pending<Bytes>> {
         let Piece { segment, stripe, shard, .. } = piece;
         self.check(std::slice::from_ref(segment), false);
         let mut missing = segment.missing(*stripe);
         if !missing.is_empty() && self.pool.options.refill {
             // A failed write-back must not fail the read, which decodes what it needs.
-            if let Err(error) = self.mend(segment, *stripe) {
+            if let Err(error) = self.repair(segment, *stripe) {
                 log::debug!("{error}");
             }
             missing = segment.missing(*stripe);
@@ -135,11 +135,12 @@ impl Store {
             parts.extend(decoded);
             return Ok(());
         }
-        let after_mending = || {
+        let after_repairing = || {
             self.pool.notice_losses();
             self.collect(piece, self.start(piece)?)
         };
-        if let Some(bytes) = call.and_then(|call| self.collect(piece, call).or_else(after_mending))
+        if let Some(bytes) =
+            call.and_then(|call| self.collect(piece, call).or_else(after_repairing))
         {
             parts.push(bytes);
             return Ok(());
@@ -160,7 +161,7 @@ impl Store {
     /// Before calling bytes lost, trust little that is remembered: nodes may be back, and a chunk
     /// that failed once may serve now. Only one with the wrong digest must not be given the chance.
     fn read_afresh(&self, piece: &Piece) -> StoreResult<Vec<Bytes>> {
-        self.pool.look();
+        self.pool.survey();
         self.check(std::slice::from_ref(&piece.segment), false);
         let foreign = piece.segment.with(piece.stripe, |known| known.foreign()).unwrap_or_default();
         let call = (!foreign.contains(piece.shard)).then(|| self.read_blocks(piece)).flatten();

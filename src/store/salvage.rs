@@ -1,12 +1,12 @@
-//! Stripes with more bad chunks than they have parity, read and mended a column at a time.
+//! Stripes with more bad chunks than they have parity, read and repaired a column at a time.
 
 use std::ops::Range;
 use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::mend::{Cost, job, lost};
 use super::reader::Piece;
+use super::repair::{Cost, job, lost};
 use super::segment::StripeState;
 use super::{Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
@@ -53,27 +53,27 @@ impl<'a> Salvage<'a> {
         parts.ok_or(StoreError::Gone(self.segment.id))
     }
 
-    /// Mends those of `wanted` that it can, and returns them. Chunks with no good block are left
+    /// Repairs those of `wanted` that it can, and returns them. Chunks with no good block are left
     /// to an ordinary repair, which costs less, once that has become possible.
-    pub fn mend(mut self, wanted: NodeSet, epoch: Epoch) -> NodeSet {
-        let (mut mended, mut tried) = (NodeSet::default(), NodeSet::default());
-        while let Some(shard) = self.next_to_mend(wanted - tried) {
+    pub fn repair(mut self, wanted: NodeSet, epoch: Epoch) -> NodeSet {
+        let (mut repaired, mut tried) = (NodeSet::default(), NodeSet::default());
+        while let Some(shard) = self.next_to_repair(wanted - tried) {
             tried.insert(shard);
             let patched = self.patch(shard, epoch);
             self.log(patched.is_ok());
             match patched {
-                Ok(()) => mended.insert(shard),
+                Ok(()) => repaired.insert(shard),
                 Err(error) => log::warn!("{error}"),
             }
         }
-        mended
+        repaired
     }
 
-    fn next_to_mend(&self, wanted: NodeSet) -> Option<usize> {
+    fn next_to_repair(&self, wanted: NodeSet) -> Option<usize> {
         let (known, down, parity) = (self.known().ok()?, self.down(), self.parity());
-        let mendable = known.mendable(down, parity) & wanted;
+        let repairable = known.repairable(down, parity) & wanted;
         let is_stuck = (known.unusable() | down).len() > parity;
-        (mendable & known.rotten()).iter().chain(mendable.iter().filter(|_| is_stuck)).next()
+        (repairable & known.rotten()).iter().chain(repairable.iter().filter(|_| is_stuck)).next()
     }
 
     fn patch(&mut self, shard: usize, epoch: Epoch) -> StoreResult<()> {

@@ -62,7 +62,7 @@ fn status_says_that_it_is_still_looking_and_then_finds_the_one_shard_that_is_gon
 
     // A node that is away lacks everything, which takes no looking.
     rig.disks[1].lock().condition = Condition::Dead;
-    fs.pool.look();
+    fs.pool.survey();
     assert_eq!((status(&fs).missing_bytes, status(&fs).unchecked_segments), (600 * 1000, 0));
     rig.disks[1].lock().condition = Condition::Sound;
     rig.disks[1].lock().wipe();

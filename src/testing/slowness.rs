@@ -140,7 +140,7 @@ fn new_data_always_keeps_a_shard_to_spare_and_the_slow_disk_is_still_named() {
     let mut story = Story::new(Shape::new(Family::LowAccess, &[1; 4], Some(1), None).unwrap());
     story.set([2], SLOW);
     story.write(5);
-    story.fs.pool.look();
+    story.fs.pool.survey();
     let status = story.status();
     assert_eq!((status.state, status.tolerates_nodes), (Health::Healthy, 1));
     assert!(status.nodes[2].detail.contains("slow"), "{status:?}");

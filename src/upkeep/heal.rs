@@ -36,7 +36,7 @@ fn signature(fs: &Fs) -> Signature {
 pub(crate) fn heal(fs: &Fs, pace: &Pace) -> FsResult<()> {
     fs.pool.refill_now();
     fs.meta.review_stamps()?;
-    fs.meta.look_at_copies();
+    fs.meta.check_copies();
     // Without a quorum there is no commit, but the status that follows says so better.
     if fs.meta.commit(Flush::Stripe).is_ok() {
         fs.space.collector.collect_leftovers()?;
@@ -72,7 +72,7 @@ fn rebuild(fs: &Fs, pace: &Pace, among: Selection<'_>) -> FsResult<bool> {
         let due = most_urgent(fs, gaps, &mut reached, among)?;
         if due.is_some() {
             // The sweep may have met an `rm -rf` in its stride, and a repair would be deleted too.
-            fs.pool.look();
+            fs.pool.survey();
         }
         match due {
             _ if signature(fs) != planned_for => return Ok(false),
@@ -126,7 +126,7 @@ fn most_urgent(
             continue;
         };
         let is_due =
-            |one: &StripeHealth| one.mendable_bytes > 0 && one.lacking.len() >= least_lacking;
+            |one: &StripeHealth| one.repairable_bytes > 0 && one.lacking.len() >= least_lacking;
         let stripes = fs.store.health(&segment).into_iter().filter(is_due);
         due.extend(stripes.map(|health| (Arc::clone(&segment), health)));
         if due.len() >= BATCH_STRIPES {
@@ -141,10 +141,10 @@ fn repair(fs: &Fs, pace: &Pace, due: Due, planned_for: &Signature) {
     let next = || due.lock().next().filter(|_| signature(fs) == *planned_for);
     let work = || {
         while let Some((segment, health)) = next() {
-            if let Err(error) = fs.store.mend(&segment, health.stripe) {
+            if let Err(error) = fs.store.repair(&segment, health.stripe) {
                 log::warn!("{error}");
             }
-            if !pace.advance(health.mendable_bytes) {
+            if !pace.advance(health.repairable_bytes) {
                 return;
             }
         }

@@ -1,4 +1,4 @@
-//! Reads every block from the disks, and mends what is bad.
+//! Reads every block from the disks, and repairs what is bad.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -85,7 +85,7 @@ impl<'a> Scrub<'a> {
         Self { fs, pace, rebuilds, tally, unseen, wrong_parity }
     }
 
-    /// Checks and mends the segments after `done`, and tells `reached` of each that is done.
+    /// Checks and repairs the segments after `done`, and tells `reached` of each that is done.
     fn check_shards(
         &mut self,
         done: Option<SegmentId>,
@@ -120,10 +120,11 @@ impl<'a> Scrub<'a> {
         self.tally.bad_bytes += checked.bad_bytes;
         self.unseen.extend(checked.unseen);
         if self.rebuilds || checked.has_rot {
-            let mended = fs.store.mend(segment, stripe).inspect_err(|error| log::warn!("{error}"));
-            let mended_bytes = mended.unwrap_or(0);
-            self.tally.repaired_bytes += mended_bytes;
-            if mended_bytes > 0 && !checked.has_all_data {
+            let repaired =
+                fs.store.repair(segment, stripe).inspect_err(|error| log::warn!("{error}"));
+            let repaired_bytes = repaired.unwrap_or(0);
+            self.tally.repaired_bytes += repaired_bytes;
+            if repaired_bytes > 0 && !checked.has_all_data {
                 // Only now is there all the data to check the parity against.
                 fs.store.verify(segment, stripe);
             }

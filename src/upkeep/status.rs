@@ -168,7 +168,7 @@ impl Status {
         inspection.sweep(if anew { SWEEP_PATIENCE } else { Duration::ZERO })?;
         inspection.catch_up(PAGE)?;
         if anew {
-            fs.meta.look_at_copies();
+            fs.meta.check_copies();
             inspection.sample()?;
         }
         inspection.confirm_gaps(anew)?;

@@ -88,7 +88,7 @@ fn the_format_page_is_enough_to_read_a_pool() {
     }
 }
 
-/// Sets the version at `offset` to 3, and mends the checksum that ends `bytes`.
+/// Sets the version at `offset` to 3, and repairs the checksum that ends `bytes`.
 fn advance_version(bytes: &mut [u8], offset: usize) {
     let (covered, stored) = bytes.split_last_chunk_mut().unwrap();
     let salt = u32::from_le_bytes(*stored) ^ crc_fast::crc32_iscsi(covered);

@@ -24,7 +24,7 @@ fn one_stripe() -> (Pool, Vec<PathBuf>) {
 }
 
 #[test]
-fn rot_in_every_data_chunk_is_read_around_and_then_mended() {
+fn rot_in_every_data_chunk_is_read_around_and_then_repaired() {
     let (pool, shards) = one_stripe();
     let fingerprints = || Vec::from_iter(nodes().iter().map(|node| pool.fingerprint(node)));
     let before = fingerprints();
@@ -41,7 +41,7 @@ fn rot_in_every_data_chunk_is_read_around_and_then_mended() {
 }
 
 #[test]
-fn a_lost_column_names_only_its_files_and_the_rest_is_mended() {
+fn a_lost_column_names_only_its_files_and_the_rest_is_repaired() {
     let (pool, shards) = one_stripe();
     shards[..5].iter().for_each(|shard| flip(shard, 0));
     flip(&shards[5], BLOCK_BYTES);
@@ -55,7 +55,7 @@ fn a_lost_column_names_only_its_files_and_the_rest_is_mended() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn a_databases_backup_is_mended_under_a_running_mount() {
+fn a_databases_backup_is_repaired_under_a_running_mount() {
     let database = Postgres::start();
     let pool = Pool::init(&format!("--metadata {}", database.url));
     pool.mount("");

@@ -1,6 +1,6 @@
-//! Checking the copies that a database's backup has left on the nodes, and mending them.
+//! Checking the copies that a database's backup has left on the nodes, and repairing them.
 //!
-//! A copy is mended with the very bytes of a sound one, under that one's own epoch. So no promise
+//! A copy is repaired with the very bytes of a sound one, under that one's own epoch. So no promise
 //! is asked and nobody is fenced, while a node that a later backup or restore has reached refuses.
 
 use super::copy::{self, Checker, Reach};
@@ -25,7 +25,7 @@ enum State {
 }
 
 /// Returns the nodes in reach that lack a sound copy of the backup, if there has been one. It
-/// mends them if `may_spread` passes the backup's records.
+/// repairs them if `may_spread` passes the backup's records.
 pub(in crate::meta) fn check_backup(
     pool: &Pool,
     may_spread: &dyn Fn(&dyn Map) -> MetaResult<bool>,
@@ -62,7 +62,7 @@ pub(in crate::meta) fn check_backup(
         if let Some(source) = source.filter(|_| member.takes_changes() && !may_be_newer)
             && let Err(error) = replace(member, source)
         {
-            log::warn!("cannot mend it: {error}; run `rackfs metadata backup`");
+            log::warn!("cannot repair it: {error}; run `rackfs metadata backup`");
         }
     }
     bad.iter().map(|(member, _)| member.id()).collect()

@@ -2,7 +2,7 @@
 //!
 //! A copy that is current gets the commit appended. Any other, and one that is mostly dead
 //! records, is replaced: a snapshot is staged beside it, the commit is added to that, and the
-//! two change places. So one mechanism refills, catches up, mends and compacts.
+//! two change places. So one mechanism refills, catches up, repairs and compacts.
 
 use std::time::Duration;
 
@@ -101,7 +101,7 @@ impl Log {
 
     /// Forgets the copies that are no longer as we left them. Without `all`, it looks only at
     /// those whose nodes have changed.
-    pub fn review(&mut self, roster: &Roster, all: bool) {
+    pub fn check(&mut self, roster: &Roster, all: bool) {
         let is_suspect = |member: &&Member| {
             self.copies
                 .get(&member.id())
@@ -227,7 +227,7 @@ impl Journal {
         let pool = self.pool();
         let Promise { epoch, claimant } = log.secure_epoch(pool)?;
         let roster = pool.roster();
-        log.review(&roster, false);
+        log.check(&roster, false);
         let can_take_it = |member: &Member| {
             log.may_replace(member)
                 || (member.takes_changes() && log.copies.contains_key(&member.id()))

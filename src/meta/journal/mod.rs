@@ -31,7 +31,7 @@ use crate::store::{Flush, Store, StoreError, check_quorum};
 /// A writer that leaves more keys than this uncommitted commits them itself.
 const MAX_CHANGED_KEYS: usize = 500_000;
 /// Commits check the copies' lengths themselves, so one that takes long need not be waited for.
-const REVIEW_PATIENCE: Duration = Duration::from_secs(3);
+const CHECK_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Journal {
     store: Arc<Store>,
@@ -86,7 +86,7 @@ impl Journal {
         let votes = election::votes(pool, &roster)?;
         if epoch.is_some() && votes[election::winner(pool, &votes)].1.head != elected.head {
             drop(elected);
-            pool.look();
+            pool.survey();
             elected = load()?;
         }
         let mut log = Log::loaded(elected.head, &votes);
@@ -151,9 +151,9 @@ impl Journal {
     }
 
     /// Looks at the copies, unless a commit keeps them for longer than `patience`.
-    fn review(&self, all: bool, patience: Duration) {
+    fn check(&self, all: bool, patience: Duration) {
         if let Some(mut log) = self.log.try_lock_for(patience) {
-            log.review(&self.pool().roster(), all);
+            log.check(&self.pool().roster(), all);
             *self.holders.lock() = log.holders();
         }
     }
@@ -218,14 +218,14 @@ impl Engine for Journal {
         self.commit_with(Flush::Stripe, Rewrite::WhenPartlyDead)
     }
 
-    fn look_at_copies(&self) {
-        self.review(true, REVIEW_PATIENCE);
+    fn check_copies(&self) {
+        self.check(true, CHECK_PATIENCE);
     }
 
     fn lacking_nodes(&self) -> Vec<NodeId> {
         if !self.pool().options.write {
             // Otherwise the commits see to it.
-            self.review(false, Duration::ZERO);
+            self.check(false, Duration::ZERO);
         }
         let (roster, holders) = (self.pool().roster(), self.holders.lock());
         let lacks = |member: &&Member| !member.is_readable() || !holders.contains(&member.id());

@@ -70,7 +70,7 @@ impl Admission<'_> {
         force: bool,
     ) -> anyhow::Result<Option<String>> {
         let mut findings = self.surveyor.findings();
-        self.surveyor.probe_slots(&mut findings);
+        self.surveyor.survey_into(&mut findings);
         let roster = self.members.roster();
         let member = roster
             .get(node)

@@ -90,11 +90,11 @@ impl Members {
     }
 
     pub fn set_state(&self, member: &mut Member, state: NodeState, detail: String) {
-        let is_first_look = member.generation == 0;
+        let is_first_survey = member.generation == 0;
         let node = format_args!("{} at {:?}", member.id(), self.location(member));
         match state {
-            _ if state == member.state && !is_first_look => {}
-            NodeState::Online if is_first_look => {}
+            _ if state == member.state && !is_first_survey => {}
+            NodeState::Online if is_first_survey => {}
             NodeState::Online => log::info!("{node} is online"),
             _ => log::warn!("{node} is {state}: {detail}"),
         }

@@ -49,8 +49,8 @@ impl Surveyor {
     }
 
     /// Surveys the slots and writes nothing.
-    pub fn look(&self) {
-        self.probe_slots(&mut self.findings());
+    pub fn survey(&self) {
+        self.survey_into(&mut self.findings());
     }
 
     /// Changes what is known of the history, and judges the nodes by that. It writes nothing.
@@ -61,7 +61,7 @@ impl Surveyor {
             (findings.newest, findings.own_disks) = Default::default();
         }
         update(findings.lineage.get_or_insert_default());
-        self.probe_slots(&mut findings);
+        self.survey_into(&mut findings);
     }
 
     /// Each member's count of losses; `None` where its rack is down or does not answer.
@@ -81,7 +81,7 @@ impl Surveyor {
         roster.members.iter().map(|member| count(member.at.slot).copied()).collect()
     }
 
-    pub fn probe_slots(&self, findings: &mut Findings) {
+    pub fn survey_into(&self, findings: &mut Findings) {
         let before = self.members.roster();
         let written_before = self.usage.written();
         let wants_test = |member: &Member| {

@@ -1,4 +1,4 @@
-//! Chunks that may be bad in places: finding out where, and mending them there.
+//! Chunks that may be bad in places: finding out where, and repairing them there.
 
 use std::io;
 use std::ops::Range;

@@ -45,7 +45,7 @@ fn on_database(server: &Postgres) -> (Rig, Fs) {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn copies_of_a_backup_that_are_rotten_stale_or_gone_are_mended() {
+fn copies_of_a_backup_that_are_rotten_stale_or_gone_are_repaired() {
     let server = Postgres::start();
     let (mut rig, fs) = on_database(&server);
     assert_clean(&fs);

@@ -1,4 +1,4 @@
-//! What a scrub finds, and what is mended.
+//! What a scrub finds, and what is repaired.
 
 mod backup;
 mod namespace;

@@ -45,7 +45,7 @@ fn a_scrub_that_missed_a_node_is_due_again_when_that_is_back() {
 }
 
 #[test]
-fn where_reads_do_the_healing_a_periodic_scrub_mends_only_rot() {
+fn where_reads_do_the_healing_a_periodic_scrub_repairs_only_rot() {
     for rebuilds in [false, true] {
         let (rig, fs) = overdue();
         rig.disks[4].lock().wipe();

@@ -84,8 +84,8 @@ impl OneStripe {
         self.remounted(true)
     }
 
-    fn remounted(mut self, mends_on_reads: bool) -> Self {
-        self.rig.options.refill = mends_on_reads;
+    fn remounted(mut self, repairs_on_reads: bool) -> Self {
+        self.rig.options.refill = repairs_on_reads;
         self.fs = self.rig.remount(self.fs);
         self
     }
@@ -222,7 +222,7 @@ fn a_lost_chunk_beside_wrong_parity_is_rebuilt_without_it() {
 }
 
 #[test]
-fn scattered_rot_is_mended_from_its_columns_alone() {
+fn scattered_rot_is_repaired_from_its_columns_alone() {
     let pool = OneStripe::new();
     let before = pool.shards();
     pool.scatter();

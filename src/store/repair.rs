@@ -25,7 +25,7 @@ const CACHED_CHUNKS: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 /// What one repair was, and what it moved.
 pub(super) type Cost = (Kind, Figures);
 
-pub(super) struct Mender {
+pub(super) struct Repairs {
     /// Makes those who need the same stripe take turns, so that it is repaired once.
     turns: [Mutex<()>; TURNS],
     /// Chunks that were decoded whole and could not be written back. Only missing or late chunks
@@ -33,7 +33,7 @@ pub(super) struct Mender {
     decoded: Mutex<LruCache<(SegmentId, u32, usize), Bytes>>,
 }
 
-impl Default for Mender {
+impl Default for Repairs {
     fn default() -> Self {
         Self {
             turns: [const { Mutex::new(()) }; TURNS],
@@ -42,7 +42,7 @@ impl Default for Mender {
     }
 }
 
-impl Mender {
+impl Repairs {
     fn turn(&self, stripe: Stripe) -> MutexGuard<'_, ()> {
         self.turns[(stripe.segment.number as usize * 17 + stripe.index as usize) % TURNS].lock()
     }
@@ -51,7 +51,7 @@ impl Mender {
 impl Store {
     /// Rebuilds and writes back every missing chunk of a stripe whose node takes writes.
     /// Returns how many bytes that was.
-    pub fn mend(&self, segment: &Segment, stripe: Stripe) -> StoreResult<u64> {
+    pub fn repair(&self, segment: &Segment, stripe: Stripe) -> StoreResult<u64> {
         let Some(epoch) = self.pool.epoch().filter(|_| !self.wanted(segment, stripe).is_empty())
         else {
             return Ok(0);
@@ -59,24 +59,25 @@ impl Store {
         if !self.fetch_digests(segment) {
             return Err(StoreError::NoDigests(segment.id));
         }
-        let (_turn, shared) = (self.mender.turn(stripe), segment.gate.read());
+        let (_turn, shared) = (self.repairs.turn(stripe), segment.gate.read());
         if self.pool.is_shared() {
-            self.look_again(segment, stripe, self.wanted(segment, stripe));
+            self.check_again(segment, stripe, self.wanted(segment, stripe));
         }
-        let mut mended = NodeSet::default();
-        let mut result = self.mend_whole_chunks(segment, stripe, epoch, &mut mended);
+        let mut repaired = NodeSet::default();
+        let mut result = self.repair_whole_chunks(segment, stripe, epoch, &mut repaired);
         if let Err(StoreError::Lost { .. }) = result {
-            mended |= Salvage::new(self, segment, stripe).mend(self.wanted(segment, stripe), epoch);
-            result = self.mend_whole_chunks(segment, stripe, epoch, &mut mended);
+            repaired |=
+                Salvage::new(self, segment, stripe).repair(self.wanted(segment, stripe), epoch);
+            result = self.repair_whole_chunks(segment, stripe, epoch, &mut repaired);
         }
         drop(shared);
         self.seal(segment);
         match result {
-            Err(error) if mended.is_empty() => return Err(error),
+            Err(error) if repaired.is_empty() => return Err(error),
             Err(error) => log::warn!("{error}"),
             Ok(()) => {}
         }
-        Ok((mended.len() * stripe.payload_bytes()) as u64)
+        Ok((repaired.len() * stripe.payload_bytes()) as u64)
     }
 
     fn wanted(&self, segment: &Segment, stripe: Stripe) -> NodeSet {
@@ -84,12 +85,12 @@ impl Store {
         (segment.missing(stripe) - segment.wrong_parity(stripe)) & writable
     }
 
-    fn mend_whole_chunks(
+    fn repair_whole_chunks(
         &self,
         segment: &Segment,
         stripe: Stripe,
         epoch: Epoch,
-        mended: &mut NodeSet,
+        repaired: &mut NodeSet,
     ) -> StoreResult<()> {
         let (mut failed, mut tried) = (NodeSet::default(), NodeSet::default());
         let data = NodeSet::all(segment.shape().data_nodes());
@@ -108,13 +109,13 @@ impl Store {
                 .map_err(|_| lost(segment, stripe, unavailable))?;
             let digests = targets.iter().filter_map(|shard| segment.digest(stripe, shard));
             let goal = Goal::WriteBack { epoch, digests: digests.collect() };
-            match self.repair(
+            match self.run_and_log(
                 segment,
                 job(segment, &roster, stripe, targets, unavailable, 0..stripe.width, goal),
             ) {
                 Ok(_) => {
                     segment.with(stripe, |known| known.set_present(targets));
-                    *mended |= targets;
+                    *repaired |= targets;
                     (failed, tried) = (failed - targets, tried | targets);
                 }
                 Err(Fault { shard: Some(shard), error }) if targets.contains(shard) => {
@@ -143,7 +144,7 @@ impl Store {
 
     /// Reads a piece of a stripe that has too few whole chunks to decode from.
     pub(super) fn salvage(&self, piece: &Piece) -> StoreResult<Vec<Bytes>> {
-        let (_turn, _shared) = (self.mender.turn(piece.stripe), piece.segment.gate.read());
+        let (_turn, _shared) = (self.repairs.turn(piece.stripe), piece.segment.gate.read());
         Salvage::new(self, &piece.segment, piece.stripe).read(piece)
     }
 
@@ -151,7 +152,7 @@ impl Store {
     pub(super) fn decode(&self, piece: &Piece, missing: NodeSet) -> StoreResult<Vec<Bytes>> {
         let (Piece { stripe, range, .. }, width) = (piece, piece.stripe.width);
         let key = (stripe.segment, stripe.index, piece.shard);
-        let cached = || Some(vec![self.mender.decoded.lock().get(&key)?.slice(range.clone())]);
+        let cached = || Some(vec![self.repairs.decoded.lock().get(&key)?.slice(range.clone())]);
         if let Some(parts) = cached() {
             return Ok(parts);
         }
@@ -166,7 +167,7 @@ impl Store {
             };
             return (range.start / width..=(range.end - 1) / width).map(decode_in_row).collect();
         }
-        let _turn = self.mender.turn(*stripe);
+        let _turn = self.repairs.turn(*stripe);
         if let Some(parts) = cached() {
             return Ok(parts);
         }
@@ -177,7 +178,7 @@ impl Store {
         {
             return Err(StoreError::Repair(stripe.segment, RackError::Corrupt));
         }
-        self.mender.decoded.lock().put(key, chunk.clone());
+        self.repairs.decoded.lock().put(key, chunk.clone());
         Ok(vec![chunk.slice(range.clone())])
     }
 
@@ -198,7 +199,7 @@ impl Store {
                 return Err(lost(segment, stripe, unavailable));
             }
             let goal = Goal::Deliver(wanted.clone());
-            match self.repair(
+            match self.run_and_log(
                 segment,
                 job(segment, &roster, stripe, target, unavailable, columns.clone(), goal),
             ) {
@@ -251,7 +252,7 @@ impl Store {
     }
 
     /// Runs a job in its targets' rack, and logs what it moved.
-    fn repair(&self, segment: &Segment, job: RepairJob) -> Result<Bytes, Fault> {
+    fn run_and_log(&self, segment: &Segment, job: RepairJob) -> Result<Bytes, Fault> {
         let started = Instant::now();
         self.run_repair(segment, job, |(kind, figures)| self.ledger.record(kind, figures, started))
     }
