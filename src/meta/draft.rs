@@ -5,10 +5,12 @@ use std::ops::Range;
 
 use super::{Map, MetaResult, Pair};
 
+/// `None` for a key that is deleted.
+pub(super) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+
 pub(crate) struct Draft<'a> {
     stored: &'a dyn Map,
-    /// `None` for a key that is deleted.
-    changes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    pub(super) changes: Changes,
 }
 
 impl<'a> Draft<'a> {

@@ -281,20 +281,18 @@ impl Journal {
             let mut table = self.table.write();
             let keys = std::mem::take(&mut table.changed);
             keys.iter().for_each(|key| changes.add((key, table.value(key))));
+            table.at_cut = Some(Default::default());
             (keys, table.transactions)
         };
         let flushed = self.store.flush(flush, |checkpoint| {
-            // Later transactions never touch the keys of a checkpoint, so it can overtake them.
-            let (mut table, mut recorded) = (self.table.write(), Ok(()));
-            let keys = table.transact(|map| {
-                recorded = map.record(checkpoint);
-                recorded.is_ok()
-            });
-            keys.iter().for_each(|key| changes.add((key, table.value(key))));
-            recorded
+            let recorded = self.table.write().overtake(|map| map.record(checkpoint))?;
+            recorded.iter().for_each(|(key, value)| changes.add((key, value.as_deref())));
+            MetaResult::Ok(())
         });
         if flushed.is_err() {
-            self.table.write().changed.extend(keys);
+            let mut table = self.table.write();
+            table.changed.extend(keys);
+            table.at_cut = None;
         }
         flushed.map(|()| (changes, transactions))
     }

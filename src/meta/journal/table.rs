@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use super::records::{Loader, Records};
-use crate::meta::{Map, MetaResult, Pair};
+use crate::meta::draft::Changes;
+use crate::meta::{Draft, Map, MetaResult, Pair};
 
 type Key = Box<[u8]>;
 pub(super) type Keys = HashSet<Key>;
@@ -18,6 +19,8 @@ pub(in crate::meta) struct Table {
     pub durable_transactions: u64,
     /// What each key held before the running transaction changed it.
     undo: Vec<(Key, Option<Vec<u8>>)>,
+    /// While a commit waits for its data: what the keys that have changed since held at its cut.
+    pub(super) at_cut: Option<Changes>,
 }
 
 /// Collects a snapshot's records, which is fastest if they come sorted.
@@ -70,10 +73,41 @@ impl Table {
         let keep = work(self);
         let undo = std::mem::take(&mut self.undo);
         if keep {
-            return undo.into_iter().map(|(key, _)| key).collect();
+            let remember = |(key, old): (Key, _)| {
+                if let Some(at_cut) = &mut self.at_cut {
+                    at_cut.entry(key.to_vec()).or_insert(old);
+                }
+                key
+            };
+            return undo.into_iter().map(remember).collect();
         }
         undo.into_iter().rev().for_each(|(key, old)| self.replay(&key, old.as_deref()));
         Vec::new()
+    }
+
+    /// Makes a change that overtakes the transactions since the cut, though both may add to the same
+    /// sums. Returns what it comes to at the cut. The difference is left for the next commit.
+    pub(super) fn overtake(
+        &mut self,
+        change: impl Fn(&mut dyn Map) -> MetaResult<()>,
+    ) -> MetaResult<Changes> {
+        let at_cut = self.at_cut.take().unwrap_or_default();
+        let mut then = Draft::of(self);
+        then.changes = at_cut;
+        let mut draft = Draft::of(&then);
+        change(&mut draft)?;
+        let (changes, mut applied) = (draft.changes, Ok(()));
+        let mut keys = self.transact(|map| {
+            applied = change(map);
+            applied.is_ok()
+        });
+        applied?;
+        keys.extend(changes.keys().map(|key| key[..].into()));
+        keys.retain(|key| {
+            changes.get(&**key).is_none_or(|then| then.as_deref() != self.value(key))
+        });
+        self.changed.extend(keys);
+        Ok(changes)
     }
 }
 
@@ -98,4 +132,19 @@ impl Map for Table {
             self.undo.push((key.into(), Some(old)));
         }
     }
+}
+
+#[test]
+fn a_change_that_overtakes_others_commits_none_of_theirs() {
+    let add = |amount: u8| {
+        move |map: &mut dyn Map| {
+            let sum = map.get(b"sum")?.map_or(0, |sum| sum[0]);
+            map.put(b"sum", &[sum + amount]);
+            Ok(())
+        }
+    };
+    let mut table = Table { at_cut: Some(Changes::new()), ..Table::default() };
+    table.transact(|map| add(1)(map).is_ok());
+    assert_eq!(table.overtake(add(10)).unwrap()[&b"sum"[..]], Some(vec![10]));
+    assert!(table.value(b"sum") == Some(&[11]) && table.changed.contains(&b"sum"[..]));
 }
