@@ -35,6 +35,11 @@ mod rack;
 
 mod format1;
 
+// Public only for the simulation in `benches/`.
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod placement;
+
 pub mod code;
 
 mod gf;
