@@ -24,7 +24,9 @@ pub(crate) fn layout(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
     let digests = stripes.iter().flat_map(|(_, digests)| digests);
     let digests: Bytes = digests.flat_map(|digest| digest.to_le_bytes()).collect();
     let (salt, keeps_surplus, listed) = (0_u64, false, (0_u32, digests));
-    let new = (version, transform, shape, nodes, closed, salt, keeps_surplus, runs, listed);
+    let unmoved = (0_u64, Vec::<u32>::new());
+    let new =
+        (version, transform, shape, nodes, closed, salt, keeps_surplus, runs, listed, unmoved);
     Some(encode(&new).into())
 }
 

@@ -65,7 +65,7 @@ fn segment(format: u64) -> (Vec<u8>, u64, u64) {
         layout.push(1);
     } else {
         layout.extend([1, u64::MAX, 0, runs.len() as u64]);
-        layout.extend(runs.concat().into_iter().chain([1, digest]));
+        layout.extend(runs.concat().into_iter().chain([1, digest, 0, 0]));
         length += 48 * widths.len() as u64;
     }
     (numbers(&layout), 128 * widths.iter().sum::<u64>(), length)

@@ -32,7 +32,7 @@ pub(super) fn show(healed: &Healed) -> anyhow::Result<ExitCode> {
     Ok(code)
 }
 
-fn summary(repairs: &Figures, seconds: f64) -> String {
+pub(super) fn summary(repairs: &Figures, seconds: f64) -> String {
     if repairs.written_back_bytes == 0 {
         return "No shards were rebuilt.".into();
     }

@@ -1,5 +1,6 @@
 //! The command line: arguments in, text or JSON out.
 
+mod add;
 mod generate;
 mod heal;
 mod init;
@@ -9,8 +10,11 @@ mod metadata;
 mod mount;
 mod outlook;
 mod output;
+mod places;
 mod plan;
 mod progress;
+mod rearrange;
+mod rebuild_time;
 mod recover;
 mod replace;
 mod scrub;
@@ -56,6 +60,14 @@ enum Command {
     Scrub(ReportArgs),
     /// Admit a blank disk as one of the nodes, and fill it
     Replace(replace::Args),
+    /// Give the pool more disks, or another rack
+    Add(add::Args),
+    /// Move the shards off a node or a rack, and let it go
+    Remove(rearrange::RemoveArgs),
+    /// Move shards until every node holds its share
+    Balance(rearrange::BalanceArgs),
+    /// Give new stripes another shape, and rewrite the old ones in it
+    Reshape(rearrange::ReshapeArgs),
     /// Rebuild a lost rackfs.toml from the nodes' labels
     Recover(recover::Args),
     /// Move the metadata between the journal and PostgreSQL, or back it up
@@ -112,6 +124,10 @@ pub fn main() -> ExitCode {
         Command::Heal(args) => heal::run(args),
         Command::Scrub(args) => scrub::run(args),
         Command::Replace(args) => replace::run(args),
+        Command::Add(args) => add::run(args),
+        Command::Remove(args) => rearrange::remove(args),
+        Command::Balance(args) => rearrange::balance(args),
+        Command::Reshape(args) => rearrange::reshape(args),
         Command::Recover(args) => recover::run(args),
         Command::Metadata(args) => metadata::run(args),
         Command::Plan(args) => plan::run(args),

@@ -8,11 +8,14 @@ use serde::Serialize;
 use super::output::count;
 use crate::code::Shape;
 use crate::pool::{Capacity, Quorum};
+use crate::rack::NodeId;
 
 #[derive(Serialize)]
 pub(super) struct Outlook {
     #[serde(skip)]
     shape: Shape,
+    /// The nodes in each of the pool's racks.
+    pool_rack_sizes: Vec<usize>,
     write_quorum: usize,
     /// How many of either, whichever they are, can be out while writes go on.
     writable_without_nodes: usize,
@@ -24,11 +27,12 @@ pub(super) struct Outlook {
 }
 
 impl Outlook {
-    pub fn new(shape: &Shape) -> anyhow::Result<Self> {
+    pub fn new(shape: &Shape, pool_rack_sizes: &[usize]) -> anyhow::Result<Self> {
         let write_quorum = Quorum::new(shape, None)?.write;
         let spare_nodes = shape.nodes() - write_quorum;
         Ok(Self {
             shape: shape.clone(),
+            pool_rack_sizes: pool_rack_sizes.to_vec(),
             write_quorum,
             writable_without_nodes: spare_nodes,
             writable_without_racks: shape.racks_within(spare_nodes),
@@ -38,23 +42,38 @@ impl Outlook {
         })
     }
 
-    /// The same on blank nodes of these sizes, if any are given.
+    /// The same on blank nodes of these sizes, rack after rack, if any are given.
     pub fn on_blank_nodes(self, node_bytes: &[u64]) -> Self {
-        let Some(&smallest) = node_bytes.iter().min() else { return self };
-        let capacity = Capacity::of_blank_nodes(&self.shape, smallest);
-        self.on_nodes(node_bytes, &capacity)
+        if node_bytes.is_empty() {
+            return self;
+        }
+        let capacity = Capacity::of_blank_nodes(&self.shape, &self.name_nodes(node_bytes));
+        self.on_nodes(node_bytes.iter().copied().fold(0, u64::saturating_add), &capacity)
     }
 
-    pub fn on_nodes(self, node_bytes: &[u64], capacity: &Capacity) -> Self {
-        let sum = |less: u64| {
-            node_bytes.iter().map(|bytes| bytes.saturating_sub(less)).fold(0, u64::saturating_add)
-        };
+    pub fn name_nodes(&self, node_bytes: &[u64]) -> Vec<(NodeId, u64)> {
+        let racks = self.pool_rack_sizes.iter().zip(0..);
+        let nodes = racks.flat_map(|(&size, rack)| {
+            (0..size as u16).map(move |position| NodeId { rack, position })
+        });
+        nodes.zip(node_bytes.iter().copied()).collect()
+    }
+
+    pub fn on_nodes(self, raw_bytes: u64, capacity: &Capacity) -> Self {
         Self {
-            raw_bytes: Some(sum(0)),
+            raw_bytes: Some(raw_bytes),
             usable_bytes: Some(capacity.free_bytes.saturating_mul(self.shape.data_nodes() as u64)),
-            stranded_bytes: Some(sum(capacity.total_bytes)),
+            stranded_bytes: Some(capacity.stranded_bytes(&self.shape, raw_bytes)),
             ..self
         }
+    }
+
+    fn nodes(&self) -> usize {
+        self.pool_rack_sizes.iter().sum()
+    }
+
+    fn is_wide(&self) -> bool {
+        self.nodes() > self.shape.nodes()
     }
 
     /// The way out, if the loss that the shape is most likely to meet would stop writes.
@@ -83,12 +102,19 @@ impl Outlook {
         let (Some(raw), Some(usable), Some(stranded)) =
             (self.raw_bytes, self.usable_bytes, self.stranded_bytes)
         else {
+            if self.is_wide() {
+                return "give sizes for figures".into();
+            }
             let data_nodes = self.shape.data_nodes();
             return format!("just under {data_nodes} × the smallest node; give sizes for figures");
         };
         let room = format!("{} usable of {}", ByteSize(usable), ByteSize(raw));
         match stranded {
             0 => room,
+            _ if self.is_wide() => format!(
+                "{room}; {} is stranded, since the other nodes cannot match it",
+                ByteSize(stranded)
+            ),
             _ => format!(
                 "{room}; {} is stranded, since no node stores more than the smallest",
                 ByteSize(stranded)
@@ -133,6 +159,15 @@ impl fmt::Display for Outlook {
         let shape = &self.shape;
         let (overhead, data_nodes, parity) = (shape.overhead(), shape.data_nodes(), shape.parity());
         writeln!(f, "Shape     {shape}")?;
+        if self.is_wide() {
+            let racks = count(self.pool_rack_sizes.len(), "rack");
+            writeln!(
+                f,
+                "Pool      {} nodes in {racks}, of which each stripe uses {}",
+                self.nodes(),
+                shape.nodes()
+            )?;
+        }
         writeln!(f, "Overhead  {overhead:.2}× ({data_nodes} data + {parity} parity)")?;
         writeln!(f, "Room      {}", self.room())?;
         writeln!(f, "Survives  {}", self.survives())?;

@@ -22,12 +22,15 @@ pub(crate) struct Args {
     /// The directory with the pool's ca.pem, cert.pem and key.pem
     #[arg(long, value_name = "DIR")]
     keys: PathBuf,
+    /// Let `rackfs add` take disks under this directory, as well as beside those that are given
+    #[arg(long, value_name = "DIR")]
+    disks_under: Vec<PathBuf>,
     /// The rack's nodes, a directory each
     #[arg(value_name = "PATH", required = true)]
     nodes: Vec<PathBuf>,
 }
 
-pub(crate) fn run(Args { listen, keys, nodes }: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(Args { listen, keys, disks_under, nodes }: Args) -> anyhow::Result<ExitCode> {
     // Unlike a mount it does not abort on a panic: one bad call must not end the others.
     daemon::logging::start();
     daemon::logging::release(None);
@@ -37,7 +40,8 @@ pub(crate) fn run(Args { listen, keys, nodes }: Args) -> anyhow::Result<ExitCode
     pool::check_separate(&paths)?;
     let listener = TcpListener::bind((listen.host.as_str(), listen.port))
         .with_context(|| format!("cannot listen on {listen}"))?;
-    let service = Service::new(paths, keys, |config| Config::parse(config).ok()?.addresses())?;
+    let allowed = disks_under.iter().map(absolute).collect::<Result<_, _>>()?;
+    let service = Service::new(paths, allowed, keys, |text| Config::parse(text).ok()?.listing())?;
 
     // Nothing is acknowledged before it is durable, so there is nothing to finish.
     let mut signals = Signals::new([SIGINT, SIGTERM])?;

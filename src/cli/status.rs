@@ -74,6 +74,12 @@ fn facts(status: &Status) -> Vec<(&str, String)> {
         ("state", if_known("state", health_word(status.state))),
         ("shape", status.shape.clone()),
     ];
+    if status.unreshaped_bytes > 0 {
+        facts.push((
+            "reshaping",
+            format!("{} is still in an earlier shape", ByteSize(status.unreshaped_bytes)),
+        ));
+    }
     facts.extend(status.problem.clone().map(|problem| ("problem", problem)));
     facts.extend(status.history.clone().map(|notice| ("history", notice)));
     facts.push(("mounted", mounts(status)));
@@ -90,7 +96,10 @@ fn facts(status: &Status) -> Vec<(&str, String)> {
     facts.push(("space", if_known("live_bytes", space)));
     facts.push(("usable", size(status.usable_bytes)));
     if let Some(bytes @ 1..) = status.stranded_bytes {
-        facts.push(("stranded", format!("{}, on nodes larger than the smallest", ByteSize(bytes))));
+        facts.push((
+            "stranded",
+            format!("{}, on nodes larger than the others can match", ByteSize(bytes)),
+        ));
     }
     if status.unclaimed_bytes > 0 {
         let bytes = ByteSize(status.unclaimed_bytes);
@@ -148,6 +157,7 @@ fn writes(status: &Status) -> Option<String> {
 fn table(status: &Status) -> String {
     let word = |node: &NodeStatus| match node.state {
         NodeState::Online if !status.knows("missing_bytes") => (AnsiColor::Green, "online".into()),
+        NodeState::Online if node.is_leaving => (AnsiColor::Yellow, "leaving".into()),
         NodeState::Online if node.is_whole() => (AnsiColor::Green, "ok".into()),
         NodeState::Online => (AnsiColor::Yellow, "incomplete".into()),
         state if state.is_readable() => (AnsiColor::Yellow, state.to_string()),

@@ -90,6 +90,17 @@ impl Shape {
             .then(|| helper_nodes as f64 / (helper_nodes + size - self.data_nodes()) as f64)
     }
 
+    /// A tighter bound on the same, for a repair that also sends the least: d̄u/(s̄(u − v)), where
+    /// v = k mod u.
+    pub fn access_bound_at_least_traffic(&self) -> Option<f64> {
+        let size = self.access_bound().and(self.equal_rack_size())?;
+        let split = self.helper_racks() + 1 - self.data_nodes() / size;
+        Some(
+            (self.helper_racks() * size) as f64
+                / (split * (size - self.data_nodes() % size)) as f64,
+        )
+    }
+
     /// The fewest rows of a code that meets both other bounds, min(s̄^((n̄−1)/s), s̄^(k̄−1)). The paper
     /// proves it for equal racks whose size divides k.
     pub fn rows_bound(&self) -> Option<usize> {

@@ -50,6 +50,13 @@ pub(super) fn render(daemon: &Daemon) -> anyhow::Result<String> {
             status.unchecked_segments,
         ),
         ("compacted_bytes_total", "File data moved by compaction", status.compacted_bytes),
+        ("moved_bytes_total", "Shard payload copied from node to node", status.moved_bytes),
+        (
+            "moved_inter_rack_bytes_total",
+            "The part of that between racks",
+            status.moved_inter_rack_bytes,
+        ),
+        ("stored_bytes", "The shards on all nodes together", status.stored_bytes),
         ("repaired_bytes_total", "Shard payload rebuilt", repairs.repaired_bytes),
         (
             "inter_rack_bytes_total",

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::rack::NodeId;
-use crate::upkeep::Progress;
+use crate::upkeep::{Order, Progress};
 
 pub(super) const NOT_UNDERSTOOD: &str = "the mount does not understand the request";
 
@@ -30,6 +30,8 @@ pub(crate) enum Request {
         #[serde(default)]
         force: bool,
     },
+    /// Answered by a [`crate::upkeep::Rearranged`].
+    Rearrange { order: Order, is_dry_run: bool },
 }
 
 #[derive(Serialize, Deserialize)]

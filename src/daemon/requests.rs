@@ -81,7 +81,7 @@ fn perform_unmounted(
         Request::Stats => {
             return Config::load(directory).and_then(|_| totals(&Ledger::new(directory)));
         }
-        Request::Status => Options::READ_ONLY,
+        Request::Status | Request::Rearrange { is_dry_run: true, .. } => Options::READ_ONLY,
         _ => Options::WRITABLE,
     };
     let pool = open_pool(directory, options)?;
@@ -99,7 +99,7 @@ fn perform_unmounted(
         {
             return Ok(to_value(Status::out_of_reach(&pool, error.to_string()))?);
         }
-        opened => opened?,
+        opened => Arc::new(opened?),
     };
     let answer = perform(&fs, None, request, &mut |progress| {
         report(progress);
@@ -111,19 +111,28 @@ fn perform_unmounted(
 
 /// Long jobs `report` their progress, and stop if that returns false.
 pub(super) fn perform(
-    fs: &Fs,
+    fs: &Arc<Fs>,
     daemon: Option<&Daemon>,
     request: &Request,
     report: &mut dyn FnMut(Progress) -> bool,
 ) -> anyhow::Result<Value> {
-    let only_reads = matches!(request, Request::Status | Request::Stats);
+    let only_reads = matches!(
+        request,
+        Request::Status | Request::Stats | Request::Rearrange { is_dry_run: true, .. }
+    );
     ensure!(only_reads || fs.pool.options.write, "the pool is mounted read-only; unmount it first");
     Ok(match request {
         Request::Stats => totals(&fs.store.ledger)?,
-        Request::Scrub => to_value(watch("scrub", report, |pace| upkeep::scrub(fs, pace))?)?,
+        Request::Scrub => {
+            to_value(watch(&Pace::full_speed("scrub"), report, |pace| upkeep::scrub(fs, pace))?)?
+        }
         Request::Status => {
             fs.pool.refresh();
             to_value(with_mount(fresh_status(fs, daemon)?, daemon))?
+        }
+        Request::Rearrange { order, is_dry_run } => {
+            let job = |pace: &Pace| upkeep::carry_out(fs, pace, order, *is_dry_run);
+            to_value(watch(&Pace::background(fs, "move"), report, job)?)?
         }
         Request::Heal => to_value(heal(fs, daemon, report, || Ok(None))?)?,
         Request::Replace { node, path, force } => to_value(heal(fs, daemon, report, || {
@@ -157,7 +166,7 @@ fn fresh_status(fs: &Fs, daemon: Option<&Daemon>) -> anyhow::Result<Status> {
 }
 
 fn database_outage(fs: &Arc<Fs>) -> Option<String> {
-    let (url, fs) = (fs.pool.config().metadata?, Arc::clone(fs));
+    let (url, fs) = (fs.pool.config().metadata.clone()?, Arc::clone(fs));
     match within(DATABASE_PATIENCE, move || fs.meta.read(|map| map.inode(Ino::ROOT).map(drop))) {
         Some(read) => read.err().map(|error| error.to_string()),
         None => Some(format!("the database {url} has not answered within {DATABASE_PATIENCE:?}")),
@@ -182,7 +191,7 @@ fn heal(
 ) -> anyhow::Result<Healed> {
     let (started, before) = (Instant::now(), fs.store.ledger.totals().ok());
     let overruled = admit()?;
-    watch("heal", report, |pace| upkeep::heal(fs, pace))?;
+    watch(&Pace::full_speed("heal"), report, |pace| upkeep::heal(fs, pace))?;
     let (seconds, after) = (started.elapsed().as_secs_f64(), fs.store.ledger.totals().ok());
     let repairs = after.zip(before).map(|(after, before)| after.since(before));
     Ok(Healed { status: with_mount(Status::of(fs, true)?, daemon), repairs, seconds, overruled })
@@ -192,13 +201,13 @@ fn totals(ledger: &Ledger) -> anyhow::Result<Value> {
     Ok(to_value(ledger.totals().context("cannot read the repair log")?)?)
 }
 
-/// Runs a job at full speed, reporting on it meanwhile and once at its end.
+/// Runs a job, reporting on it meanwhile and once at its end.
 fn watch<T: Send>(
-    name: &'static str,
+    pace: &Pace,
     report: &mut dyn FnMut(Progress) -> bool,
     job: impl FnOnce(&Pace) -> T + Send,
 ) -> T {
-    let (pace, (running, ended)) = (&Pace::full_speed(name), channel::<()>());
+    let (running, ended) = channel::<()>();
     thread::scope(|scope| {
         let worker = scope.spawn(move || (job(pace), drop(running)).0);
         loop {

@@ -34,10 +34,10 @@ impl Comparison {
         let stamps: Vec<Stamp> = roster.members.iter().filter_map(|member| member.stamp).collect();
         let mut later = stamps.clone();
         later.retain(|&stamp| lineage.kinship(Some(stamp)) != Kinship::Known);
-        let nodes_home = pool.quorum.agreed(stamps.iter().map(|stamp| stamp.home));
+        let nodes_home = pool.quorum().agreed(stamps.iter().map(|stamp| stamp.home));
 
         // A few nodes with an unknown past are out of place. If most have one, the metadata is.
-        let is_behind = pool.quorum.is_decisive(later.len(), stamps.len());
+        let is_behind = pool.quorum().is_decisive(later.len(), stamps.len());
         let last_home = nodes_home.unwrap_or_default().max(past.latest.home);
         lineage.strangers =
             later.extract_if(.., |stamp| !is_behind || stamp.home > last_home).collect();
@@ -48,7 +48,7 @@ impl Comparison {
         let labelled: Vec<_> = roster.members.iter().filter(is_labelled).collect();
         let is_older = |member: &&&Member| member.stamp.unwrap_or_default().serial < past.on_nodes;
         let older = labelled.iter().filter(is_older).count();
-        let are_nodes_older = !is_behind && pool.quorum.is_decisive(older, labelled.len());
+        let are_nodes_older = !is_behind && pool.quorum().is_decisive(older, labelled.len());
         Ok(Self { past, lineage, later, nodes_home, are_nodes_older })
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use super::{Lease, MetaError, MetaResult};
+use super::{KeeperSet, Lease, MetaError, MetaResult};
 use crate::encoding;
 use crate::rack::{Epoch, NodeId, SegmentId};
 use crate::store::Flush;
@@ -71,9 +71,19 @@ pub(crate) trait Engine: Send + Sync {
     /// Makes sure that each node's copy of the metadata still ends as it was left.
     fn check_copies(&self) {}
 
-    /// The nodes that should hold a copy of the metadata and have no current one in reach.
-    /// It waits for no commit.
+    /// The nodes that should hold a copy of the metadata, in sets that must each have a quorum.
+    fn keepers(&self) -> Vec<KeeperSet> {
+        Vec::new()
+    }
+
+    /// Those of them that have no current one in reach. It waits for no commit.
     fn lacking_nodes(&self) -> Vec<NodeId>;
+
+    /// Moves the copies off nodes that are leaving or have been out for `patience`, where others
+    /// can take them. With `clears`, it deletes those on any node that should have none.
+    fn settle_copies(&self, _patience: Duration, _clears: bool) -> MetaResult<()> {
+        Ok(())
+    }
 
     /// Reads every copy from its disk. Returns the nodes whose copy was bad: it is then lacking.
     fn verify(&self) -> Vec<NodeId>;

@@ -48,6 +48,10 @@ impl History {
         }
     }
 
+    pub fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
     /// Has the pool go by this metadata from now on.
     pub fn accept(&self, comparison: Comparison, is_sole_author: bool) {
         *self.objection.lock() = comparison.check_writable().err();
@@ -93,8 +97,8 @@ impl Meta {
         self.review_stamps()?;
         pool.refresh();
         // A journal is on the nodes, so only a database can be ahead of them.
-        let bearers = pool.roster().members.iter().filter(|one| one.stamp >= Some(stamp)).count();
-        if self.lease().is_some() && bearers >= pool.quorum.write {
+        let without = pool.roster().members.iter().filter(|one| one.stamp < Some(stamp)).count();
+        if self.lease().is_some() && without + pool.quorum().write <= pool.shape().nodes() {
             self.write(|map| -> MetaResult<()> {
                 let past = map.past(self.history.first_home)?;
                 map.put_past(&Past { on_nodes: past.on_nodes.max(stamp.serial), ..past });
@@ -141,7 +145,7 @@ impl Meta {
         })?;
         let strangers: Vec<_> = doubted.iter().filter(|stamp| !known.contains(stamp)).collect();
         let stamped = roster.members.iter().filter(|member| member.stamp.is_some()).count();
-        if pool.quorum.is_decisive(strangers.len(), stamped) {
+        if pool.quorum().is_decisive(strangers.len(), stamped) {
             log::error!("{}", StoreError::LeftBehind);
             pool.leave_behind();
             // They are no strangers to each other, and can still be read.

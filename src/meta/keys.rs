@@ -19,7 +19,7 @@ pub(super) enum Table {
     Attendants = b'a',
     /// → the next unused inode number
     Counter = b'c',
-    /// segment, salt → the nodes that have yet to delete their shards of it
+    /// segment, salt, tag → the nodes that have yet to delete their shards of it
     Tombstones = b'd',
     /// inode, end of the extent in the file → span
     Extents = b'e',
@@ -35,13 +35,15 @@ pub(super) enum Table {
     Notes = b'k',
     /// inode → a symbolic link's target
     Links = b'l',
+    /// segment, salt, tag → the node that a shard is being moved to, and by which mount
+    Moves = b'm',
     /// directory, name → entry
     Names = b'n',
     /// inode without a name → nothing, or the mounts that are done with it
     Orphans = b'o',
     /// directory, position → inode, kind, name
     Positions = b'p',
-    /// segment, salt → since when its shards are known to be named by nothing
+    /// segment, salt, tag → since when its shards are known to be named by nothing
     Unclaimed = b'q',
     /// segment, inode, end of the extent in the file → nothing
     References = b'r',
@@ -57,6 +59,8 @@ pub(super) enum Table {
     Xattrs = b'x',
     /// part → the sums of its segments' summaries
     Totals = b'y',
+    /// 0, rack, position, or 1, shape → the closed segments on that node, or of that shape
+    Holdings = b'z',
 }
 
 #[derive(Clone)]

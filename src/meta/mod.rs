@@ -7,6 +7,7 @@ mod draft;
 mod engine;
 mod extents;
 mod history;
+mod holdings;
 mod inodes;
 pub(crate) mod journal;
 mod keys;
@@ -19,6 +20,7 @@ mod sharing;
 mod since;
 mod summaries;
 mod tombstones;
+mod topology;
 pub(crate) mod transfer;
 mod xattrs;
 
@@ -31,7 +33,9 @@ pub(crate) use ancestry::Hold;
 pub(crate) use draft::Draft;
 pub(crate) use engine::{Duty, Engine, Map, Pair};
 pub(crate) use extents::{Extent, Reference};
+pub(crate) use holdings::Holdings;
 pub(crate) use inodes::{Ino, Inode, Kind, Time};
+pub(crate) use journal::KeeperSet;
 pub(crate) use names::Entry;
 pub(crate) use postgres::custody::prepare_database;
 pub(crate) use postgres::{Lease, locate_database};
@@ -39,7 +43,7 @@ pub(crate) use segments::SegmentUse;
 pub(crate) use sharing::Lock;
 pub(crate) use since::Since;
 pub(crate) use summaries::{List, Summary};
-pub(crate) use tombstones::{Tombstone, Unclaimed};
+pub(crate) use tombstones::{Move, Tombstone, Unclaimed};
 
 use crate::pool::DatabaseUrl;
 use crate::rack::{NewerFormat, SegmentId};
@@ -61,6 +65,11 @@ pub(crate) enum MetaError {
          the newest commit; bring back {} of {nodes}", .needed - .found
     )]
     TooFewCopies { found: usize, needed: usize, nodes: String },
+    #[error(
+        "the journal is from before the pool first changed its nodes, and rackfs.toml from after; \
+         move that file away, and run `rackfs recover`"
+    )]
+    ConfigIsNewer,
     #[error("another mount has taken over the pool; unmount this one")]
     Superseded,
     #[error(transparent)]
@@ -133,11 +142,15 @@ pub(crate) struct Meta {
     engine: Box<dyn Engine>,
     history: history::History,
     unused_inodes: Mutex<Range<u64>>,
+    /// The revision of the topology that the pool goes by.
+    followed: Mutex<Option<u64>>,
+    changing: Mutex<()>,
 }
 
 impl Meta {
     fn new(engine: Box<dyn Engine>, history: history::History) -> Self {
-        Self { engine, history, unused_inodes: Mutex::default() }
+        let (unused_inodes, followed, changing) = Default::default();
+        Self { engine, history, unused_inodes, followed, changing }
     }
 
     /// Runs `work` on one consistent state. It may be run more than once.
@@ -230,7 +243,20 @@ impl Deref for Meta {
 
 impl Catalog for Meta {
     fn layout(&self, segment: SegmentId) -> StoreResult<Option<Layout>> {
-        self.read(|map| map.layout(segment)).map_err(|error| StoreError::Catalog(error.to_string()))
+        let read = || -> MetaResult<_> {
+            let (layout, roster) =
+                (self.read(|map| map.layout(segment))?, self.history.pool().roster());
+            // Another mount may have added a node, and written to it at once.
+            if layout
+                .iter()
+                .flat_map(|layout| &layout.nodes)
+                .any(|&node| roster.get(node).is_none())
+            {
+                self.follow_topology()?;
+            }
+            Ok(layout)
+        };
+        read().map_err(|error| StoreError::Catalog(error.to_string()))
     }
 
     fn tail(&self, segment: SegmentId, offset: u64) -> StoreResult<Option<Bytes>> {

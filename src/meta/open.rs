@@ -21,6 +21,7 @@ impl Meta {
             Some(url) => Self::open_database(store, url)?,
             None => Self::open_journal(store)?,
         };
+        meta.follow_topology()?;
         if let Some(notice) = meta.history_notice()? {
             log::warn!("{notice}");
         }

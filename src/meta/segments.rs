@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::engine::{decode, malformed};
 use super::keys::{self, Table};
 use super::summaries::{Size, Summary, parse_live_bytes};
-use super::{Map, MetaResult, Tombstone};
+use super::{Map, MetaResult};
 use crate::format1;
 use crate::rack::{FORMAT_VERSION, NewerFormat, SegmentId};
 use crate::store::{Checkpoint, Layout};
@@ -131,12 +131,12 @@ impl dyn Map + '_ {
             return Ok(None);
         }
         self.change_summary(segment, |_| Ok(None))?;
+        self.change_holdings(Some(&layout), None)?;
         self.delete(&Table::Segments.key([segment.to_bits()]));
         let tails = Table::Tails.key([segment.to_bits()]);
         self.delete_range(&tails..&tails.after_all())?;
-        if !has_surplus {
-            let (nodes, shard_bytes) = (layout.nodes.clone(), layout.shard_bytes());
-            self.put_tombstone(layout.shard_name(segment), &Tombstone { nodes, shard_bytes });
+        for name in layout.shard_names(segment).into_iter().filter(|_| !has_surplus) {
+            self.bury(name, &layout.holders_of(name), layout.shard_bytes())?;
         }
         Ok(Some(layout))
     }
@@ -150,8 +150,11 @@ impl dyn Map + '_ {
     }
 
     pub fn put_layout(&mut self, segment: SegmentId, layout: &Layout) -> MetaResult<()> {
+        // The summary comes first: it has the old layout counted, if that never was.
+        self.change_summary(segment, |old| Ok(Some(Summary { size: Size::of(layout), ..old })))?;
+        self.change_holdings(self.layout(segment)?.as_ref(), Some(layout))?;
         self.save(&Table::Segments.key([segment.to_bits()]), layout);
-        self.change_summary(segment, |old| Ok(Some(Summary { size: Size::of(layout), ..old })))
+        Ok(())
     }
 }
 

@@ -72,10 +72,8 @@ pub(crate) struct Totals {
     pub dead_bytes: u64,
     /// What compaction is sure to gain.
     pub reclaimable_bytes: u64,
-    /// The room that the segments take on each node.
-    pub shard_bytes: u64,
-    /// The payload that each node holds, that of dead segments aside.
-    pub chunk_bytes: u64,
+    /// The file bytes that their room on the disks could hold.
+    pub footprint: u64,
 }
 
 impl Size {
@@ -140,14 +138,12 @@ impl Summary {
     }
 
     pub(super) fn totals(&self) -> Totals {
-        let Size { data_bytes, shard_bytes, data_nodes, .. } = self.size;
         Totals {
             segments: 1,
             live_bytes: self.live_bytes,
-            dead_bytes: data_bytes.saturating_sub(self.live_bytes),
+            dead_bytes: self.size.data_bytes.saturating_sub(self.live_bytes),
             reclaimable_bytes: self.reclaimable_bytes(),
-            shard_bytes,
-            chunk_bytes: if self.is_dead() { 0 } else { data_bytes / u64::from(data_nodes.max(1)) },
+            footprint: self.footprint(),
         }
     }
 }
@@ -176,8 +172,7 @@ impl Totals {
             live_bytes: with(self.live_bytes, other.live_bytes),
             dead_bytes: with(self.dead_bytes, other.dead_bytes),
             reclaimable_bytes: with(self.reclaimable_bytes, other.reclaimable_bytes),
-            shard_bytes: with(self.shard_bytes, other.shard_bytes),
-            chunk_bytes: with(self.chunk_bytes, other.chunk_bytes),
+            footprint: with(self.footprint, other.footprint),
         }
     }
 
@@ -228,6 +223,9 @@ impl dyn Map + '_ {
     ) -> MetaResult<()> {
         let (before, is_counted) = self.summary_as_counted(segment)?;
         let (old, new) = (is_counted.then_some(before), change(before)?);
+        if !is_counted {
+            self.change_holdings(None, self.layout(segment)?.as_ref())?;
+        }
         let key = Table::Summaries.key([segment.to_bits()]);
         match new {
             Some(_) if new == old => return Ok(()),

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::engine::{decode, malformed};
 use super::keys::{self, Key, Table};
 use super::{Map, MetaResult, Since};
-use crate::rack::{NodeId, Salt, SegmentId, ShardName};
+use crate::rack::{Epoch, NodeId, Salt, SegmentId, ShardName, Tag};
 
 /// Says that a segment's shards are to go. It is kept until each node has confirmed that.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,8 +24,15 @@ pub(crate) struct Unclaimed {
     pub bytes: u64,
 }
 
+/// A shard file that is being filled. It is named by its layout only if this record is still there then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Move {
+    pub to: NodeId,
+    pub mover: Epoch,
+}
+
 fn key(table: Table, shard: ShardName) -> Key {
-    table.key([shard.segment.to_bits(), shard.salt.0])
+    table.key([shard.segment.to_bits(), shard.salt.0, shard.tag.0.into()])
 }
 
 impl dyn Map + '_ {
@@ -42,10 +49,44 @@ impl dyn Map + '_ {
         self.by_shard(Table::Tombstones, after, limit)
     }
 
+    pub fn tombstones_of(&self, shards: &[ShardName]) -> MetaResult<Vec<(ShardName, Tombstone)>> {
+        self.prefetch(&mut shards.iter().map(|&shard| key(Table::Tombstones, shard).to_vec()))?;
+        let found = |&shard| self.tombstone(shard).map(|found| Some((shard, found?))).transpose();
+        shards.iter().filter_map(found).collect()
+    }
+
     /// One with no nodes left is deleted.
     pub fn put_tombstone(&mut self, shard: ShardName, tombstone: &Tombstone) {
         let key = key(Table::Tombstones, shard);
         if tombstone.nodes.is_empty() { self.delete(&key) } else { self.save(&key, tombstone) }
+    }
+
+    /// Adds nodes to a tombstone, which it makes if need be.
+    pub fn bury(&mut self, shard: ShardName, nodes: &[NodeId], shard_bytes: u64) -> MetaResult<()> {
+        let mut all = self.tombstone(shard)?.map_or(Vec::new(), |earlier| earlier.nodes);
+        all.retain(|node| !nodes.contains(node));
+        all.extend(nodes);
+        self.put_tombstone(shard, &Tombstone { nodes: all, shard_bytes });
+        Ok(())
+    }
+
+    pub fn moves(&self) -> MetaResult<Vec<(ShardName, Move)>> {
+        self.by_shard(Table::Moves, None, usize::MAX)
+    }
+
+    pub fn pending_move(&self, shard: ShardName) -> MetaResult<Option<Move>> {
+        self.load(&key(Table::Moves, shard))
+    }
+
+    pub fn begin_move(&mut self, shard: ShardName, begun: Move) {
+        self.save(&key(Table::Moves, shard), &begun);
+    }
+
+    /// Deletes the record of a move, and returns it.
+    pub fn end_move(&mut self, shard: ShardName) -> MetaResult<Option<Move>> {
+        let pending = self.pending_move(shard)?;
+        pending.inspect(|_| self.delete(&key(Table::Moves, shard)));
+        Ok(pending)
     }
 
     pub fn unclaimed(&self) -> MetaResult<Vec<(ShardName, Unclaimed)>> {
@@ -68,8 +109,10 @@ impl dyn Map + '_ {
         let all = table.key([]);
         let from = after.map(|shard| key(table, shard).after_all());
         let parse = |(key, value): &(Vec<u8>, Vec<u8>)| match keys::parse(key)? {
-            ([segment, salt], []) => {
-                let shard = ShardName { segment: SegmentId::from_bits(segment), salt: Salt(salt) };
+            ([segment, salt, tag], []) => {
+                let tag = Tag(tag.try_into().map_err(|_| malformed(key))?);
+                let shard =
+                    ShardName { segment: SegmentId::from_bits(segment), salt: Salt(salt), tag };
                 Ok((shard, decode(key, value)?))
             }
             _ => Err(malformed(key)),

@@ -100,7 +100,7 @@ pub(crate) fn restore<E: From<MetaError>>(
 ) -> Result<Option<String>, E> {
     let pool = &store.pool;
     let mut urls = pool.labelled_databases();
-    urls.extend(pool.config().metadata.filter(|url| !urls.contains(url)));
+    urls.extend(pool.config().metadata.clone().filter(|url| !urls.contains(url)));
     if let Some(url) = urls.into_iter().find(|url| holds_the_pool(pool, url)) {
         let cause = "it still holds the pool; `rackfs metadata move POOL journal` loses nothing";
         return Err(MetaError::Database { url, cause: cause.into() }.into());

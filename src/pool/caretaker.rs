@@ -6,8 +6,8 @@ use super::authority::Authority;
 use super::config::ConfigFile;
 use super::lineage::Kinship;
 use super::members::{Backoff, Member, Members, NodeState};
+use super::room::Room;
 use super::slow::Waiter;
-use super::space::Room;
 use super::survey::{Findings, Surveyor};
 use super::terms::Terms;
 use crate::rack::{Label, Pending, RackError};
@@ -82,7 +82,7 @@ impl Caretaker<'_> {
             && findings.lineage.is_some()
             && !self.authority.is_left_behind();
         // With fewer nodes in sight, the blank ones are more likely a mistake than a loss.
-        if !may_write || findings.recognised < self.terms.quorum.read {
+        if !may_write || findings.recognised < self.terms.quorum().read {
             return;
         }
         if self.label_nodes(findings, refill) {
@@ -108,7 +108,9 @@ impl Caretaker<'_> {
                 let label = Label { node: member.id(), ..template.clone() };
                 let is_due = match member.state {
                     _ if member.kinship != Kinship::Known => false,
-                    NodeState::Wiped => refill && self.room.may_refill(member),
+                    NodeState::Wiped => {
+                        refill && !member.is_leaving && self.room.may_refill(member)
+                    }
                     NodeState::Unlabelled => refill,
                     NodeState::Online | NodeState::Full => {
                         is_latest && findings.labels.get(&member.id()) != Some(&label)

@@ -4,8 +4,10 @@
 
 mod admission;
 mod authority;
+mod capacity;
 mod caretaker;
 mod config;
+mod follower;
 mod lineage;
 mod members;
 mod paths;
@@ -13,52 +15,55 @@ mod quorum;
 mod racks;
 mod rally;
 mod recover;
+mod room;
 mod sites;
 mod sizes;
 mod slow;
-mod space;
 mod survey;
 mod terms;
+mod usage;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub(crate) use admission::Addition;
 use admission::Admission;
 use anyhow::{Context, bail, ensure};
 use authority::Authority;
+pub(crate) use capacity::Capacity;
 use caretaker::Caretaker;
-use config::ConfigFile;
 pub(crate) use config::{
-    CONFIG_FILE, Config, DEFAULT_NODE_TIMEOUT, DatabaseParameters, DatabaseUrl, RackConfig, owner,
+    CONFIG_FILE, Config, DEFAULT_NODE_TIMEOUT, DatabaseParameters, DatabaseUrl, RackConfig,
+    Topology, owner,
 };
+use config::{ConfigFile, UNDO};
+use follower::Follower;
 pub(crate) use lineage::{Kinship, Lineage};
 use members::Members;
 pub(crate) use members::{Backoff, Member, NodeState, Roster};
+use parking_lot::Mutex;
 pub(crate) use paths::{check_separate, stored_path};
 pub(crate) use quorum::Quorum;
-pub(crate) use racks::Servers;
-use racks::connect;
+use racks::{Connector, Directories};
+pub(crate) use racks::{Disks, Servers};
 use rally::Rally;
 pub(crate) use recover::{recover_config, recover_served_config};
+use room::Room;
 pub(crate) use sites::Sites;
-pub(crate) use sizes::Sizes;
 use slow::{Bench, Call, Timekeeper, Waiter};
-use space::Room;
-pub(crate) use space::{Capacity, Usage};
 use survey::Surveyor;
 pub(crate) use terms::Options;
 use terms::Terms;
+pub(crate) use usage::Usage;
 
 use crate::code::Shape;
-use crate::rack::{Epoch, NewerFormat, NodeId, Pending, PoolId, RackError, RackResult, Racks};
+use crate::rack::{Epoch, NewerFormat, NodeId, Pending, PoolId, RackError, RackResult};
 
 pub(crate) struct Pool {
     pub id: PoolId,
-    /// The shape of new segments.
-    pub shape: Shape,
-    pub quorum: Quorum,
     pub options: Options,
     pub usage: Arc<Usage>,
+    pub room: Room,
     terms: Arc<Terms>,
     config: Arc<ConfigFile>,
     authority: Authority,
@@ -67,29 +72,32 @@ pub(crate) struct Pool {
     waiter: Waiter,
     surveyor: Arc<Surveyor>,
     rally: Rally,
-    room: Room,
+    timekeeper: Arc<Timekeeper>,
+    connector: Connector,
+    /// The latest that it has followed.
+    topology: Mutex<Topology>,
 }
 
 impl Pool {
     /// Reads the config in the absolute path `directory`, and finds the nodes. Writes nothing.
     pub fn open(directory: &Path, options: Options) -> anyhow::Result<Arc<Self>> {
         let config = Config::load(directory)?;
-        let racks = connect(directory, &config, options)?;
-        Self::with_racks(directory, config, racks, options)
+        let disks = Directories::new(directory, &config, options);
+        Self::with_disks(directory, config, disks, options)
     }
 
-    pub fn with_racks(
+    pub fn with_disks(
         directory: &Path,
         config: Config,
-        racks: Racks,
+        disks: Box<dyn Disks>,
         options: Options,
     ) -> anyhow::Result<Arc<Self>> {
-        let pool = Self::wire(directory, config, racks, options)?;
+        let pool = Self::wire(directory, config, disks, options)?;
         pool.survey();
+        pool.check_format()?;
+        pool.catch_up_with_labels()?;
         let promised = pool.roster().members.iter().map(|member| member.promised).max();
         pool.surveyor.findings().promised_at_open = promised.unwrap_or_default();
-        pool.check_format()?;
-        pool.check_shape()?;
         Ok(Arc::new(pool))
     }
 
@@ -102,22 +110,20 @@ impl Pool {
         );
         ensure!(directory.is_dir() || !directory.exists(), "{directory:?} is not a directory");
         paths::check_distinct(directory, &config)?;
-        let racks = connect(directory, &config, Options::WRITABLE)?;
-        let pool = Self::with_racks(directory, config, racks, Options::WRITABLE)?;
-        pool.admission().label_new_nodes(force)?;
-        pool.refresh_now();
-        Ok(pool)
+        let disks = Directories::new(directory, &config, Options::WRITABLE);
+        Self::create_on(directory, config, disks, Options::WRITABLE, force)
     }
 
-    #[cfg(test)]
     pub fn create_on(
         directory: &Path,
         config: Config,
-        racks: Racks,
+        disks: Box<dyn Disks>,
         options: Options,
+        force: bool,
     ) -> anyhow::Result<Arc<Self>> {
-        let pool = Self::with_racks(directory, config, racks, options)?;
-        pool.admission().label_new_nodes(false)?;
+        config.topology()?.check()?;
+        let pool = Self::with_disks(directory, config, disks, options)?;
+        pool.admission().label_new_nodes(force)?;
         pool.refresh_now();
         Ok(pool)
     }
@@ -125,18 +131,20 @@ impl Pool {
     fn wire(
         directory: &Path,
         config: Config,
-        racks: Racks,
+        disks: Box<dyn Disks>,
         options: Options,
     ) -> anyhow::Result<Self> {
+        let connector = Connector { directory: directory.into(), disks };
+        let (racks, topology) = (connector.connect(&config, None)?, config.topology()?);
         let (id, shape) = (config.id, config.shape()?);
         let quorum = Quorum::new(&shape, config.write_quorum)?;
-        let terms = Arc::new(Terms { id, shape: shape.clone(), quorum, options });
+        let terms = Arc::new(Terms::new(id, options, shape, quorum));
         let config = Arc::new(ConfigFile::new(directory, config));
         let usage = Arc::new(Usage::default());
         let members = Arc::new(Members::new(terms.clone(), config.clone(), racks));
-        let timekeeper = Arc::new(Timekeeper::new(options.grace, shape.nodes()));
+        let timekeeper = Arc::new(Timekeeper::new(options.grace, members.roster().members.len()));
         let bench = Arc::new(Bench::new(terms.clone(), members.clone(), timekeeper.clone()));
-        let waiter = Waiter::new(terms.clone(), members.clone(), timekeeper, bench.clone());
+        let waiter = Waiter::new(terms.clone(), members.clone(), timekeeper.clone(), bench.clone());
         let surveyor = Arc::new(Surveyor::new(
             terms.clone(),
             config.clone(),
@@ -149,9 +157,10 @@ impl Pool {
             rally: Rally::new(members.clone(), bench.clone(), surveyor.clone(), options.settle),
             room: Room::new(terms.clone(), members.clone(), usage.clone()),
             authority: Authority::default(),
+            topology: Mutex::new(topology),
+            timekeeper,
+            connector,
             id,
-            shape,
-            quorum,
             options,
             usage,
             terms,
@@ -169,30 +178,52 @@ impl Pool {
     }
 
     fn admission(&self) -> Admission<'_> {
-        let Self { terms, config, members, surveyor, room, .. } = self;
-        Admission { terms, config, members, surveyor, room }
+        let Self { terms, config, members, surveyor, room, connector, .. } = self;
+        Admission { terms, config, members, surveyor, room, connector }
+    }
+
+    fn follower(&self) -> Follower<'_> {
+        let Self { terms, config, members, surveyor, timekeeper, connector, .. } = self;
+        Follower { terms, config, members, surveyor, timekeeper, connector }
     }
 
     /// A stray disk of a later release is only a foreign node. Too many of them are the pool.
     fn check_format(&self) -> Result<(), NewerFormat> {
         let findings = self.surveyor.findings();
-        let newer = findings.newer_format.filter(|_| findings.recognised < self.quorum.read);
+        let newer = findings.newer_format.filter(|_| findings.recognised < self.quorum().read);
         newer.map_or(Ok(()), |version| Err(NewerFormat::of("a node of the pool", version)))
     }
 
-    /// The quorums follow from the shape, so an edited one could lose commits.
-    fn check_shape(&self) -> anyhow::Result<()> {
-        let Some(label) = self.surveyor.findings().newest.clone() else { return Ok(()) };
-        let labelled = Config::parse(&label.config).context("the nodes' labels")?.shape()?;
-        if labelled != self.shape {
-            let path = self.directory().join(CONFIG_FILE);
-            bail!(
-                "{path:?} describes {}, but the pool was made as {labelled}; \
-                 a shape cannot be changed, so undo the edit",
-                self.shape
-            );
+    /// The config may be from before the pool's last changes, and lack the nodes that have its
+    /// journal. One that differs for no such reason has been edited, which could lose commits.
+    fn catch_up_with_labels(&self) -> anyhow::Result<()> {
+        loop {
+            let Some(label) = self.surveyor.findings().agreed_label(self.quorum()) else {
+                return Ok(());
+            };
+            let (own, labelled) =
+                (self.config(), Config::parse(&label.config).context("the nodes' labels")?);
+            if own.revision > labelled.revision || own.is_laid_out_as(&labelled) {
+                return Ok(());
+            }
+            if own.revision == labelled.revision {
+                let path = self.directory().join(CONFIG_FILE);
+                let describe = |config: &Config| -> anyhow::Result<String> {
+                    Ok(format!("{} nodes ({})", config.nodes().count(), config.shape()?))
+                };
+                bail!(
+                    "{path:?} describes {}, but the pool has {}; {UNDO}",
+                    describe(&own)?,
+                    describe(&labelled)?
+                );
+            }
+            let topology =
+                Topology { revision: labelled.revision.unwrap_or(0), ..labelled.topology()? };
+            self.follower().follow(&topology, false)?;
+            if self.config() == own {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 }
 
@@ -232,9 +263,52 @@ impl Pool {
         self.admission().replace(node, path, force).inspect(|_| self.refresh_now())
     }
 
+    /// Goes by the topology that the metadata has recorded, or has never changed.
+    pub fn follow(&self, recorded: Option<Topology>) -> anyhow::Result<()> {
+        let mut latest = self.topology.lock();
+        let first = || anyhow::Ok(Topology { removed: [].into(), ..self.config().topology()? });
+        let topology = recorded.map_or_else(first, Ok)?;
+        // Another thread may have read a later one, and come first.
+        if topology.revision < latest.revision {
+            return Ok(());
+        }
+        let may_write = self.options.write && !self.is_left_behind();
+        self.follower().follow(&topology, may_write)?;
+        if may_write && let Err(error) = self.config.save_topology() {
+            log::warn!(
+                "{error:#}; the labels have the change, and the next mount takes it from them"
+            );
+        }
+        let Topology { racks, removed, .. } = self.config().topology()?;
+        *latest = Topology { racks, removed, ..topology };
+        Ok(())
+    }
+
+    pub fn topology(&self) -> Topology {
+        let latest = self.topology.lock().clone();
+        Topology { racks: self.config.read().racks.clone(), ..latest }
+    }
+
+    /// See [`Admission::add`].
+    pub fn add(
+        &self,
+        topology: &mut Topology,
+        additions: &[Addition],
+        force: bool,
+    ) -> anyhow::Result<Vec<String>> {
+        self.admission().add(topology, additions, force)
+    }
+
+    /// For stripes or journal copies of `shape`, which need not be that of new stripes.
+    pub fn quorum_of(&self, shape: &Shape) -> Quorum {
+        Quorum::for_any(shape, self.config.read().write_quorum)
+    }
+
     /// Whether any rack's server is out of reach.
     pub fn misses_a_server(&self) -> bool {
-        let calls: Vec<_> = self.roster().racks.iter().map(|rack| rack.losses()).collect();
+        let roster = self.roster();
+        let racks = roster.members.chunk_by(|one, next| one.at.slot.rack == next.at.slot.rack);
+        let calls: Vec<_> = racks.map(|members| members[0].rack.losses()).collect();
         calls.into_iter().any(|call| call.wait().is_err())
     }
 }
@@ -245,8 +319,26 @@ impl Pool {
         &self.config.directory
     }
 
-    pub fn config(&self) -> Config {
-        self.config.read().clone()
+    pub fn config(&self) -> Arc<Config> {
+        self.config.read()
+    }
+
+    /// That of new stripes.
+    pub fn shape(&self) -> Arc<Shape> {
+        self.terms.shape()
+    }
+
+    pub fn quorum(&self) -> Quorum {
+        self.terms.quorum()
+    }
+
+    /// Whether the pool is still one stripe wide, with the nodes that it was made with.
+    pub fn is_as_made(&self) -> bool {
+        self.config.read().revision.is_none()
+    }
+
+    pub fn has_removed(&self, node: NodeId) -> bool {
+        self.config.read().removed.contains(&node)
     }
 
     pub fn is_shared(&self) -> bool {
@@ -343,38 +435,6 @@ impl Pool {
 
     pub fn notice_losses(&self) {
         self.caretaker().notice_losses();
-    }
-
-    pub fn capacity(&self) -> Capacity {
-        self.room.capacity()
-    }
-
-    pub fn sizes(&self) -> Sizes {
-        self.room.sizes()
-    }
-
-    pub fn node_sizes(&self) -> Vec<u64> {
-        self.room.node_sizes()
-    }
-
-    pub fn usable_on(&self, node_bytes: u64) -> u64 {
-        self.room.usable_on(node_bytes)
-    }
-
-    pub fn nodes_with_room_for(&self, data_bytes: u64) -> usize {
-        self.room.nodes_with_room_for(data_bytes)
-    }
-
-    pub fn longest_journal(&self, roster: &Roster, member: &Member) -> u64 {
-        self.room.longest_journal(roster, member)
-    }
-
-    pub fn journal_reserve_bytes(&self) -> u64 {
-        self.room.journal_reserve_bytes()
-    }
-
-    pub fn why_too_small(&self, member: &Member) -> Option<String> {
-        self.room.why_too_small(member)
     }
 
     pub fn hazards(&self) -> Vec<String> {

@@ -20,16 +20,24 @@ pub(crate) struct Quorum {
 impl Quorum {
     pub fn new(shape: &Shape, configured: Option<usize>) -> anyhow::Result<Self> {
         let (nodes, data, parity) = (shape.nodes(), shape.data_nodes(), shape.parity());
-        let lowest_write = data.max(parity + 1);
-        // With one parity node, a shard to spare would stop writes at the first failure.
-        let default = if parity == 1 { lowest_write } else { lowest_write.max(data + 1) };
-        let write = configured.unwrap_or(default);
+        let quorum @ Self { lowest_write, .. } = Self::for_any(shape, configured);
+        let write = configured.unwrap_or(quorum.write);
         ensure!(
-            (lowest_write..=nodes).contains(&write),
+            write == quorum.write,
             "write_quorum is {write}, but {data} data and {parity} parity nodes need one from \
              {lowest_write} to {nodes}"
         );
-        Ok(Self { write, lowest_write, read: nodes - lowest_write + 1, parity })
+        Ok(quorum)
+    }
+
+    /// For a shape that the setting may not have been meant for.
+    pub(super) fn for_any(shape: &Shape, configured: Option<usize>) -> Self {
+        let (nodes, data, parity) = (shape.nodes(), shape.data_nodes(), shape.parity());
+        let lowest_write = data.max(parity + 1);
+        // With one parity node, a shard to spare would stop writes at the first failure.
+        let default = if parity == 1 { lowest_write } else { lowest_write.max(data + 1) };
+        let write = configured.unwrap_or(default).clamp(lowest_write, nodes);
+        Self { write, lowest_write, read: nodes - lowest_write + 1, parity }
     }
 
     /// Whether `some` of the nodes `in_sight` speak for the pool: they are most of them, and more

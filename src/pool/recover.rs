@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use super::config::{Config, DEFAULT_NODE_TIMEOUT};
 use super::paths::stored_path;
 use super::quorum::Quorum;
-use super::racks::{Servers, local_disk, read_labels};
+use super::racks::{Directories, Disks, Servers, read_labels};
 use crate::rack::Label;
 use crate::rack::local::LocalRack;
 
@@ -19,15 +19,12 @@ pub(crate) fn recover_config(directory: &Path, mut paths: Vec<PathBuf>) -> anyho
         paths =
             children(directory, "rack").iter().flat_map(|rack| children(rack, "node")).collect();
     }
-    let disks = paths.iter().map(|path| local_disk(directory, path, false)).collect();
+    let directories = Directories { pool: directory.into(), are_exclusive: false };
+    let disks = paths.iter().map(|path| Some(directories.at(path))).collect();
     let labels = read_labels(&LocalRack::new(0, disks, DEFAULT_NODE_TIMEOUT), paths.len());
     let mut config = newest_config(labels.iter().flatten())?;
     for (path, label) in paths.iter().zip(&labels) {
-        let is_listed = config
-            .racks
-            .iter()
-            .flat_map(|rack| &rack.nodes)
-            .any(|listed| directory.join(listed) == *path);
+        let is_listed = config.local_paths(directory).contains(path);
         if let Some(Label { node, .. }) = label.as_ref().filter(|_| !is_listed)
             && let Some(rack) = config.racks.get_mut(usize::from(node.rack))
             && let Some(listed) = rack.nodes.get_mut(usize::from(node.position))

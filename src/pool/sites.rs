@@ -13,6 +13,7 @@ pub(crate) struct Sites<'a> {
     members: &'a Members,
     roster: &'a Roster,
     parity: usize,
+    is_wide: bool,
     /// Each disk's name. Disks that hold the very same nodes, as those of a mirror do, are one.
     disks: BTreeMap<Vec<NodeId>, &'a str>,
 }
@@ -39,7 +40,8 @@ impl<'a> Sites<'a> {
         Self {
             members: &pool.members,
             roster,
-            parity: pool.shape.parity(),
+            parity: pool.shape().parity(),
+            is_wide: roster.members.len() > pool.shape().nodes(),
             disks: by_id.into_values().collect(),
         }
     }
@@ -58,12 +60,6 @@ impl<'a> Sites<'a> {
             free_bytes: member.space.free_bytes / member.sharers,
             ..member.space
         })
-    }
-
-    /// The room that is out of use because every node stores as much as the smallest.
-    pub fn stranded_bytes(&self) -> u64 {
-        let smallest = self.sizes().map(|(bytes, _)| bytes).min().unwrap_or(0);
-        self.sizes().map(|(bytes, _)| bytes - smallest).fold(0, u64::saturating_add)
     }
 
     fn sizes(&self) -> impl Iterator<Item = (u64, NodeId)> {
@@ -123,6 +119,7 @@ impl<'a> Sites<'a> {
         }
         if let (Some((least, node)), Some((most, _))) = (self.sizes().min(), self.sizes().max())
             && least < most / 2
+            && !self.is_wide
         {
             cautions.push(format!(
                 "{node} has only {}, and no node stores more than the smallest",

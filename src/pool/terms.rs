@@ -1,6 +1,9 @@
-//! What is fixed for as long as a pool is open.
+//! What every part of an open pool goes by: its options, its shape and its quorum.
 
+use std::sync::Arc;
 use std::time::Duration;
+
+use parking_lot::RwLock;
 
 use super::quorum::Quorum;
 use crate::code::Shape;
@@ -31,18 +34,35 @@ impl Options {
 
 pub(super) struct Terms {
     pub id: PoolId,
-    pub shape: Shape,
-    pub quorum: Quorum,
     pub options: Options,
+    /// Those of new stripes.
+    stripes: RwLock<(Arc<Shape>, Quorum)>,
 }
 
 impl Terms {
-    /// No node is benched that would leave fewer: a write quorum, with a shard to spare.
-    pub fn fewest_in_use(&self) -> usize {
-        self.quorum.write.max(self.shape.data_nodes() + 1)
+    pub fn new(id: PoolId, options: Options, shape: Shape, quorum: Quorum) -> Self {
+        Self { id, options, stripes: RwLock::new((shape.into(), quorum)) }
     }
 
+    pub fn shape(&self) -> Arc<Shape> {
+        Arc::clone(&self.stripes.read().0)
+    }
+
+    pub fn quorum(&self) -> Quorum {
+        self.stripes.read().1
+    }
+
+    pub fn reshape(&self, shape: Shape, quorum: Quorum) {
+        *self.stripes.write() = (shape.into(), quorum);
+    }
+
+    /// No node is benched that would leave a stripe fewer: a write quorum, with a shard to spare.
+    pub fn fewest_in_use(&self) -> usize {
+        self.quorum().write.max(self.shape().data_nodes() + 1)
+    }
+
+    /// Whether that is most of a stripe's nodes.
     pub fn is_most(&self, nodes: usize) -> bool {
-        2 * nodes > self.shape.nodes()
+        2 * nodes > self.shape().nodes()
     }
 }

@@ -14,7 +14,7 @@ use std::ops::Range;
 
 use bytes::{BufMut, Bytes};
 
-use super::{PoolId, RackError, RackResult, Salt, SegmentId, ShardName, aligned_buffer};
+use super::{PoolId, RackError, RackResult, Salt, SegmentId, ShardName, Tag, aligned_buffer};
 
 pub(crate) const BLOCK_BYTES: usize = 4096;
 pub(super) const CHECKSUM_BYTES: usize = 4;
@@ -43,6 +43,8 @@ pub(crate) struct Stripe {
 pub(crate) struct Chunk {
     pub stripe: Stripe,
     pub shard: u16,
+    /// That of the file that holds it.
+    pub tag: Tag,
     /// If given, a read also checks the chunk's [`Contents::digest`]. Without a salt, that is all
     /// that tells it from a chunk of another history.
     pub digest: Option<u32>,
@@ -73,12 +75,9 @@ impl Stripe {
         Err(RackError::Invalid(format!("a chunk of {rows} × {width} bytes at {file_offset}")))
     }
 
+    /// A chunk in the file that it was first written to.
     pub fn chunk(self, shard: usize) -> Chunk {
-        Chunk { stripe: self, shard: shard as u16, digest: None }
-    }
-
-    pub fn shard_name(&self) -> ShardName {
-        ShardName { segment: self.segment, salt: self.salt }
+        Chunk { stripe: self, shard: shard as u16, tag: Tag::NONE, digest: None }
     }
 
     pub fn payload_bytes(&self) -> usize {
@@ -137,6 +136,10 @@ impl Stripe {
 }
 
 impl Chunk {
+    pub fn shard_name(&self) -> ShardName {
+        ShardName { segment: self.stripe.segment, salt: self.stripe.salt, tag: self.tag }
+    }
+
     /// Adds checksums to a whole payload.
     pub fn protect(&self, pool: PoolId, payload: Bytes) -> Contents {
         let mut trailer = aligned_buffer(self.stripe.trailer_bytes());

@@ -5,16 +5,11 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::placement::NodeId;
+
 /// Tells a pool's nodes, blocks and journal from any other pool's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct PoolId(pub u64);
-
-/// Which node a disk is, as its label says.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct NodeId {
-    pub rack: u16,
-    pub position: u16,
-}
 
 /// Where a disk is: one of the paths of one of the racks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -51,11 +46,33 @@ pub(crate) struct SegmentId {
 )]
 pub(crate) struct Salt(pub u64);
 
-/// What a segment's shard file is called on every node.
+/// Tells the file of a shard that has moved from every other file of its segment. So a move never
+/// writes where an old tombstone, a stale mount or another move may be at work.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub(crate) struct Tag(pub u32);
+
+/// What a shard file is called. Those of a segment that have never moved are all called the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ShardName {
     pub segment: SegmentId,
     pub salt: Salt,
+    pub tag: Tag,
+}
+
+impl Tag {
+    /// That of a shard that lies where it was written.
+    pub const NONE: Self = Self(0);
+
+    /// The shard's number is the low byte, and the rest is random.
+    pub fn random(shard: usize) -> Self {
+        Self((unique_number() as u32).max(1 << 8) & !0xff | shard as u32)
+    }
+
+    pub fn shard(self) -> Option<usize> {
+        (self != Self::NONE).then_some(self.0 as usize & 0xff)
+    }
 }
 
 impl Salt {
@@ -75,7 +92,7 @@ pub(crate) fn unique_number() -> u64 {
 
 impl NodeId {
     /// The slot that the node was given when it was made.
-    pub fn home(self) -> Slot {
+    pub(crate) fn home(self) -> Slot {
         Slot { rack: self.rack, position: self.position }
     }
 }
@@ -119,9 +136,10 @@ impl fmt::Display for SegmentId {
 
 impl fmt::Display for ShardName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.salt {
-            Salt::NONE => write!(f, "{}.shard", self.segment),
-            Salt(salt) => write!(f, "{}-{salt:016x}.shard", self.segment),
+        match (self.salt, self.tag) {
+            (Salt::NONE, Tag::NONE) => write!(f, "{}.shard", self.segment),
+            (Salt(salt), Tag::NONE) => write!(f, "{}-{salt:016x}.shard", self.segment),
+            (Salt(salt), Tag(tag)) => write!(f, "{}-{salt:016x}-{tag:08x}.shard", self.segment),
         }
     }
 }
@@ -129,32 +147,13 @@ impl fmt::Display for ShardName {
 impl ShardName {
     /// Returns `None` for any file that is not a shard's.
     pub(super) fn parse(file: &str) -> Option<Self> {
-        let stem = file.strip_suffix(".shard")?;
-        let (segment, salt) = match stem.split_once('-') {
-            Some((segment, salt)) => (segment, Salt(parse_hex(salt)?)),
-            None => (stem, Salt::NONE),
+        let mut parts = file.strip_suffix(".shard")?.split('-');
+        let name = Self {
+            segment: SegmentId::from_bits(parse_hex(parts.next()?)?),
+            salt: Salt(parts.next().map_or(Some(0), parse_hex)?),
+            tag: Tag(parts.next().map_or(Some(0), |tag| u32::from_str_radix(tag, 16).ok())?),
         };
-        let name = Self { segment: SegmentId::from_bits(parse_hex(segment)?), salt };
         (name.to_string() == file).then_some(name)
-    }
-}
-
-impl fmt::Display for NodeId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "rack{}/node{}", self.rack, self.position)
-    }
-}
-
-impl FromStr for NodeId {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parse = || {
-            let (rack, position) = text.strip_prefix("rack")?.split_once("/node")?;
-            let position = position.trim_end_matches('/').parse().ok()?;
-            Some(Self { rack: rack.parse().ok()?, position })
-        };
-        parse().ok_or_else(|| format!("{text:?} is not a node's name, such as rack1/node2"))
     }
 }
 

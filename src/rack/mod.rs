@@ -18,6 +18,7 @@ mod verdict;
 mod version;
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -26,7 +27,7 @@ pub(crate) use buffer::aligned_buffer;
 pub(crate) use chunk::{BLOCK_BYTES, Chunk, Contents, SEAL, Stripe, crc32c};
 pub(crate) use error::{RackError, RackResult};
 pub(crate) use ids::{
-    Address, Epoch, NodeId, PoolId, Salt, SegmentId, ShardName, Slot, unique_number,
+    Address, Epoch, PoolId, Salt, SegmentId, ShardName, Slot, Tag, unique_number,
 };
 pub(crate) use label::{Found, Home, Label, Probe, Promise, Space, Stamp};
 use local::Disk;
@@ -35,6 +36,8 @@ use repair::{Outcome, RepairJob};
 pub(crate) use site::{Device, Site};
 pub(crate) use verdict::{Rot, Verdict};
 pub(crate) use version::{FORMAT_VERSION, NewerFormat};
+
+pub(crate) use crate::placement::NodeId;
 
 /// The most journal bytes that one call reads or writes.
 pub(crate) const MAX_JOURNAL_TRANSFER: usize = 4 << 20;
@@ -55,6 +58,9 @@ pub(crate) trait Rack: Send + Sync {
 
     /// Labels a blank slot, or relabels the same node. Anything else is left untouched.
     fn label(&self, position: u16, label: Label) -> Pending<()>;
+
+    /// Deletes a node that holds no shard, which leaves its slot blank.
+    fn unlabel(&self, at: Address) -> Pending<()>;
 
     /// Durably refuses all earlier epochs, and this one to any other claimant.
     fn promise(&self, at: Address, promise: Promise) -> Pending<()>;
@@ -121,8 +127,14 @@ pub(crate) trait Rack: Send + Sync {
     /// As the host: rebuilds the job's targets from this rack's shards and the helpers' sums.
     fn repair(&self, job: Arc<RepairJob>, racks: Racks) -> Pending<Outcome>;
 
-    /// The same rack with another disk in one slot.
-    fn with_disk(&self, position: u16, disk: Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>>;
+    /// The same rack with another disk in one slot, or with none. `None` from a server, which
+    /// follows the labels by itself.
+    fn with_disk(&self, position: u16, disk: Option<Arc<dyn Disk>>) -> Option<Arc<dyn Rack>>;
+
+    /// Has a server put a path of its machine in a slot that the pool does not use yet.
+    fn attach(&self, _position: u16, _path: &Path) -> Pending<()> {
+        Pending::ready(Ok(()))
+    }
 }
 
 #[derive(Clone)]

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Address, Chunk, ChunkWrite, Epoch, Pending, Rack, RackError, Racks, Stripe, aligned_buffer,
+    Address, Chunk, ChunkWrite, Epoch, Pending, Rack, RackError, Racks, Stripe, Tag, aligned_buffer,
 };
 use crate::code::{Code, CodeError, NodeSet, RepairPlan, Shape};
 
@@ -18,6 +18,8 @@ pub(crate) struct RepairJob {
     pub stripe: Stripe,
     /// Where each shard is.
     pub addresses: Vec<Address>,
+    /// Each shard's [`Chunk::tag`], or none at all.
+    pub tags: Vec<Tag>,
     /// Each shard's [`Chunk::digest`], or none at all.
     pub read_digests: Vec<u32>,
     /// The shards that are read without it: an examination has shown whose they are.
@@ -36,6 +38,8 @@ pub(crate) enum Goal {
     WriteBack { epoch: Epoch, digests: Vec<u32> },
     /// Return this range of the one target's rebuilt columns, taken row after row.
     Deliver(Range<usize>),
+    /// Store the one target as it is found in another file, once it matches its digest.
+    Copy { epoch: Epoch, digest: u32, from: Address, tag: Tag },
 }
 
 /// Bytes that a repair moved. All but `checksum_bytes` count shard payload.
@@ -89,7 +93,10 @@ pub(crate) fn send_sums(job: &Arc<RepairJob>, helper: usize, here: u16, racks: &
 
 /// The host's half, run in the rack `here`.
 pub(crate) fn host(job: &Arc<RepairJob>, here: u16, racks: &Racks) -> Outcome {
-    Part::run(job, here, racks, |part| part.rebuild())
+    Part::run(job, here, racks, |part| match job.goal {
+        Goal::Copy { epoch, digest, from, tag } => part.copy(from, tag, digest, epoch),
+        Goal::WriteBack { .. } | Goal::Deliver(_) => part.rebuild(),
+    })
 }
 
 /// One rack's part in a repair.
@@ -114,6 +121,9 @@ impl RepairJob {
                 Goal::WriteBack { digests, .. } => {
                     digests.len() == self.targets.len() && self.columns.len() == self.stripe.width
                 }
+                Goal::Copy { from, .. } => {
+                    self.targets.len() == 1 && usize::from(from.slot.rack) < racks.len()
+                }
                 Goal::Deliver(range) => {
                     self.targets.len() == 1
                         && !range.is_empty()
@@ -133,7 +143,8 @@ impl RepairJob {
 
     fn chunk(&self, shard: usize) -> Chunk {
         let digest = self.read_digests.get(shard).filter(|_| !self.vouched_for.contains(shard));
-        Chunk { digest: digest.copied(), ..self.stripe.chunk(shard) }
+        let tag = self.tags.get(shard).copied().unwrap_or_default();
+        Chunk { tag, digest: digest.copied(), ..self.stripe.chunk(shard) }
     }
 
     /// The job's columns of these rows, with neighbours joined into one read.
@@ -204,6 +215,7 @@ impl<'a> Part<'a> {
 
         match &job.goal {
             Goal::Deliver(range) => Ok(rebuilt[0].slice(range.clone())),
+            Goal::Copy { .. } => Err(RackError::Invalid("a copy is not rebuilt".into()).into()),
             Goal::WriteBack { epoch, digests } => {
                 for ((shard, payload), &digest) in job.targets.iter().zip(rebuilt).zip(digests) {
                     self.write_back(shard, payload, digest, *epoch)?;
@@ -211,6 +223,21 @@ impl<'a> Part<'a> {
                 Ok(Bytes::new())
             }
         }
+    }
+
+    /// A fault of the source blames no shard.
+    fn copy(&mut self, from: Address, tag: Tag, digest: u32, epoch: Epoch) -> Result<Bytes, Fault> {
+        let (stripe, shard) = (self.job.stripe, self.job.targets.iter().next().unwrap_or_default());
+        let (chunk, whole) = (Chunk { tag, ..stripe.chunk(shard) }, 0..stripe.payload_bytes());
+        let read = self.racks[usize::from(from.slot.rack)].read(from, chunk, vec![whole]).wait()?;
+        self.traffic.disk_read_bytes += read.len() as u64;
+        self.count_transfer(from, read.len());
+        if read.len() != stripe.payload_bytes() {
+            return Err(RackError::Missing.into());
+        }
+        let mut payload = aligned_buffer(read.len());
+        payload.extend_from_slice(&read);
+        self.write_back(shard, payload.freeze(), digest, epoch).map(|()| Bytes::new())
     }
 
     /// Reads the rows that the plan wants from one of the stripe's racks.
@@ -230,7 +257,7 @@ impl<'a> Part<'a> {
             let rows = call.wait().map_err(blame(shard))?;
             self.traffic.disk_read_bytes += rows.len() as u64;
             self.traffic.checksum_bytes += checksum_bytes;
-            self.count_transfer(shard, rows.len());
+            self.count_transfer(job.addresses[shard], rows.len());
             Ok(rows)
         };
         let rows: Vec<_> = calls.into_iter().map(collect).collect();
@@ -242,7 +269,7 @@ impl<'a> Part<'a> {
         let outcome = call.wait().map_err(blame(shard))?;
         self.traffic += outcome.traffic;
         let sums = outcome.result?;
-        self.count_transfer(shard, sums.len());
+        self.count_transfer(self.job.addresses[shard], sums.len());
         Ok(sums)
     }
 
@@ -253,20 +280,20 @@ impl<'a> Part<'a> {
         digest: u32,
         epoch: Epoch,
     ) -> Result<(), Fault> {
-        let (at, chunk) = (self.job.addresses[shard], self.job.stripe.chunk(shard));
+        let (at, chunk) = (self.job.addresses[shard], self.job.chunk(shard));
         let contents = chunk.protect(at.pool, payload);
         if contents.digest() != digest {
             return Err(RackError::Corrupt.into());
         }
-        self.count_transfer(shard, contents.payload.len());
+        self.count_transfer(at, contents.payload.len());
         let write = ChunkWrite { chunk, contents, reserve_floor: None };
         self.rack_of(shard).write(at, epoch, write).wait().map_err(blame(shard))
     }
 
-    /// Counts bytes that passed between this rack and the one where `shard` really is. A disk
+    /// Counts bytes that passed between this rack and the one where a node really is. A disk
     /// that was moved to another rack thus costs what it costs, not what the plan expects.
-    fn count_transfer(&mut self, shard: usize, bytes: usize) {
-        if self.job.addresses[shard].slot.rack == self.here {
+    fn count_transfer(&mut self, at: Address, bytes: usize) {
+        if at.slot.rack == self.here {
             self.traffic.intra_rack_bytes += bytes as u64;
         } else {
             self.traffic.inter_rack_bytes += bytes as u64;

@@ -51,6 +51,7 @@ impl Space {
         let may_move = |id: &SegmentId| {
             hold.is_none_or(|hold| !hold.covers(*id))
                 && self.compactor.keeps_protection(*id)
+                && (urgency == Urgency::Full || !self.compactor.is_claimed(*id))
                 && !is_skipped(*id)
         };
         let mut chosen = self.endangered(&may_move)?;
@@ -63,7 +64,7 @@ impl Space {
         };
         let totals = self.meta.read(|map| map.totals())?;
         let mut waste = totals.reclaimable_bytes;
-        let mut room = totals.shard_bytes.saturating_mul(self.pool().shape.data_nodes() as u64);
+        let mut room = totals.footprint;
         for (id, summary) in
             summarise(self.meta.read(|map| map.wasteful(urgency.percent(), LOOKED_AT)))?
         {

@@ -1,6 +1,6 @@
 //! Dropping dead segments, and deleting shards. A shard goes only on a tombstone that is committed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -40,16 +40,14 @@ impl Collector {
     pub(super) fn drop_dead_segments(&self) -> MetaResult<()> {
         let (reviewed, mut dropped) = (self.reviewed.lock().take(), Vec::new());
         self.meta
-            .walk_list(List::Dead, |id| self.drop_segment(id).map(|one| dropped.extend(one)))?;
+            .walk_list(List::Dead, |id| self.drop_segment(id).map(|names| dropped.extend(names)))?;
         let roster = self.store.pool.roster();
         let in_reach = roster.members.iter().filter(|one| one.takes_changes()).map(Member::id);
         let in_reach: Vec<_> = in_reach.collect();
         // Those that only an absent node still owes pile up, and are not read again and again.
         let reviewed = match reviewed {
             Some((time, nodes)) if nodes == in_reach && time.elapsed() < REVIEW_INTERVAL => {
-                dropped
-                    .chunks(BATCH)
-                    .try_for_each(|batch| self.delete(batch.to_vec(), Held::Keep))?;
+                self.delete_now(&dropped)?;
                 time
             }
             _ => self.delete_shards(Held::Keep).map(|()| Instant::now())?,
@@ -60,19 +58,28 @@ impl Collector {
         Ok(())
     }
 
-    /// Returns its tombstone, if it has been given one.
-    fn drop_segment(&self, id: SegmentId) -> MetaResult<Option<(ShardName, Tombstone)>> {
-        let Some(layout) = self.meta.read(|map| map.layout(id))? else { return Ok(None) };
+    /// Returns the names of its files, if it has been dropped.
+    fn drop_segment(&self, id: SegmentId) -> MetaResult<BTreeSet<ShardName>> {
+        let Some(layout) = self.meta.read(|map| map.layout(id))? else { return Ok([].into()) };
         let has_surplus = self.store.surplus(id, &layout) > 0;
         let Some(layout) = self.meta.write(|map| map.drop_segment(id, has_surplus))? else {
-            return Ok(None);
+            return Ok([].into());
         };
-        let (shard, shard_bytes) = (layout.shard_name(id), layout.shard_bytes());
         self.meta.note_change();
-        self.store.pool.usage.remove_shard_bytes(shard_bytes);
-        self.store.retire([shard].into_iter());
+        self.store
+            .pool
+            .usage
+            .remove_shard_bytes(layout.nodes.iter().copied(), layout.shard_bytes());
+        self.store.retire(layout.shard_names(id).into_iter());
         self.store.census.forget(id);
-        Ok((!has_surplus).then_some((shard, Tombstone { nodes: layout.nodes, shard_bytes })))
+        Ok(layout.shard_names(id))
+    }
+
+    /// Carries out the tombstones of those of these shards that have one.
+    pub(super) fn delete_now(&self, names: &[ShardName]) -> MetaResult<()> {
+        names.chunks(BATCH).try_for_each(|names| {
+            self.delete(self.meta.read(|map| map.tombstones_of(names))?, Held::Keep)
+        })
     }
 
     /// Carries out the tombstones on the nodes in reach. The others get theirs when they return.
@@ -83,7 +90,11 @@ impl Collector {
     fn delete(&self, mut batch: Vec<(ShardName, Tombstone)>, held: Held) -> MetaResult<()> {
         let (hold, roster) = (self.meta.hold()?, self.store.pool.roster());
         let is_held = |shard: &ShardName| hold.is_some_and(|hold| hold.covers(shard.segment));
-        let is_in_reach = |&node: &NodeId| roster.get(node).is_some_and(|one| one.takes_changes());
+        let is_in_reach = |&node: &NodeId| {
+            roster
+                .get(node)
+                .map_or_else(|| self.store.pool.has_removed(node), Member::takes_changes)
+        };
         batch.retain(|(shard, tombstone)| {
             (held == Held::Delete || !is_held(shard)) && tombstone.nodes.iter().any(is_in_reach)
         });
@@ -116,13 +127,22 @@ impl Collector {
         for (shard, tombstone) in tombstones {
             tombstone.nodes.iter().for_each(|&node| by_node.entry(node).or_default().push(*shard));
         }
-        // A survey that was under way may have brought a view back.
-        self.store.retire(tombstones.iter().map(|(shard, _)| *shard));
+        // A sweep that was under way may have brought back the view of a segment that is gone.
+        for &(shard, _) in tombstones.iter().filter(|(shard, _)| self.store.has_view(shard.segment))
+        {
+            if self.meta.read(|map| map.layout(shard.segment))?.is_none()
+                && !self.store.writer.is_writing(shard.segment)
+            {
+                self.store.retire([shard].into_iter());
+            }
+        }
         let confirmed = self.store.remove(by_node);
         self.meta.write(|map| {
             for &(shard, _) in tombstones {
                 if let Some(mut tombstone) = map.tombstone(shard)? {
-                    tombstone.nodes.retain(|node| !confirmed.contains(node));
+                    tombstone.nodes.retain(|&node| {
+                        !confirmed.contains(&node) && !self.store.pool.has_removed(node)
+                    });
                     map.put_tombstone(shard, &tombstone);
                 }
             }

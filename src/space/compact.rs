@@ -6,9 +6,9 @@
 //! copy only once that is on the nodes, and can lose as many of them as the original.
 
 use std::mem::take;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
@@ -35,6 +35,8 @@ pub(crate) struct Compactor {
     meta: Arc<Meta>,
     /// Keeps two compactions from copying the same bytes.
     stepping: Mutex<()>,
+    /// The segment that is being rewritten whole, for as long as it is.
+    claimed: Mutex<Weak<SegmentId>>,
     /// Since the pool was opened.
     moved_bytes: AtomicU64,
 }
@@ -115,12 +117,23 @@ impl Compaction {
 
 impl Compactor {
     pub(super) fn new(store: &Arc<Store>, meta: &Arc<Meta>) -> Self {
-        let (stepping, moved_bytes) = Default::default();
-        Self { store: Arc::clone(store), meta: Arc::clone(meta), stepping, moved_bytes }
+        let (stepping, claimed, moved_bytes) = Default::default();
+        Self { store: Arc::clone(store), meta: Arc::clone(meta), stepping, claimed, moved_bytes }
     }
 
     pub fn moved_bytes(&self) -> u64 {
         self.moved_bytes.load(Relaxed)
+    }
+
+    /// Keeps routine compaction away from a segment, which will soon look wasteful.
+    pub fn claim(&self, segment: SegmentId) -> Arc<SegmentId> {
+        let claim = Arc::new(segment);
+        *self.claimed.lock() = Arc::downgrade(&claim);
+        claim
+    }
+
+    pub(super) fn is_claimed(&self, segment: SegmentId) -> bool {
+        self.claimed.lock().upgrade().is_some_and(|claim| *claim == segment)
     }
 
     /// Moves the next extents. Returns how many bytes that took, or `None` at the end.
@@ -173,8 +186,8 @@ impl Compactor {
         if work.done.is_none() {
             pool.survey();
         }
-        let protected = pool.shape.data_nodes() + self.store.protection_at_best(work.segment);
-        pool.nodes_with_room_for(bytes) >= protected.max(pool.quorum.write)
+        let protected = pool.shape().data_nodes() + self.store.protection_at_best(work.segment);
+        pool.room.nodes_with_room_for(bytes) >= protected.max(pool.quorum().write)
     }
 
     /// Appends `bytes`, which `extents` held. Those that follow each other in a file go in one

@@ -3,6 +3,7 @@
 mod choose;
 mod collect;
 mod compact;
+mod mover;
 mod unclaimed;
 
 use std::sync::Arc;
@@ -14,6 +15,8 @@ pub(crate) use choose::Urgency;
 use collect::{Collector, Held};
 pub(crate) use compact::Compaction;
 use compact::Compactor;
+use mover::Mover;
+pub(crate) use mover::{Rank, Turn};
 
 use crate::meta::{Meta, MetaResult};
 use crate::pool::Pool;
@@ -22,7 +25,8 @@ use crate::rarely::Rarely;
 use crate::store::{Store, StoreError};
 
 pub(crate) struct Space {
-    pub collector: Collector,
+    pub collector: Arc<Collector>,
+    pub mover: Mover,
     pub compactor: Compactor,
     store: Arc<Store>,
     meta: Arc<Meta>,
@@ -39,7 +43,8 @@ pub(crate) struct Room {
 
 impl Room {
     fn of(store: &Store) -> Self {
-        let (capacity, data_nodes) = (store.pool.capacity(), store.pool.shape.data_nodes() as u64);
+        let (capacity, data_nodes) =
+            (store.pool.room.capacity(), store.pool.shape().data_nodes() as u64);
         let unwritten_bytes = store.writer.unwritten_bytes();
         Self {
             total_bytes: capacity.total_bytes * data_nodes,
@@ -52,8 +57,10 @@ impl Room {
 
 impl Space {
     pub fn open(store: &Arc<Store>, meta: &Arc<Meta>) -> MetaResult<Self> {
+        let collector = Arc::new(Collector::new(store, meta));
         let space = Self {
-            collector: Collector::new(store, meta),
+            mover: Mover::new(store, meta, &collector),
+            collector,
             compactor: Compactor::new(store, meta),
             store: Arc::clone(store),
             meta: Arc::clone(meta),
@@ -71,15 +78,17 @@ impl Space {
 
     /// Takes the pool's usage from the metadata, to which other mounts may have added.
     pub fn recount(&self) -> MetaResult<()> {
-        let totals = self.meta.read(|map| map.totals())?;
-        self.pool().usage.set_shard_bytes(totals.shard_bytes);
+        let (totals, holdings) =
+            self.meta.read(|map| MetaResult::Ok((map.totals()?, map.holdings()?)))?;
+        let nodes = holdings.nodes.iter().map(|(&node, held)| (node, held.shard_bytes));
+        self.pool().usage.set_shard_bytes(nodes);
         self.note_waste(totals.dead_bytes);
         Ok(())
     }
 
     /// Waste sets as much of the slack free.
     fn note_waste(&self, dead_bytes: u64) {
-        self.pool().usage.set_waste_bytes(dead_bytes / self.pool().shape.data_nodes() as u64);
+        self.pool().usage.set_waste_bytes(dead_bytes);
     }
 
     /// Whether `bytes` more fit as things are. It fails if the pool takes no writes at all.
@@ -96,7 +105,7 @@ impl Space {
 
     /// Whether the metadata can grow, by changes that someone may need in order to make room.
     pub fn has_room_for_metadata(&self) -> bool {
-        let has_room = || self.pool().capacity().lets_metadata_grow;
+        let has_room = || self.pool().room.capacity().lets_metadata_grow;
         has_room() || (self.pool().survey(), has_room()).1
     }
 
@@ -172,7 +181,7 @@ impl Space {
         if !RARELY.is_due() {
             return;
         }
-        if self.store.protection_of_new_stripes() < self.pool().shape.parity() {
+        if self.store.protection_of_new_stripes() < self.pool().shape().parity() {
             log::warn!(
                 "the pool is full, and older data is not compacted until every node is back"
             );

@@ -16,7 +16,6 @@ use crate::rack::{NodeId, SegmentId};
 pub(crate) struct Gap {
     /// Those whose chunks are absent or bad, in order. Nodes that are merely down are not named.
     pub nodes: Vec<NodeId>,
-    pub data_nodes: usize,
     pub parity: usize,
 }
 
@@ -58,10 +57,12 @@ struct Sweep {
 }
 
 impl Gap {
-    /// Its nodes, with the members that pass `is_out`.
-    pub fn with(&self, roster: &Roster, is_out: impl Fn(&Member) -> bool) -> Vec<NodeId> {
-        let lacks = |member: &&Member| is_out(member) || self.nodes.contains(&member.id());
-        roster.members.iter().filter(lacks).map(Member::id).collect()
+    /// The most that its stripes may lack while these nodes are out too.
+    pub fn with(&self, out: &[NodeId]) -> Vec<NodeId> {
+        let mut nodes = [&self.nodes, out].concat();
+        nodes.sort_unstable();
+        nodes.dedup();
+        nodes
     }
 }
 

@@ -3,6 +3,7 @@
 //! A shard file is sealed only once all of it is durable, so a sealed file's length vouches for
 //! it. Any other file may have gaps or a torn end, and is read to find out.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -61,14 +62,24 @@ impl Store {
             }
             let _alone: Vec<_> = batch.iter().map(|segment| segment.gate.write()).collect();
             let roster = self.pool.roster();
-            let batch: Vec<_> =
-                batch.iter().map(|segment| (&***segment, stale(segment, &roster))).collect();
-            let (asked, calls): (Vec<_>, _) = (roster.members.iter())
-                .map(|member| (member, suspects_on(member.id(), &batch)))
-                .filter(|(_, suspects)| !suspects.is_empty())
+            let mut by_node = BTreeMap::<NodeId, Vec<Suspect<'_>>>::new();
+            for segment in &batch {
+                let stripes = segment.state.lock().stripes.len();
+                for shard in stale(segment, &roster).iter() {
+                    by_node.entry(segment.node(shard)).or_default().push(Suspect {
+                        segment,
+                        shard,
+                        stripes,
+                    });
+                }
+            }
+            let (asked, calls): (Vec<_>, _) = (by_node.into_iter())
+                .filter_map(|(node, suspects)| Some((roster.get(node)?, suspects)))
                 .map(|(member, suspects)| {
-                    let names =
-                        suspects.iter().map(|suspect| suspect.segment.shard_name()).collect();
+                    let names = suspects
+                        .iter()
+                        .map(|suspect| suspect.segment.shard_name(suspect.shard))
+                        .collect();
                     ((member, suspects), (member, member.rack.lengths(member.at, names)))
                 })
                 .collect();
@@ -79,7 +90,7 @@ impl Store {
                     silent.push(member.id());
                 }
             }
-            batch.iter().for_each(|(segment, _)| segment.report(&segment.state.lock()));
+            batch.iter().for_each(|segment| segment.report(&segment.state.lock()));
         }
         silent
     }
@@ -135,7 +146,10 @@ impl Store {
         let roster = self.pool.roster();
         for (shard, member) in segment.members(&roster).filter(|(shard, _)| shards.contains(*shard))
         {
-            let chunk = Chunk { digest: segment.digest(stripe, shard), ..stripe.chunk(shard) };
+            let chunk = Chunk {
+                digest: segment.digest(stripe, shard),
+                ..segment.bare_chunk(stripe, shard)
+            };
             if member.rack.verify(member.at, chunk).wait().is_ok() {
                 segment.with(stripe, |known| known.set_present(NodeSet::single(shard)));
             }
@@ -178,20 +192,11 @@ impl Store {
             StripeHealth {
                 stripe: known.stripe,
                 lost: lost.flat_map(|shard| known.lost(shard, gone, shape.parity())).collect(),
-                lacking: lacking.iter().map(|shard| segment.nodes[shard]).collect(),
+                lacking: lacking.iter().map(|shard| segment.node(shard)).collect(),
                 wrong_parity: known.wrong_parity,
                 repairable_bytes: (repairable.len() * known.stripe.payload_bytes()) as u64,
             }
         });
         stripes.collect()
     }
-}
-
-fn suspects_on<'a>(node: NodeId, batch: &[(&'a Segment, NodeSet)]) -> Vec<Suspect<'a>> {
-    let suspect = |&(segment, stale): &(&'a Segment, NodeSet)| {
-        let shard = stale.iter().find(|&shard| segment.nodes[shard] == node)?;
-        let stripes = segment.state.lock().stripes.len();
-        Some(Suspect { segment, shard, stripes })
-    };
-    batch.iter().filter_map(suspect).collect()
 }

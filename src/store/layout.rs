@@ -9,7 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Shape;
-use crate::rack::{BLOCK_BYTES, NodeId, Salt, SegmentId, ShardName, Stripe, crc32c};
+use crate::rack::{BLOCK_BYTES, NodeId, Salt, SegmentId, ShardName, Stripe, Tag, crc32c};
 
 pub(super) const DIGEST_BYTES: usize = 4;
 
@@ -46,6 +46,17 @@ pub(crate) struct Layout {
     #[serde(with = "runs")]
     pub widths: Vec<u32>,
     pub digests: Digests,
+    /// How often shards have moved, so that of two layouts the later is known.
+    pub moves: u64,
+    /// The tags of the shards that have. Each says which shard it is of.
+    pub tags: Vec<Tag>,
+}
+
+/// The file that holds a shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub node: NodeId,
+    pub tag: Tag,
 }
 
 /// The [`crate::rack::Contents::digest`] of every chunk, stripe after stripe, four bytes each.
@@ -95,6 +106,7 @@ impl Layout {
         let nodes = self.shape.nodes();
         self.nodes.len() == nodes
             && self.nodes.iter().collect::<BTreeSet<_>>().len() == nodes
+            && self.tags.iter().all(|tag| tag.shard().is_some_and(|shard| shard < nodes))
             && match &self.digests {
                 Digests::Listed(listed) => listed.len() == self.widths.len() * nodes * DIGEST_BYTES,
                 Digests::InSeals(_) => self.closed && self.salt != Salt::NONE,
@@ -119,15 +131,42 @@ impl Layout {
         }
     }
 
-    pub fn shard_name(&self, segment: SegmentId) -> ShardName {
-        ShardName { segment, salt: self.salt }
+    pub fn places(&self) -> Vec<Place> {
+        let tag = |shard| self.tags.iter().copied().find(|tag| tag.shard() == Some(shard));
+        let place = |(shard, &node)| Place { node, tag: tag(shard).unwrap_or_default() };
+        self.nodes.iter().enumerate().map(place).collect()
+    }
+
+    /// The same with its shards in other places.
+    pub fn moved_to(&self, places: &[Place]) -> Self {
+        Self {
+            nodes: places.iter().map(|place| place.node).collect(),
+            tags: places.iter().map(|place| place.tag).filter(|&tag| tag != Tag::NONE).collect(),
+            moves: self.moves.saturating_add(1),
+            ..self.clone()
+        }
+    }
+
+    pub fn shard_name(&self, segment: SegmentId, tag: Tag) -> ShardName {
+        ShardName { segment, salt: self.salt, tag }
+    }
+
+    /// The different names of its files.
+    pub fn shard_names(&self, segment: SegmentId) -> BTreeSet<ShardName> {
+        self.places().iter().map(|place| self.shard_name(segment, place.tag)).collect()
+    }
+
+    /// The nodes on which it has a file of this name.
+    pub fn holders_of(&self, name: ShardName) -> Vec<NodeId> {
+        let places = self.places().into_iter().filter(|_| self.salt == name.salt);
+        places.filter(|place| place.tag == name.tag).map(|place| place.node).collect()
     }
 
     /// Each stripe's place in the shard files.
     pub(super) fn geometry(&self, segment: SegmentId) -> impl Iterator<Item = Stripe> {
         self.widths.iter().scan(None, move |last: &mut Option<Stripe>, &width| {
             *last = Some(next_stripe(
-                self.shard_name(segment),
+                self.shard_name(segment, Tag::NONE),
                 *last,
                 self.shape.rows(),
                 width as usize,
@@ -142,6 +181,11 @@ impl Layout {
         columns * (self.shape.rows() * self.shape.data_nodes()) as u64
     }
 
+    /// The payload of one shard.
+    pub fn chunk_bytes(&self) -> u64 {
+        self.data_bytes() / self.shape.data_nodes() as u64
+    }
+
     /// The room that it takes on each node, a block for the seal included.
     pub fn shard_bytes(&self) -> u64 {
         let last = self.geometry(SegmentId::from_bits(0)).last();
@@ -150,37 +194,11 @@ impl Layout {
 }
 
 pub(super) fn next_stripe(
-    ShardName { segment, salt }: ShardName,
+    ShardName { segment, salt, .. }: ShardName,
     last: Option<Stripe>,
     rows: usize,
     width: usize,
 ) -> Stripe {
     let (index, file_offset) = last.map_or((0, 0), |last| (last.index + 1, last.file_end()));
     Stripe { segment, salt, index, file_offset, rows, width }
-}
-
-/// The node of each shard of a new segment. Racks of one size take turns in each role, as do
-/// the nodes of a rack, so that reads and parity spread evenly.
-pub(super) fn place(shape: &Shape, segment: SegmentId) -> Vec<NodeId> {
-    let turn = segment.epoch.0 as usize + segment.number as usize;
-    let sizes = shape.rack_sizes();
-    let mut nodes = Vec::new();
-    for (role, &size) in sizes.iter().enumerate() {
-        let alike: Vec<usize> = (0..sizes.len()).filter(|&rack| sizes[rack] == size).collect();
-        let rack = alike[(alike.partition_point(|&rack| rack < role) + turn) % alike.len()] as u16;
-        let positions = (0..size).map(|index| ((index + turn / alike.len()) % size) as u16);
-        nodes.extend(positions.map(|position| NodeId { rack, position }));
-    }
-    nodes
-}
-
-#[test]
-fn every_node_takes_every_role_and_racks_stay_together() {
-    let shape = Shape::new(crate::code::Family::LowAccess, &[3; 4], None, None).unwrap();
-    let placements: Vec<_> =
-        (0..12).map(|number| place(&shape, SegmentId::from_bits(number))).collect();
-    for shard in 0..12 {
-        assert_eq!(placements.iter().map(|nodes| nodes[shard]).collect::<BTreeSet<_>>().len(), 12);
-        assert!(placements.iter().all(|nodes| nodes[shard].rack == nodes[shard / 3 * 3].rack));
-    }
 }

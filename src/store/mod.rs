@@ -1,4 +1,4 @@
-//! Segments: append-only runs of stripes, each stored as one shard file on every node.
+//! Segments: append-only runs of stripes, each stored as one shard file on each of its nodes.
 //!
 //! The store knows nothing of files. It hands out the [`Span`]s where bytes went, reports the
 //! [`Layout`]s for the metadata to keep, and is given them back through a [`Catalog`].
@@ -15,6 +15,7 @@ mod repair;
 mod salvage;
 mod seals;
 mod segment;
+mod transfer;
 mod verify;
 mod views;
 mod writer;
@@ -27,9 +28,10 @@ pub(crate) use census::{Census, Gap};
 pub(crate) use inspect::StripeHealth;
 #[cfg(test)]
 pub(crate) use layout::Digests;
-pub(crate) use layout::{Layout, Span};
+pub(crate) use layout::{Layout, Place, Span};
 pub(crate) use ledger::{Figures, Ledger};
 pub(crate) use segment::Segment;
+pub(crate) use transfer::{Copied, Transfer};
 pub(crate) use writer::{Checkpoint, Flush, Placed, Purpose, check_not_left_behind, check_quorum};
 
 use crate::pool::Pool;

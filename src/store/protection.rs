@@ -12,7 +12,7 @@ impl Store {
             let unwritten = state.stripes.iter().map(|known| known.unwritten.len()).min();
             segment.shape().parity().saturating_sub(unwritten.unwrap_or(0))
         };
-        self.views.get(id).map_or(self.pool.shape.parity(), |segment| of(&segment))
+        self.views.get(id).map_or(self.pool.shape().parity(), |segment| of(&segment))
     }
 
     /// What all of a span is sure to be able to lose. Bytes that no stripe holds yet can lose nothing.
@@ -36,8 +36,6 @@ impl Store {
 
     /// What a stripe that was written now could lose.
     pub fn protection_of_new_stripes(&self) -> usize {
-        let roster = self.pool.roster();
-        let absent = roster.members.iter().filter(|member| !member.takes_urgent_shards());
-        self.pool.shape.parity().saturating_sub(absent.count())
+        self.pool.room.urgent_width().saturating_sub(self.pool.shape().data_nodes())
     }
 }

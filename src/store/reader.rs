@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Catalog, Segment, Span, Store, StoreError, StoreResult};
+use super::{Catalog, Place, Segment, Span, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
-use crate::rack::{Chunk, Pending, RackError, RackResult, Stripe};
+use crate::rack::{Chunk, NodeId, Pending, RackError, RackResult, Stripe};
 
 /// How many disk reads one caller keeps in flight.
 const MAX_IN_FLIGHT: usize = 32;
@@ -44,13 +44,13 @@ impl Store {
         for batch in sources.chunks(MAX_IN_FLIGHT) {
             let start = |source: &Source| match source {
                 Source::Memory(_) => None,
-                Source::Disk(piece) => self.start(piece),
+                Source::Disk(piece) => self.start(piece, catalog),
             };
             let calls: Vec<_> = batch.iter().map(start).collect();
             for (source, call) in batch.iter().zip(calls) {
                 match source {
                     Source::Memory(bytes) => parts.push(bytes.clone()),
-                    Source::Disk(piece) => self.finish(piece, call, &mut parts)?,
+                    Source::Disk(piece) => self.finish(piece, call, catalog, &mut parts)?,
                 }
             }
         }
@@ -61,13 +61,14 @@ impl Store {
     /// lock while it is at the disk, and leaves any fault for [`Self::read`] to find again.
     pub fn read_in_place(&self, span: Span) -> Option<Bytes> {
         let (piece, roster) = (self.known_piece(span)?, self.pool.roster());
-        let Piece { segment, stripe, shard, range } = &piece;
+        let Piece { segment, stripe, range, .. } = &piece;
         let doubted = segment.unchecked(&roster) | segment.missing(*stripe);
         if range.len() as u64 != span.length || !doubted.is_empty() {
             return None;
         }
-        let member = roster.get(segment.nodes[*shard]).filter(|member| member.is_readable())?;
-        piece.trim(member.rack.read_in_place(member.at, piece.chunk(), piece.blocks())?).ok()
+        let (node, chunk) = piece.place();
+        let member = roster.get(node).filter(|member| member.is_readable())?;
+        piece.trim(member.rack.read_in_place(member.at, chunk, piece.blocks())?).ok()
     }
 
     fn known_piece(&self, span: Span) -> Option<Piece> {
@@ -96,9 +97,13 @@ impl Store {
     }
 
     /// Repairs the piece's stripe if it needs it, and starts reading the piece if it is there.
-    fn start(&self, piece: &Piece) -> Option<Pending<Bytes>> {
+    fn start(&self, piece: &Piece, catalog: &dyn Catalog) -> Option<Pending<Bytes>> {
         let Piece { segment, stripe, shard, .. } = piece;
         self.check(std::slice::from_ref(segment), false);
+        let is_removed = || segment.members(&self.pool.roster()).count() < segment.shape().nodes();
+        if !segment.missing(*stripe).is_empty() || is_removed() {
+            self.follow_moves(segment, catalog);
+        }
         let mut missing = segment.missing(*stripe);
         if !missing.is_empty() && self.pool.options.refill {
             // A failed write-back must not fail the read, which decodes what it needs.
@@ -110,11 +115,18 @@ impl Store {
         if missing.contains(*shard) { None } else { self.read_blocks(piece) }
     }
 
+    /// What seems to be missing may have been moved since this view was made.
+    fn follow_moves(&self, segment: &Arc<Segment>, catalog: &dyn Catalog) {
+        if let Ok(Some(layout)) = catalog.layout(segment.id) {
+            segment.catch_up(&layout);
+            self.check(std::slice::from_ref(segment), false);
+        }
+    }
+
     fn read_blocks(&self, piece: &Piece) -> Option<Pending<Bytes>> {
-        let roster = self.pool.roster();
-        let member =
-            roster.get(piece.segment.nodes[piece.shard]).filter(|member| member.is_readable())?;
-        Some(member.rack.read(member.at, piece.chunk(), vec![piece.blocks()]))
+        let (roster, (node, chunk)) = (self.pool.roster(), piece.place());
+        let member = roster.get(node).filter(|member| member.is_readable())?;
+        Some(member.rack.read(member.at, chunk, vec![piece.blocks()]))
     }
 
     fn collect(&self, piece: &Piece, call: Pending<Bytes>) -> Option<Bytes> {
@@ -126,10 +138,11 @@ impl Store {
         &self,
         piece: &Piece,
         mut call: Option<Pending<Bytes>>,
+        catalog: &dyn Catalog,
         parts: &mut Vec<Bytes>,
     ) -> StoreResult<()> {
         if let Some(call) = &mut call
-            && !self.pool.is_read_in_time(piece.segment.nodes[piece.shard], call)
+            && !self.pool.is_read_in_time(piece.segment.node(piece.shard), call)
             && let Ok(decoded) = self.decode(piece, piece.segment.missing(piece.stripe))
         {
             parts.extend(decoded);
@@ -137,7 +150,7 @@ impl Store {
         }
         let after_repairing = || {
             self.pool.notice_losses();
-            self.collect(piece, self.start(piece)?)
+            self.collect(piece, self.start(piece, catalog)?)
         };
         if let Some(bytes) =
             call.and_then(|call| self.collect(piece, call).or_else(after_repairing))
@@ -145,8 +158,11 @@ impl Store {
             parts.push(bytes);
             return Ok(());
         }
-        let decoded = self.rebuild(piece, piece.segment.missing(piece.stripe));
-        parts.extend(decoded.or_else(|_| self.pool.with_every_node(|| self.read_afresh(piece)))?);
+        let afresh = |_| {
+            self.follow_moves(&piece.segment, catalog);
+            self.pool.with_every_node(|| self.read_afresh(piece))
+        };
+        parts.extend(self.rebuild(piece, piece.segment.missing(piece.stripe)).or_else(afresh)?);
         Ok(())
     }
 
@@ -173,8 +189,10 @@ impl Store {
 }
 
 impl Piece {
-    fn chunk(&self) -> Chunk {
-        self.segment.chunk(self.stripe, self.shard)
+    /// A node and a file that belong together, even if the shard is moving.
+    fn place(&self) -> (NodeId, Chunk) {
+        let Place { node, tag } = self.segment.places()[self.shard];
+        (node, Chunk { tag, ..self.segment.chunk(self.stripe, self.shard) })
     }
 
     /// What must be read to check it.

@@ -14,6 +14,10 @@ impl Store {
         shards.filter_map(|shard| self.views.take(shard)).for_each(|segment| segment.retire());
     }
 
+    pub fn has_view(&self, id: SegmentId) -> bool {
+        self.views.get(id).is_some()
+    }
+
     /// Deletes shards from each of these nodes that can be reached. Returns those that have done it.
     pub fn remove(&self, shards: BTreeMap<NodeId, Vec<ShardName>>) -> BTreeSet<NodeId> {
         let Some(epoch) = self.pool.epoch() else { return BTreeSet::new() };
@@ -35,37 +39,39 @@ impl Store {
         done
     }
 
-    /// Every shard on a node in reach that this store is not writing, and whether that was all nodes.
-    pub fn list(&self) -> (BTreeSet<ShardName>, bool) {
+    /// Every shard that this store is not writing, with how many nodes in reach have it; and whether
+    /// that was all nodes.
+    pub fn list(&self) -> (BTreeMap<ShardName, usize>, bool) {
         let roster = self.pool.roster();
-        let (mut shards, mut answers) = (BTreeSet::new(), 0);
+        let (mut shards, mut answers) = (BTreeMap::new(), 0);
         // One at a time, since the lists are long and mostly the same.
         for member in roster.readable() {
             match member.rack.list(member.at).wait() {
                 Ok(listed) => {
-                    shards.extend(listed);
+                    listed.into_iter().for_each(|shard| *shards.entry(shard).or_default() += 1);
                     answers += 1;
                 }
                 Err(error) => self.pool.report_read(member.id(), &error),
             }
         }
         let is_complete = answers == roster.members.len();
-        shards.retain(|&shard| !self.writer.is_writing_to(shard));
+        shards.retain(|&shard, _| !self.writer.is_writing_to(shard));
         (shards, is_complete)
     }
 
-    /// How many bytes each of these shards takes, on all nodes in reach together.
-    pub fn measure(&self, shards: &[ShardName]) -> Vec<u64> {
-        let (roster, mut totals) = (self.pool.roster(), vec![0; shards.len()]);
-        let members = roster.readable().filter(|_| !shards.is_empty());
-        let calls = members.map(|member| (member, member.rack.lengths(member.at, shards.to_vec())));
-        for lengths in self.pool.gather(calls.collect()).into_iter().flatten() {
-            for (total, length) in totals.iter_mut().zip(lengths) {
+    /// The nodes in reach that have each of these shards, with how many bytes it takes on each.
+    pub fn measure(&self, shards: &[ShardName]) -> Vec<Vec<(NodeId, u64)>> {
+        let (roster, mut found) = (self.pool.roster(), vec![Vec::new(); shards.len()]);
+        let members = || roster.readable().filter(|_| !shards.is_empty());
+        let calls =
+            members().map(|member| (member, member.rack.lengths(member.at, shards.to_vec())));
+        for (member, lengths) in members().zip(self.pool.gather(calls.collect())) {
+            for (holders, length) in found.iter_mut().zip(lengths.unwrap_or_default()) {
                 // An empty file must not pass for none.
-                *total = length.map_or(0, |length| length.max(1)).saturating_add(*total);
+                holders.extend(length.map(|length| (member.id(), length.max(1))));
             }
         }
-        totals
+        found
     }
 
     /// The bytes by which the shards of a segment that a crash left open go on past its layout.

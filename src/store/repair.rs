@@ -17,7 +17,7 @@ use super::{Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::pool::{Member, Roster};
 use crate::rack::repair::{self, Fault, Goal, Outcome, RepairJob};
-use crate::rack::{Address, Epoch, RackError, SegmentId, Stripe};
+use crate::rack::{Epoch, RackError, SegmentId, Stripe};
 
 const TURNS: usize = 64;
 const CACHED_CHUNKS: NonZeroUsize = NonZeroUsize::new(16).unwrap();
@@ -64,11 +64,18 @@ impl Store {
             self.check_again(segment, stripe, self.wanted(segment, stripe));
         }
         let mut repaired = NodeSet::default();
-        let mut result = self.repair_whole_chunks(segment, stripe, epoch, &mut repaired);
+        let mut result =
+            self.repair_whole_chunks(segment, stripe, segment.all_shards(), epoch, &mut repaired);
         if let Err(StoreError::Lost { .. }) = result {
             repaired |=
                 Salvage::new(self, segment, stripe).repair(self.wanted(segment, stripe), epoch);
-            result = self.repair_whole_chunks(segment, stripe, epoch, &mut repaired);
+            result = self.repair_whole_chunks(
+                segment,
+                stripe,
+                segment.all_shards(),
+                epoch,
+                &mut repaired,
+            );
         }
         drop(shared);
         self.seal(segment);
@@ -85,16 +92,17 @@ impl Store {
         (segment.missing(stripe) - segment.wrong_parity(stripe)) & writable
     }
 
-    fn repair_whole_chunks(
+    pub(super) fn repair_whole_chunks(
         &self,
         segment: &Segment,
         stripe: Stripe,
+        among: NodeSet,
         epoch: Epoch,
         repaired: &mut NodeSet,
     ) -> StoreResult<()> {
-        let (mut failed, mut tried) = (NodeSet::default(), NodeSet::default());
+        let (mut failed, mut tried) = (NodeSet::default(), segment.all_shards() - among);
         let data = NodeSet::all(segment.shape().data_nodes());
-        let mut suspects = (NodeSet::all(segment.nodes.len()) - data).iter();
+        let mut suspects = (segment.all_shards() - data).iter();
         let mut suspect = NodeSet::default();
         loop {
             let (roster, wanted) = (self.pool.roster(), self.wanted(segment, stripe) - tried);
@@ -119,7 +127,7 @@ impl Store {
                     (failed, tried) = (failed - targets, tried | targets);
                 }
                 Err(Fault { shard: Some(shard), error }) if targets.contains(shard) => {
-                    self.pool.report_write(segment.nodes[shard], &error);
+                    self.pool.report_write(segment.node(shard), &error);
                     tried.insert(shard);
                 }
                 // Sound helpers gave the wrong digest, so some parity does not fit the data. It
@@ -222,7 +230,7 @@ impl Store {
     ) -> StoreResult<usize> {
         let shard = fault
             .shard
-            .filter(|&shard| shard < segment.nodes.len() && !unavailable.contains(shard));
+            .filter(|&shard| shard < segment.shape().nodes() && !unavailable.contains(shard));
         let shard = shard.ok_or_else(|| StoreError::Repair(segment.id, fault.error.clone()))?;
         self.note_unreadable(segment, stripe, shard, &fault.error);
         Ok(shard)
@@ -235,7 +243,7 @@ impl Store {
         shard: usize,
         error: &RackError,
     ) {
-        self.pool.report_read(segment.nodes[shard], error);
+        self.pool.report_read(segment.node(shard), error);
         if !error.is_silence() {
             segment.with(stripe, |known| {
                 known.missing.insert(shard);
@@ -289,11 +297,11 @@ impl Store {
             reed_solomon_bytes: (repaired_bytes as f64 * plan.reed_solomon()).round() as u64,
         };
         let cause = cause(segment, &roster, job.stripe, target);
-        let rack_of = |&role: &usize| segment.nodes[segment.shape().nodes_of(role).start].rack;
+        let rack_of = |&role: &usize| segment.node(segment.shape().nodes_of(role).start).rack;
         let mut helper_racks: Vec<u16> = plan.helper_racks().iter().map(rack_of).collect();
         helper_racks.sort_unstable();
         let nodes: Vec<String> =
-            job.targets.iter().map(|shard| segment.nodes[shard].to_string()).collect();
+            job.targets.iter().map(|shard| segment.node(shard).to_string()).collect();
         log((Kind { node: nodes.join(","), cause, scheme: plan.scheme(), helper_racks }, figures));
         result
     }
@@ -320,11 +328,12 @@ pub(super) fn job(
     columns: Range<usize>,
     goal: Goal,
 ) -> RepairJob {
-    let addresses: Vec<Address> = segment.nodes.iter().map(|&node| roster.address(node)).collect();
+    let places = segment.places();
     RepairJob {
         shape: segment.shape().clone(),
         stripe,
-        addresses,
+        addresses: places.iter().map(|place| roster.address(place.node)).collect(),
+        tags: places.iter().map(|place| place.tag).collect(),
         read_digests: segment.read_digests(stripe),
         vouched_for: NodeSet::default(),
         targets,
@@ -336,7 +345,7 @@ pub(super) fn job(
 
 pub(super) fn lost(segment: &Segment, stripe: Stripe, unavailable: NodeSet) -> StoreError {
     let mut nodes: Vec<_> =
-        unavailable.iter().map(|shard| segment.nodes[shard].to_string()).collect();
+        unavailable.iter().map(|shard| segment.node(shard).to_string()).collect();
     nodes.sort();
     StoreError::Lost {
         segment: segment.id,

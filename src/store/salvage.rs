@@ -77,7 +77,7 @@ impl<'a> Salvage<'a> {
     }
 
     fn patch(&mut self, shard: usize, epoch: Epoch) -> StoreResult<()> {
-        let (known, stripe, node) = (self.known()?, self.stripe, self.segment.nodes[shard]);
+        let (known, stripe, node) = (self.known()?, self.stripe, self.segment.node(shard));
         let blocks = match known.rot(shard) {
             Some(rot) if rot.is_payload_whole => Vec::new(),
             _ => self.decode_blocks(shard, &known.bad_blocks(shard))?,
@@ -91,7 +91,7 @@ impl<'a> Salvage<'a> {
             figures.traffic.disk_read_bytes += stripe.payload_bytes() as u64;
         }
         let digest = *known.digests.get(shard).ok_or(StoreError::NoDigests(self.segment.id))?;
-        let patch = Patch { chunk: stripe.chunk(shard), digest, parts };
+        let patch = Patch { chunk: self.segment.bare_chunk(stripe, shard), digest, parts };
         let roster = self.store.pool.roster();
         let member = roster.get(node).ok_or(StoreError::Gone(self.segment.id))?;
         if let Err(error) = member.rack.patch(member.at, epoch, patch).wait() {
@@ -111,10 +111,12 @@ impl<'a> Salvage<'a> {
         let chunk = segment.chunk(stripe, shard);
         let chunk = segment.with(stripe, |known| match known.rot(shard) {
             // Its trailer may have lost the digest, but has been shown to be this chunk's.
-            Some(rot) => (!rot.bad_blocks.contains(&number)).then(|| stripe.chunk(shard)),
+            Some(rot) => {
+                (!rot.bad_blocks.contains(&number)).then(|| segment.bare_chunk(stripe, shard))
+            }
             None => (!known.missing.contains(shard)).then_some(chunk),
         })??;
-        let member = roster.get(segment.nodes[shard]).filter(|member| member.is_readable())?;
+        let member = roster.get(segment.node(shard)).filter(|member| member.is_readable())?;
         let read = member.rack.read(member.at, chunk, vec![stripe.block(number)]).wait();
         let block = read.ok().filter(|block| block.len() == stripe.block(number).len());
         if block.is_none() {

@@ -41,17 +41,22 @@ impl Store {
         let state = segment.state.lock();
         let has_digests = !segment.place_of_digests(&state).is_empty();
         let digests = if has_digests { state.listed_digests() } else { Bytes::new() };
-        let sealing =
-            Sealing { shard: segment.shard_name(), length, digests, trims: !state.keeps_surplus };
+        let trims = !state.keeps_surplus;
         drop(state);
+        let sealing = |shard| Sealing {
+            shard: segment.shard_name(shard),
+            length,
+            digests: digests.clone(),
+            trims,
+        };
         let members = segment.members(&roster).filter(|(shard, _)| shards.contains(*shard));
         let calls = members
-            .map(|(_, member)| (member, member.rack.seal(member.at, epoch, sealing.clone())));
+            .map(|(shard, member)| (member, member.rack.seal(member.at, epoch, sealing(shard))));
         for (shard, answer) in shards.iter().zip(self.pool.gather(calls.collect())) {
             match answer {
                 Ok(()) => segment.state.lock().sealed.insert(shard),
                 Err(RackError::Missing) => segment.state.lock().checked[shard] = UNCHECKED,
-                Err(error) => self.pool.report_write(segment.nodes[shard], &error),
+                Err(error) => self.pool.report_write(segment.node(shard), &error),
             }
         }
     }
@@ -63,8 +68,9 @@ impl Store {
         let (place, roster) = (segment.place_of_digests(&state), self.pool.roster());
         drop(state);
         let mut have_all_answered = segment.down(&roster).is_empty();
-        for (_, member) in segment.members(&roster).filter(|(_, member)| member.is_readable()) {
-            match member.rack.read_seal(member.at, segment.shard_name(), place.clone()).wait() {
+        for (shard, member) in segment.members(&roster).filter(|(_, member)| member.is_readable()) {
+            match member.rack.read_seal(member.at, segment.shard_name(shard), place.clone()).wait()
+            {
                 Ok(listed) if crc32c(&listed) == checksum => {
                     segment.state.lock().set_digests(&listed);
                     return true;
@@ -94,20 +100,20 @@ impl Store {
         let shards = state.sealed - segment.down(&roster);
         drop(state);
         let asked = segment.members(&roster).filter(|(shard, _)| shards.contains(*shard));
-        let calls = asked.filter(|_| !place.is_empty()).map(|(_, member)| {
-            (member, member.rack.read_seal(member.at, segment.shard_name(), place.clone()))
+        let calls = asked.filter(|_| !place.is_empty()).map(|(shard, member)| {
+            (member, member.rack.read_seal(member.at, segment.shard_name(shard), place.clone()))
         });
         let mut sound = 0;
         for (shard, answer) in shards.iter().zip(self.pool.gather(calls.collect())) {
             match answer {
                 Ok(listed) if listed == expected => sound += 1,
                 Err(error) if error.is_silence() => {
-                    self.pool.report_read(segment.nodes[shard], &error)
+                    self.pool.report_read(segment.node(shard), &error)
                 }
                 _ => segment.state.lock().sealed.remove(shard),
             }
         }
         self.seal(segment);
-        sound == segment.nodes.len()
+        sound == segment.shape().nodes()
     }
 }

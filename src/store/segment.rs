@@ -11,17 +11,17 @@ use parking_lot::{Mutex, RwLock};
 
 use super::census::{Census, Gap};
 use super::damage::Damage;
-use super::layout::{DIGEST_BYTES, Digests, Layout, Transform};
+use super::layout::{DIGEST_BYTES, Digests, Layout, Place, Transform};
 use crate::code::{Code, NodeSet, Shape};
 use crate::pool::{Member, NodeState, Roster};
-use crate::rack::{Chunk, FORMAT_VERSION, NodeId, SEAL, Salt, SegmentId, ShardName, Stripe};
+use crate::rack::{Chunk, FORMAT_VERSION, NodeId, SEAL, Salt, SegmentId, ShardName, Stripe, Tag};
 
 pub(crate) struct Segment {
     pub id: SegmentId,
     salt: Salt,
     pub(super) code: Arc<Code>,
-    /// The node of each shard.
-    pub(super) nodes: Vec<NodeId>,
+    /// Each shard's, as of so many [`Layout::moves`]. They change only while `gate` is held alone.
+    places: RwLock<(u64, Arc<[Place]>)>,
     /// Repairs share this. Whatever judges or deletes whole shard files holds it alone, so that
     /// no repair lands between its look and its conclusion.
     pub(super) gate: RwLock<()>,
@@ -72,7 +72,7 @@ impl Segment {
     pub(super) fn new(
         name: ShardName,
         shape: &Shape,
-        nodes: Vec<NodeId>,
+        (moves, places): (u64, Vec<Place>),
         census: Arc<Census>,
     ) -> Self {
         let state = State {
@@ -82,14 +82,14 @@ impl Segment {
             digests_to_fetch: None,
             are_digests_lost: false,
             keeps_surplus: false,
-            surplus: vec![0; nodes.len()],
-            checked: vec![UNCHECKED; nodes.len()],
+            surplus: vec![0; shape.nodes()],
+            checked: vec![UNCHECKED; shape.nodes()],
         };
         Self {
             id: name.segment,
             salt: name.salt,
             code: Code::shared(shape),
-            nodes,
+            places: RwLock::new((moves, places.into())),
             gate: RwLock::default(),
             state: Mutex::new(state),
             census,
@@ -101,8 +101,21 @@ impl Segment {
         self.code.shape()
     }
 
-    pub(super) fn shard_name(&self) -> ShardName {
-        ShardName { segment: self.id, salt: self.salt }
+    pub(super) fn all_shards(&self) -> NodeSet {
+        NodeSet::all(self.shape().nodes())
+    }
+
+    pub fn places(&self) -> Arc<[Place]> {
+        Arc::clone(&self.places.read().1)
+    }
+
+    /// That of its files where they were written.
+    pub(super) fn first_name(&self) -> ShardName {
+        ShardName { segment: self.id, salt: self.salt, tag: Tag::NONE }
+    }
+
+    pub(super) fn shard_name(&self, shard: usize) -> ShardName {
+        ShardName { tag: self.places()[shard].tag, ..self.first_name() }
     }
 
     /// The digests that reads must check. A salt makes that needless, and then a bad checksum
@@ -113,7 +126,7 @@ impl Segment {
     }
 
     pub fn node(&self, shard: usize) -> NodeId {
-        self.nodes[shard]
+        self.places.read().1[shard].node
     }
 
     pub(super) fn digest(&self, stripe: Stripe, shard: usize) -> Option<u32> {
@@ -122,25 +135,39 @@ impl Segment {
 
     /// A chunk as it is to be read.
     pub(super) fn chunk(&self, stripe: Stripe, shard: usize) -> Chunk {
-        Chunk { digest: self.read_digests(stripe).get(shard).copied(), ..stripe.chunk(shard) }
+        Chunk {
+            digest: self.read_digests(stripe).get(shard).copied(),
+            ..self.bare_chunk(stripe, shard)
+        }
     }
 
+    /// The same with no digest to check.
+    pub(super) fn bare_chunk(&self, stripe: Stripe, shard: usize) -> Chunk {
+        Chunk { tag: self.places()[shard].tag, ..stripe.chunk(shard) }
+    }
+
+    /// That of a segment that is being written, and so has not moved.
     pub(super) fn layout(&self) -> Layout {
         let state = self.state.lock();
         Layout {
             version: FORMAT_VERSION as u8,
             transform: Transform::Plain,
             shape: self.shape().clone(),
-            nodes: self.nodes.clone(),
+            nodes: self.places().iter().map(|place| place.node).collect(),
             closed: state.closed,
             salt: self.salt,
             keeps_surplus: state.keeps_surplus,
             widths: state.stripes.iter().map(|known| known.stripe.width as u32).collect(),
             digests: Digests::Listed(state.listed_digests()),
+            moves: 0,
+            tags: Vec::new(),
         }
     }
 
     pub(super) fn catch_up(&self, layout: &Layout) {
+        if layout.moves > self.places.read().0 && layout.shape == *self.shape() {
+            self.follow_moves(layout);
+        }
         let mut state = self.state.lock();
         let known = state.stripes.len();
         for stripe in layout.geometry(self.id).skip(known) {
@@ -155,6 +182,25 @@ impl Segment {
             (state.closed, state.keeps_surplus) = (true, layout.keeps_surplus);
             state.checked.fill(UNCHECKED);
         }
+    }
+
+    /// A shard was whole when it arrived in its new place.
+    fn follow_moves(&self, layout: &Layout) {
+        let (_alone, mut state, new) = (self.gate.write(), self.state.lock(), layout.places());
+        let mut places = self.places.write();
+        if layout.moves <= places.0 {
+            return;
+        }
+        let moved: NodeSet =
+            (0..new.len()).filter(|&shard| new[shard] != places.1[shard]).collect();
+        *places = (layout.moves, new.into());
+        drop(places);
+        state.stripes.iter_mut().for_each(|known| known.set_present(moved));
+        state.sealed = state.sealed - moved;
+        moved
+            .iter()
+            .for_each(|shard| (state.checked[shard], state.surplus[shard]) = (UNCHECKED, 0));
+        self.report(&state);
     }
 
     /// Gives a new view what the census knows. That does not say which of its chunks a node
@@ -181,11 +227,11 @@ impl Segment {
                 None => lacking.push((shards, bytes)),
             }
         }
-        let (data_nodes, parity) = (self.shape().data_nodes(), self.shape().parity());
+        let parity = self.shape().parity();
         let gap = |(shards, bytes): (NodeSet, u64)| {
-            let mut nodes: Vec<_> = shards.iter().map(|shard| self.nodes[shard]).collect();
+            let mut nodes: Vec<_> = shards.iter().map(|shard| self.node(shard)).collect();
             nodes.sort_unstable();
-            (Gap { nodes, data_nodes, parity }, bytes)
+            (Gap { nodes, parity }, bytes)
         };
         self.census.set(self.id, lacking.into_iter().map(gap).collect());
     }
@@ -204,7 +250,7 @@ impl Segment {
     pub(super) fn place_of_digests(&self, state: &State) -> Range<u64> {
         let start = state.stripes.last().map_or(0, |last| last.stripe.file_end());
         let chunks =
-            if self.salt == Salt::NONE { 0 } else { state.stripes.len() * self.nodes.len() };
+            if self.salt == Salt::NONE { 0 } else { state.stripes.len() * self.shape().nodes() };
         start..start + (chunks * DIGEST_BYTES) as u64
     }
 
@@ -291,7 +337,7 @@ impl Segment {
 
     /// The shards whose nodes cannot be read.
     pub(super) fn down(&self, roster: &Roster) -> NodeSet {
-        NodeSet::all(self.nodes.len()) - self.shards(roster, Member::is_readable)
+        self.all_shards() - self.shards(roster, Member::is_readable)
     }
 
     /// Those of them that can be read as a last resort.
@@ -302,8 +348,9 @@ impl Segment {
     pub(super) fn members<'a>(
         &self,
         roster: &'a Roster,
-    ) -> impl Iterator<Item = (usize, &'a Member)> {
-        self.nodes.iter().enumerate().filter_map(|(shard, &node)| Some((shard, roster.get(node)?)))
+    ) -> impl Iterator<Item = (usize, &'a Member)> + use<'a> {
+        let places = self.places();
+        (0..places.len()).filter_map(move |shard| Some((shard, roster.get(places[shard].node)?)))
     }
 }
 

@@ -35,7 +35,7 @@ pub(super) struct Examined {
 impl Store {
     /// Reads every chunk of a stripe from its disk, and notes the bad ones.
     pub fn verify(&self, segment: &Segment, stripe: Stripe) -> Checked {
-        let (_alone, all) = (segment.gate.write(), NodeSet::all(segment.nodes.len()));
+        let (_alone, all) = (segment.gate.write(), segment.all_shards());
         let Examined { answered, read, folds } = self.examine(segment, stripe, all);
         let wrong_parity = wrong_parity(segment, &folds);
         self.distrust(segment, stripe.index, wrong_parity.unwrap_or_default());
@@ -48,7 +48,7 @@ impl Store {
             bad_bytes: bytes(bad.unwrap_or_default() & answered),
             has_rot: read.len() > folds.len(),
             has_all_data: wrong_parity.is_some(),
-            unseen: unseen.map(|shard| segment.nodes[shard]).collect(),
+            unseen: unseen.map(|shard| segment.node(shard)).collect(),
         }
     }
 
@@ -75,14 +75,20 @@ impl Store {
             .filter(|(shard, member)| shards.contains(*shard) && member.is_readable())
             .filter_map(|(shard, member)| {
                 let digest = segment.digest(stripe, shard)?;
-                Some((shard, (member, member.rack.examine(member.at, stripe.chunk(shard), digest))))
+                Some((
+                    shard,
+                    (
+                        member,
+                        member.rack.examine(member.at, segment.bare_chunk(stripe, shard), digest),
+                    ),
+                ))
             })
             .collect();
         for (shard, verdict) in shards.into_iter().zip(self.pool.gather(calls)) {
             if let Err(error) = &verdict
                 && error.is_silence()
             {
-                self.pool.report_read(segment.nodes[shard], error);
+                self.pool.report_read(segment.node(shard), error);
                 continue;
             }
             examined.answered.insert(shard);
@@ -119,7 +125,7 @@ impl Store {
         let is_asked =
             |(shard, one): &(usize, &Member)| shards.contains(*shard) && one.is_readable();
         for (shard, member) in segment.members(&roster).filter(is_asked) {
-            let verified = member.rack.verify(member.at, stripe.chunk(shard)).wait();
+            let verified = member.rack.verify(member.at, segment.bare_chunk(stripe, shard)).wait();
             match &verified {
                 Ok(()) => drop(segment.with(stripe, |one| one.set_present(NodeSet::single(shard)))),
                 Err(error) => self.note_unreadable(segment, stripe, shard, error),

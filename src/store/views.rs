@@ -6,11 +6,11 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::census::Census;
-use super::layout::Layout;
+use super::layout::{Layout, Place};
 use super::segment::Segment;
 use crate::code::Shape;
 use crate::pool::Roster;
-use crate::rack::{NodeId, SegmentId, ShardName};
+use crate::rack::{NodeId, SegmentId, ShardName, Tag};
 
 /// Tests meet the limit often.
 const KEPT_VIEWS: usize = if cfg!(test) { 4 } else { 1024 };
@@ -32,7 +32,8 @@ impl Views {
 
     /// The view of a segment that has nothing in it yet.
     pub fn begin(&self, name: ShardName, shape: &Shape, nodes: Vec<NodeId>) -> Arc<Segment> {
-        let segment = Arc::new(Segment::new(name, shape, nodes, Arc::clone(&self.census)));
+        let places = nodes.into_iter().map(|node| Place { node, tag: Tag::NONE }).collect();
+        let segment = Arc::new(Segment::new(name, shape, (0, places), Arc::clone(&self.census)));
         insert(&mut self.cache.lock(), &segment);
         segment
     }
@@ -45,8 +46,9 @@ impl Views {
             segment.catch_up(layout);
             return segment;
         }
-        let (name, census) = (layout.shard_name(id), Arc::clone(&self.census));
-        let segment = Arc::new(Segment::new(name, &layout.shape, layout.nodes.clone(), census));
+        let (name, census) = (layout.shard_name(id, Tag::NONE), Arc::clone(&self.census));
+        let segment =
+            Arc::new(Segment::new(name, &layout.shape, (layout.moves, layout.places()), census));
         segment.catch_up(layout);
         segment.recall(layout, roster);
         insert(&mut cache, &segment);
@@ -62,7 +64,7 @@ impl Views {
     pub fn take(&self, shard: ShardName) -> Option<Arc<Segment>> {
         let mut cache = self.cache.lock();
         // Another history's segment can have the id of a live one.
-        cache.peek(&shard.segment).filter(|known| known.shard_name() == shard)?;
+        cache.peek(&shard.segment).filter(|known| known.first_name().salt == shard.salt)?;
         cache.pop(&shard.segment)
     }
 }

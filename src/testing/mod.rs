@@ -5,6 +5,8 @@ mod chance;
 mod contents;
 mod damaged_input;
 mod disk;
+mod growth;
+mod handover;
 mod large;
 mod model;
 mod operation;

@@ -13,7 +13,7 @@ use crate::rack::local::Disk;
 use crate::rack::repair::{Goal, Outcome, RepairJob, Traffic};
 use crate::rack::{
     Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, Patch, Pending, PoolId,
-    Probe, Promise, Rack, RackResult, Racks, Sealing, ShardName, Stamp, Stripe, Verdict,
+    Probe, Promise, Rack, Racks, Sealing, ShardName, Stamp, Stripe, Verdict,
 };
 
 #[test]
@@ -37,6 +37,7 @@ fn repair_in_isolation(target: usize) {
         read_digests: Vec::new(),
         vouched_for: NodeSet::default(),
         targets,
+        tags: Vec::new(),
         unavailable: targets,
         columns: 0..stripe.width,
         goal: Goal::WriteBack { epoch: fs.pool.epoch().unwrap(), digests },
@@ -130,6 +131,7 @@ impl Rack for OnlySums {
         digest_journal(Address, u64, usize) -> Pending<u64>;
         write_journal(Address, Epoch, JournalWrite) -> Pending<()>;
         repair(Arc<RepairJob>, Racks) -> Pending<Outcome>;
-        with_disk(u16, Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>>;
+        unlabel(Address) -> Pending<()>;
+        with_disk(u16, Option<Arc<dyn Disk>>) -> Option<Arc<dyn Rack>>;
     }
 }

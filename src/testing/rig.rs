@@ -1,5 +1,7 @@
 //! A pool on simulated disks: the one place where these tests make and reopen a filesystem.
 
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,9 +13,9 @@ use super::random_bytes;
 use crate::code::{Family, Shape};
 use crate::fs::{Caller, Fs, NewInode};
 use crate::meta::{Ino, Kind};
-use crate::pool::{Config, Options, Pool};
-use crate::rack::local::LocalRack;
-use crate::rack::{Rack, Racks};
+use crate::pool::{CONFIG_FILE, Config, Disks, Options, Pool, RackConfig};
+use crate::rack::NodeId;
+use crate::rack::local::Disk;
 use crate::store::Flush;
 
 pub const ROOT_USER: Caller = Caller { uid: 0, gid: 0 };
@@ -30,8 +32,10 @@ pub struct Rig {
     pub options: Options,
     /// Without one, a call to a disk runs on the caller's thread, which is cheap and repeatable.
     pub deadline: Option<Duration>,
-    /// In the order of their nodes' ids.
+    /// In the order of their nodes' ids, and then any spares.
     pub disks: Vec<SimulatedDisk>,
+    /// That of each disk, within the pool's directory.
+    pub paths: Vec<PathBuf>,
     /// That of the latest mount.
     pub lifeline: Lifeline,
     directory: TempDir,
@@ -63,11 +67,20 @@ pub fn add_file(fs: &Fs, name: &str, rng: &mut Rng, length: usize) {
 
 impl Rig {
     pub fn new(seed: u64, shape: Shape, disk_bytes: u64) -> Self {
+        let racks: Vec<_> = shape.rack_sizes().iter().map(|&size| vec![disk_bytes; size]).collect();
+        Self::with_sizes(seed, shape, &racks, &[])
+    }
+
+    /// Racks of disks of these sizes, and spares that are no part of the pool yet.
+    pub fn with_sizes(seed: u64, shape: Shape, racks: &[Vec<u64>], spares: &[u64]) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let disks: Vec<_> =
-            (0..shape.nodes()).map(|_| SimulatedDisk::new(rng.u64(..), disk_bytes)).collect();
+        let sizes = racks.iter().flatten().chain(spares);
+        let disks: Vec<_> = sizes.map(|&bytes| SimulatedDisk::new(rng.u64(..), bytes)).collect();
+        let racks = RackConfig::inside(&Vec::from_iter(racks.iter().map(Vec::len)));
+        let spares = (0..spares.len()).map(|spare| format!("spare{spare}").into());
         Self {
-            config: Config::new(&shape, None),
+            paths: racks.iter().flat_map(|rack| rack.nodes.clone()).chain(spares).collect(),
+            config: Config::new(&shape, Some(racks)),
             options: WRITABLE,
             deadline: None,
             _last_check: LastCheck(disks.clone()),
@@ -79,9 +92,29 @@ impl Rig {
     }
 
     pub fn create(&mut self) -> Fs {
-        let racks = self.connect();
-        let pool = Pool::create_on(self.directory.path(), self.config.clone(), racks, self.options);
+        let (disks, config) = (self.connect(), self.config.clone());
+        let pool = Pool::create_on(self.directory.path(), config, disks, self.options, false);
         Fs::create(pool.unwrap(), ROOT_USER).unwrap()
+    }
+
+    /// From now on the config is a file, which follows the pool's changes.
+    pub fn save_config(&self) {
+        self.config.save(self.directory.path()).unwrap();
+    }
+
+    pub fn latest_config(&self) -> Config {
+        let is_saved = self.directory.path().join(CONFIG_FILE).exists();
+        if is_saved { Config::load(self.directory.path()).unwrap() } else { self.config.clone() }
+    }
+
+    pub fn absolute_path(&self, disk: usize) -> PathBuf {
+        self.directory.path().join(&self.paths[disk])
+    }
+
+    /// Which of the disks a node is on.
+    pub fn disk_of(&self, node: NodeId) -> usize {
+        let config = self.latest_config();
+        self.paths.iter().position(|path| path == config.path(node.home())).unwrap()
     }
 
     /// Mounts the pool as a new process would. An earlier mount runs on unless its lifeline is cut.
@@ -90,8 +123,8 @@ impl Rig {
     }
 
     pub fn open_pool(&mut self) -> anyhow::Result<Arc<Pool>> {
-        let racks = self.connect();
-        Pool::with_racks(self.directory.path(), self.config.clone(), racks, self.options)
+        let disks = self.connect();
+        Pool::with_disks(self.directory.path(), self.latest_config(), disks, self.options)
     }
 
     pub fn remount(&mut self, fs: Fs) -> Fs {
@@ -106,13 +139,31 @@ impl Rig {
         self.disks.iter().for_each(|disk| disk.lock().lose_power());
     }
 
-    fn connect(&mut self) -> Racks {
+    fn connect(&mut self) -> Box<Wiring> {
         self.lifeline = Lifeline::default();
-        let rack = |index: usize| -> Arc<dyn Rack> {
-            let disks = self.disks[self.shape.nodes_of(index)].iter();
-            let disks = disks.map(|disk| disk.connect(&self.lifeline)).collect();
-            Arc::new(LocalRack::new(index as u16, disks, self.deadline.unwrap_or(Duration::MAX)))
-        };
-        (0..self.shape.rack_sizes().len()).map(rack).collect()
+        let disks = self
+            .paths
+            .iter()
+            .cloned()
+            .zip(self.disks.iter().map(|disk| disk.connect(&self.lifeline)));
+        Box::new(Wiring {
+            disks: disks.collect(),
+            deadline: self.deadline.unwrap_or(Duration::MAX),
+        })
+    }
+}
+
+struct Wiring {
+    disks: HashMap<PathBuf, Arc<dyn Disk>>,
+    deadline: Duration,
+}
+
+impl Disks for Wiring {
+    fn at(&self, path: &Path) -> Arc<dyn Disk> {
+        Arc::clone(&self.disks[path])
+    }
+
+    fn deadline(&self, _: &Config) -> Duration {
+        self.deadline
     }
 }

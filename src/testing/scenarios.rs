@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Arc;
 
 use fastrand::Rng;
 
@@ -263,12 +262,9 @@ fn an_unfinished_commit_lends_no_votes_to_another_history() {
 fn a_segment_may_have_another_shape_and_leave_nodes_out() {
     let (mut rig, fs) = new_pool();
     add_file(&fs, "wide", &mut Rng::with_seed(1), 100_000);
-    fs.close().unwrap();
-    // No release writes these yet, but each must be able to read and heal them.
-    let mut pool = rig.open_pool().unwrap();
-    let narrow = Shape::new(Family::OptimalUpdate, &[3; 3], None, None).unwrap();
-    Arc::get_mut(&mut pool).unwrap().shape = narrow;
-    let fs = Fs::open(pool).unwrap();
+    let mut change = fs.meta.begin_change().unwrap();
+    change.topology.shape = Shape::new(Family::OptimalUpdate, &[3; 3], None, None).unwrap();
+    change.commit(|_| Ok(true)).unwrap();
     add_file(&fs, "narrow", &mut Rng::with_seed(2), 100_000);
     let before = Model::observe(&fs, &[]).unwrap();
     let fs = rig.remount(fs);

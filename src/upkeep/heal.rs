@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::inspect::Inspection;
+use super::rearrange::rebuild_elsewhere;
+use super::tolerance::holders_that;
 use super::{Job, Pace};
 use crate::fs::{Fs, FsResult};
 use crate::meta::Duty;
-use crate::pool::{Member, NodeState, Roster};
-use crate::rack::SegmentId;
+use crate::pool::{Member, Roster};
+use crate::rack::{NodeId, SegmentId};
 use crate::store::{Flush, Gap, Segment, StripeHealth};
 
 /// For repairs that have failed, and for unclaimed shards whose time has come.
@@ -48,6 +50,7 @@ pub(crate) fn heal(fs: &Fs, pace: &Pace) -> FsResult<()> {
             break;
         }
     }
+    rebuild_elsewhere(fs, pace)?;
     fs.store.ledger.end_all();
     let mut settled = None;
     while let Ok(Some(last)) = Inspection::of(fs).settle(settled) {
@@ -65,7 +68,7 @@ fn rebuild(fs: &Fs, pace: &Pace, among: Selection<'_>) -> FsResult<bool> {
     loop {
         let is_sweeping = inspection.step()?;
         let (roster, gaps) = (fs.pool.roster(), fs.store.census.gaps());
-        if gaps.iter().any(|(gap, _)| needs_slow_nodes(gap, &roster)) {
+        if gaps.iter().any(|(gap, _)| needs_slow_nodes(fs, gap)) {
             fs.pool.recall();
         }
         pace.set_left(gaps.iter().map(|(gap, bytes)| bytes * takers(gap, &roster)).sum());
@@ -92,10 +95,9 @@ fn takers(gap: &Gap, roster: &Roster) -> u64 {
         as u64
 }
 
-fn needs_slow_nodes(gap: &Gap, roster: &Roster) -> bool {
-    let is_gone = |one: &Member| !one.is_readable() && one.state != NodeState::Slow;
-    gap.with(roster, |one| !one.is_readable()).len() > gap.parity
-        && gap.with(roster, is_gone).len() <= gap.parity
+fn needs_slow_nodes(fs: &Fs, gap: &Gap) -> bool {
+    let lacking = |is_out: fn(&Member) -> bool| gap.with(&holders_that(&fs.pool, is_out)).len();
+    lacking(|one| !one.is_readable()) > gap.parity && lacking(Member::is_gone) <= gap.parity
 }
 
 type Due = Vec<(Arc<Segment>, StripeHealth)>;
@@ -108,15 +110,19 @@ fn most_urgent(
     among: Selection<'_>,
 ) -> FsResult<Option<Due>> {
     let (census, roster) = (&fs.store.census, fs.pool.roster());
-    let lacking = |gap: &Gap| gap.with(&roster, |one| !one.is_readable()).len();
+    // Any stripe may lack the nodes that are down as well, so they do not decide the order.
+    let lacking = |nodes: &[NodeId]| {
+        nodes.iter().filter(|&&node| roster.get(node).is_some_and(Member::is_readable)).count()
+    };
     let is_open = |gap: &Gap| {
         takers(gap, &roster) > 0 && census.next_with(gap, reached.get(gap).copied()).is_some()
     };
     let gaps = gaps.into_iter().map(|(gap, _)| gap).filter(is_open);
-    let Some(gap) = gaps.min_by_key(|gap| gap.parity as isize - lacking(gap) as isize) else {
+    let Some(gap) = gaps.min_by_key(|gap| gap.parity as isize - lacking(&gap.nodes) as isize)
+    else {
         return Ok(None);
     };
-    let (mut due, least_lacking) = (Vec::new(), lacking(&gap));
+    let (mut due, least_lacking) = (Vec::new(), lacking(&gap.nodes));
     for _ in 0..BATCH_STRIPES {
         let Some(id) = census.next_with(&gap, reached.get(&gap).copied()) else { break };
         reached.insert(gap.clone(), id);
@@ -126,7 +132,7 @@ fn most_urgent(
             continue;
         };
         let is_due =
-            |one: &StripeHealth| one.repairable_bytes > 0 && one.lacking.len() >= least_lacking;
+            |one: &StripeHealth| one.repairable_bytes > 0 && lacking(&one.lacking) >= least_lacking;
         let stripes = fs.store.health(&segment).into_iter().filter(is_due);
         due.extend(stripes.map(|health| (Arc::clone(&segment), health)));
         if due.len() >= BATCH_STRIPES {
@@ -159,14 +165,14 @@ pub(super) struct Healer {
     /// The nodes, the census's count of changes, and whether this mount healed for all, as they
     /// were before the last round.
     seen: Option<(Signature, u64, bool)>,
-    /// The generation of each node when their shards were last listed.
-    listed: Vec<u64>,
+    /// The generation of each node when its shards were last listed.
+    listed: Option<BTreeMap<NodeId, u64>>,
     retried: Instant,
 }
 
 impl Healer {
     pub fn new(rebuilds: bool) -> Self {
-        Self { rebuilds, seen: None, listed: Vec::new(), retried: Instant::now() }
+        Self { rebuilds, seen: None, listed: None, retried: Instant::now() }
     }
 }
 
@@ -196,11 +202,16 @@ impl Job for Healer {
         if self.rebuilds && !rebuild(fs, pace, &is_ours)? {
             return Ok(());
         }
-        let (collector, generations) =
-            (&fs.space.collector, now.0.iter().map(|one| one.1).collect());
-        if self.listed != generations || (is_retry && collector.has_expired_shards()?) {
+        let (collector, roster) = (&fs.space.collector, fs.pool.roster());
+        // A node that goes can bring no unknown shards.
+        let is_listed = |listed: &BTreeMap<_, _>| {
+            roster.readable().all(|one| listed.get(&one.id()) == Some(&one.generation))
+        };
+        if !self.listed.as_ref().is_some_and(is_listed)
+            || (is_retry && collector.has_expired_shards()?)
+        {
             collector.collect_leftovers()?;
-            self.listed = generations;
+            self.listed = Some(roster.readable().map(|one| (one.id(), one.generation)).collect());
         } else if is_retry || self.seen.as_ref().is_none_or(|seen| seen.0 != now.0) {
             collector.delete_owed_shards()?;
         }

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use super::{Job, Pace, parity};
 use crate::fs::{Fs, FsResult};
 use crate::meta::{List, Meta, MetaResult, SegmentUse};
-use crate::rack::SegmentId;
+use crate::pool::Member;
+use crate::rack::{NodeId, SegmentId};
 use crate::store::{Segment, Store};
 
 /// A pool with no more segments than this is looked at whole, every time.
@@ -75,7 +76,7 @@ impl<'a> Inspection<'a> {
         for (gap, _) in census.gaps() {
             let is_in_reach = |&node| roster.get(node).is_some_and(|one| one.is_readable());
             // Nodes that are away lack everything anyway.
-            if gap.nodes.iter().any(is_in_reach) {
+            if gap.nodes.iter().any(is_in_reach) || !self.store.pool.is_as_made() {
                 census
                     .segments_with(&gap)
                     .take(limit)
@@ -155,12 +156,17 @@ impl<'a> Inspection<'a> {
     /// are whole to their seals. Returns the last, if there may be more.
     pub fn settle(self, after: Option<SegmentId>) -> MetaResult<Option<SegmentId>> {
         let store = self.store;
-        if !store.pool.roster().members.iter().all(|member| member.takes_changes()) {
+        let (roster, shape) = (store.pool.roster(), store.pool.shape());
+        if roster.width(&shape, Member::takes_changes) < shape.nodes() {
             return Ok(None);
         }
         let page = self.meta.read(|map| map.listed(List::Unsettled, after, PAGE))?;
         for &id in page.iter().filter(|&&id| store.census.lacking(id).is_empty()) {
-            let Some(layout) = self.meta.read(|map| map.layout(id))? else { continue };
+            let is_there = |&node: &NodeId| roster.get(node).is_some_and(Member::takes_changes);
+            let layout = self.meta.read(|map| map.layout(id))?;
+            let Some(layout) = layout.filter(|one| one.nodes.iter().all(is_there)) else {
+                continue;
+            };
             let segment = [store.adopt(id, &layout)];
             store.check(&segment, true);
             store.seal(&segment[0]);

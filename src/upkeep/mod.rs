@@ -7,10 +7,12 @@ mod inspect;
 mod neighbour;
 mod pace;
 mod parity;
+mod rearrange;
 mod reclaim;
 mod scrub;
 mod scrub_notes;
 mod status;
+mod tolerance;
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -21,6 +23,9 @@ use serde::{Deserialize, Serialize};
 pub(crate) use heal::heal;
 pub(crate) use inspect::finish_sweep;
 pub(crate) use pace::{Pace, Progress};
+#[cfg(test)]
+pub(crate) use rearrange::rearrange_once;
+pub(crate) use rearrange::{Order, Rearranged, Reshaping, carry_out};
 #[cfg(test)]
 pub(crate) use scrub::scrub_if_due;
 pub(crate) use scrub::{ScrubReport, scrub};
@@ -60,7 +65,9 @@ pub(crate) struct Upkeep {
 impl Upkeep {
     pub fn start(fs: &Arc<Fs>, mode: HealMode) -> std::io::Result<Self> {
         let mut jobs: Vec<Box<dyn Job>> =
-            vec![Box::new(Monitor), Box::new(inspect::Inspector::default())];
+            vec![Box::new(Monitor::default()), Box::new(inspect::Inspector::default())];
+        let rebuilds = mode == HealMode::Background;
+        jobs.push(Box::new(rearrange::Follower { rebuilds, seen: None }));
         if fs.meta.recheck_interval().is_some() {
             jobs.push(Box::new(neighbour::Neighbour::default()));
         }
@@ -70,8 +77,9 @@ impl Upkeep {
             jobs.push(Box::new(reclaim::Reclaimer::default()));
         }
         if fs.pool.options.write && mode != HealMode::Off {
-            jobs.push(Box::new(heal::Healer::new(mode == HealMode::Background)));
-            jobs.push(Box::new(scrub::Scrubber { rebuilds: mode == HealMode::Background }));
+            jobs.push(Box::new(heal::Healer::new(rebuilds)));
+            jobs.push(Box::new(rearrange::Rearranger::new(rebuilds)));
+            jobs.push(Box::new(scrub::Scrubber { rebuilds }));
         }
         let start = |job: Box<dyn Job>| {
             let pace = Arc::new(Pace::background(fs, job.name()));
@@ -118,7 +126,10 @@ fn work(mut job: Box<dyn Job>, fs: &Fs, pace: &Pace) {
 }
 
 /// Notices nodes going and returning.
-struct Monitor;
+#[derive(Default)]
+struct Monitor {
+    nodes: u32,
+}
 
 impl Job for Monitor {
     fn name(&self) -> &'static str {
@@ -126,12 +137,14 @@ impl Job for Monitor {
     }
 
     fn interval(&self) -> Duration {
-        Duration::from_millis(300)
+        // A survey reads every label, and every label lists every node.
+        Duration::from_millis(300).max(Duration::from_millis(5) * self.nodes)
     }
 
     fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
         fs.store.ledger.tick();
         fs.pool.refresh();
+        self.nodes = fs.pool.roster().members.len() as u32;
         Ok(())
     }
 }

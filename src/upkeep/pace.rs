@@ -44,7 +44,7 @@ impl Pace {
         Self { job, yields_to: None, state: Mutex::new(state), stopped: Condvar::new() }
     }
 
-    pub(super) fn background(fs: &Arc<Fs>, job: &'static str) -> Self {
+    pub fn background(fs: &Arc<Fs>, job: &'static str) -> Self {
         Self { yields_to: Some(Arc::clone(fs)), ..Self::full_speed(job) }
     }
 

@@ -92,15 +92,14 @@ impl<'a> Scrub<'a> {
         mut reached: impl FnMut(SegmentId, &Self) -> FsResult<()>,
     ) -> FsResult<()> {
         let fs = self.fs;
-        let total_bytes =
-            fs.meta.read(|map| map.totals())?.chunk_bytes * fs.pool.shape.nodes() as u64;
+        let total_bytes = fs.meta.read(|map| map.holdings_in_use())?.chunk_bytes();
         self.pace.begin(total_bytes.saturating_sub(self.tally.checked_bytes));
         Inspection::of(fs).walk(done, true, |segment| {
             for stripe in fs.store.health(segment).iter().map(|health| health.stripe) {
                 if !self.check_stripe(segment, stripe)? {
                     break;
                 }
-                if !self.pace.advance((fs.pool.shape.nodes() * stripe.payload_bytes()) as u64) {
+                if !self.pace.advance((segment.places().len() * stripe.payload_bytes()) as u64) {
                     return Ok(false);
                 }
             }
@@ -112,9 +111,16 @@ impl<'a> Scrub<'a> {
 
     /// Returns false if another mount has dropped the segment meanwhile.
     fn check_stripe(&mut self, segment: &Segment, stripe: Stripe) -> FsResult<bool> {
-        let (fs, checked) = (self.fs, self.fs.store.verify(segment, stripe));
-        if checked.bad_bytes > 0 && fs.meta.read(|map| map.layout(segment.id))?.is_none() {
-            return Ok(false);
+        let (fs, places, mut checked) =
+            (self.fs, segment.places(), self.fs.store.verify(segment, stripe));
+        if checked.bad_bytes > 0 {
+            let Some(layout) = fs.meta.read(|map| map.layout(segment.id))? else {
+                return Ok(false);
+            };
+            // Or it may have moved a shard.
+            if fs.store.adopt(segment.id, &layout).places() != places {
+                checked = fs.store.verify(segment, stripe);
+            }
         }
         self.tally.checked_bytes += checked.read_bytes;
         self.tally.bad_bytes += checked.bad_bytes;
@@ -164,7 +170,11 @@ impl<'a> Scrub<'a> {
 
     fn note_end(&self) -> FsResult<()> {
         let (fs, roster, now) = (self.fs, self.fs.pool.roster(), Timestamp::now().as_second());
-        let is_missed = |one: &&Member| !one.is_readable() || self.unseen.contains(&one.id());
+        let is_missed = |one: &&Member| {
+            (!one.is_readable()
+                && (fs.pool.is_as_made() || fs.pool.usage.shard_bytes(one.id()) > 0))
+                || self.unseen.contains(&one.id())
+        };
         let nodes: BTreeSet<_> = roster.members.iter().filter(is_missed).map(Member::id).collect();
         if nodes.is_empty() {
             let note = Note { since: now, last: Some(self.tally), unfinished: None };

@@ -3,23 +3,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::inspect::{Inspection, PAGE};
+use super::rearrange::misshapen_bytes;
 use super::scrub_notes::{Note, Tally, noted_errors};
+use super::tolerance::{Exposure, Tolerance};
 use super::{HealMode, Progress, audit};
 use crate::fs::{Fs, FsResult};
 use crate::meta::Ino;
 use crate::pool::{Member, NodeState, Pool, Roster, Sites};
-use crate::rack::NodeId;
-use crate::store::{Gap, Segment};
+use crate::rack::{NodeId, SegmentId};
+use crate::store::Copied;
 
 /// For how long a status that was asked for helps a sweep along.
 const SWEEP_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The fields of a [`Status`] that only the metadata can fill.
-const FROM_METADATA: [&str; 11] = [
+const FROM_METADATA: [&str; 13] = [
     "missing_bytes",
     "tolerates_nodes",
     "tolerates_racks",
@@ -27,6 +30,8 @@ const FROM_METADATA: [&str; 11] = [
     "reclaimable_bytes",
     "free_bytes",
     "unclaimed_bytes",
+    "stored_bytes",
+    "unreshaped_bytes",
     "journal_bytes",
     "last_scrub",
     "metadata_errors",
@@ -37,7 +42,7 @@ const FROM_METADATA: [&str; 11] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Health {
-    /// Every node is online and lacks nothing.
+    /// Nothing is missing, and new data gets all its shards.
     Healthy,
     /// Everything can be read, with less redundancy than the shape gives.
     Degraded,
@@ -84,7 +89,7 @@ pub(crate) struct Status {
     pub free_bytes: u64,
     /// The file data that it holds when full, if nothing else uses its disks.
     pub usable_bytes: Option<u64>,
-    /// What the nodes have beyond the size of the smallest, all together.
+    /// The room on the nodes that no stripe can use, all together.
     pub stranded_bytes: Option<u64>,
     /// Shards that are kept only in case other metadata names them, on all nodes together.
     #[serde(default)]
@@ -93,6 +98,17 @@ pub(crate) struct Status {
     pub journal_bytes: u64,
     /// Moved by compaction since the pool was mounted.
     pub compacted_bytes: u64,
+    /// The shards on all nodes together.
+    #[serde(default)]
+    pub stored_bytes: u64,
+    /// File data that is still in an earlier shape.
+    #[serde(default)]
+    pub unreshaped_bytes: u64,
+    /// Shard payload that was copied from node to node since the pool was mounted, and across racks.
+    #[serde(default)]
+    pub moved_bytes: u64,
+    #[serde(default)]
+    pub moved_inter_rack_bytes: u64,
     /// The database that holds the metadata, if the journal does not.
     pub database: Option<String>,
     /// Calls to it since the pool was mounted.
@@ -122,6 +138,14 @@ pub(crate) struct NodeStatus {
     /// Whether it is a blank disk that is left empty, since the pool would be full with it.
     #[serde(default)]
     pub is_too_small: bool,
+    /// The shards that the metadata places on it.
+    #[serde(default)]
+    pub shard_bytes: u64,
+    #[serde(default)]
+    pub keeps_journal: bool,
+    /// Whether it is being drained, to be removed.
+    #[serde(default)]
+    pub is_leaving: bool,
     /// What it lies on.
     #[serde(default)]
     pub disks: Vec<String>,
@@ -175,40 +199,41 @@ impl Status {
         let (pool, roster, lacking_journal) = (&fs.pool, fs.pool.roster(), fs.meta.lacking_nodes());
         // Before the gaps, so that a sweep that ends in between is not taken for finished.
         let swept = fs.store.census.progress(&roster);
-        let (totals, mut gaps) = (fs.meta.read(|map| map.totals())?, fs.store.census.gaps());
-        let damaged = damaged_inodes(fs, &roster, &gaps)?;
-        let (data_nodes, parity) = (pool.shape.data_nodes(), pool.shape.parity());
+        let (totals, gaps) = (fs.meta.read(|map| map.totals())?, fs.store.census.gaps());
+        let holdings = fs.meta.read(|map| map.holdings_in_use())?;
+        let exposure = Exposure::of(fs, &roster, &holdings, &gaps, &lacking_journal)?;
+        let damaged = damaged_inodes(fs, &exposure.suspects)?;
         let mut missing = BTreeMap::new();
         for (gap, bytes) in &gaps {
             gap.nodes.iter().for_each(|node| *missing.entry(*node).or_default() += bytes);
         }
-        if totals.chunk_bytes > 0 {
-            let down = roster.members.iter().filter(|member| !member.is_readable());
-            missing.extend(down.map(|member| (member.id(), totals.chunk_bytes)));
-            gaps.push((Gap { nodes: Vec::new(), data_nodes, parity }, 0));
-        }
-        let weak_spot = |gap: &Gap| (gap.with(&roster, |one| !one.is_readable()), gap.data_nodes);
-        let mut weak_spots: BTreeSet<_> = gaps.iter().map(|(gap, _)| weak_spot(gap)).collect();
-        // The metadata is held to the same standard as a stripe.
-        weak_spots.insert((lacking_journal.clone(), data_nodes));
+        let down = holdings
+            .nodes
+            .iter()
+            .filter(|(node, _)| roster.get(**node).is_none_or(|one| !one.is_readable()));
+        missing.extend(down.map(|(&node, held)| (node, held.chunk_bytes)));
 
         let mut status = Self::of_nodes(pool, &roster, &missing, &lacking_journal);
-        let tolerances =
-            || weak_spots.iter().map(|(lacking, needed)| tolerance(&roster, lacking, *needed));
-        status.tolerates_nodes = tolerances().map(|(nodes, _)| nodes).min().unwrap_or(0);
-        status.tolerates_racks = tolerances().map(|(_, racks)| racks).min().unwrap_or(0);
-        let sites = Sites::new(pool, &roster);
-        let disks = weak_spots.iter().map(|(lacking, needed)| {
-            Some(groups_within(
-                tolerance(&roster, lacking, *needed).0,
-                sites.nodes_on_each_disk(lacking)?,
-            ))
-        });
-        status.tolerates_disks = disks.min().flatten();
+        let Tolerance { nodes, racks, disks } =
+            exposure.tolerance(&roster, &Sites::new(pool, &roster));
+        (status.tolerates_nodes, status.tolerates_racks, status.tolerates_disks) =
+            (nodes, racks, disks);
+        let keepers = fs.meta.keepers();
+        for (node, member) in status.nodes.iter_mut().zip(&roster.members) {
+            node.shard_bytes = holdings.of(member.id()).shard_bytes;
+            node.keeps_journal = keepers.iter().any(|set| set.nodes.contains(&member.id()));
+        }
+        status.stored_bytes =
+            holdings.nodes.values().map(|held| held.shard_bytes).fold(0, u64::saturating_add);
+        status.unreshaped_bytes = misshapen_bytes(fs, &holdings).unwrap_or(0);
+        Copied { bytes: status.moved_bytes, inter_rack_bytes: status.moved_inter_rack_bytes } =
+            fs.space.mover.copied();
         status.damaged_files = audit::paths(fs, &damaged)?;
         status.metadata_errors = noted_errors(fs)?;
         if damaged.is_empty() && status.metadata_errors.is_empty() {
-            status.state = if status.nodes.iter().all(NodeStatus::is_whole) {
+            // A node that is out does no harm once it holds nothing, if new stripes can do without it.
+            let is_whole = status.missing_bytes == 0 && lacking_journal.is_empty();
+            status.state = if is_whole && pool.room.width() == pool.shape().nodes() {
                 Health::Healthy
             } else {
                 Health::Degraded
@@ -231,8 +256,9 @@ impl Status {
         }?;
         status.database_round_trips = fs.meta.round_trips();
         status.free_bytes = fs.space.room().free_bytes;
-        let usable_on_each = pool.usable_on(pool.capacity().total_bytes);
-        status.usable_bytes = Some(usable_on_each.saturating_mul(pool.shape.data_nodes() as u64));
+        status.usable_bytes = Some(
+            pool.room.capacity().usable_bytes.saturating_mul(pool.shape().data_nodes() as u64),
+        );
         status.compacted_bytes = fs.space.compactor.moved_bytes();
         status.last_scrub = Note::load(fs)?.and_then(|note| {
             Some(LastScrub {
@@ -264,14 +290,17 @@ impl Status {
                 lacks_journal: lacking_journal.contains(&member.id()),
                 total_bytes: space.map(|space| space.total_bytes),
                 used_bytes: space.map(|space| space.total_bytes.saturating_sub(space.free_bytes)),
-                is_too_small: pool.why_too_small(member).is_some(),
+                is_too_small: pool.room.why_too_small(member).is_some(),
+                shard_bytes: 0,
+                keeps_journal: false,
+                is_leaving: member.is_leaving,
                 disks: devices.map(|device| device.name.clone()).collect(),
             }
         });
         Self {
             state: Health::Failed,
             pool_id: pool.id.to_string(),
-            shape: pool.shape.to_string(),
+            shape: pool.shape().to_string(),
             mount_point: None,
             dead_mounts: Vec::new(),
             unknown: Vec::new(),
@@ -284,18 +313,22 @@ impl Status {
             tolerates_nodes: 0,
             tolerates_racks: 0,
             tolerates_disks: None,
-            write_quorum: Some(pool.quorum.write),
-            writable_nodes: Some(roster.members.iter().filter(|one| one.takes_shards()).count()),
+            write_quorum: Some(pool.quorum().write),
+            writable_nodes: Some(pool.room.width()),
             nodes: nodes.collect(),
             live_bytes: 0,
             reclaimable_bytes: 0,
             free_bytes: 0,
             usable_bytes: None,
-            stranded_bytes: Some(sites.stranded_bytes()),
+            stranded_bytes: Some(pool.room.stranded_bytes()),
             unclaimed_bytes: 0,
             journal_bytes: pool.usage.journal_bytes(),
             compacted_bytes: 0,
-            database: pool.config().metadata.map(|url| url.to_string()),
+            stored_bytes: 0,
+            unreshaped_bytes: 0,
+            moved_bytes: 0,
+            moved_inter_rack_bytes: 0,
+            database: pool.config().metadata.as_ref().map(|url| url.to_string()),
             database_round_trips: 0,
             jobs: Vec::new(),
             last_scrub: None,
@@ -306,24 +339,13 @@ impl Status {
 }
 
 /// The inodes with bytes that can be neither read nor decoded.
-fn damaged_inodes(fs: &Fs, roster: &Roster, gaps: &[(Gap, u64)]) -> FsResult<BTreeSet<Ino>> {
-    let (inspection, mut damaged) = (Inspection::of(fs), BTreeSet::new());
-    let mut visit = |segment: &Segment| -> FsResult<()> {
-        let lost: Vec<_> = fs.store.health(segment).into_iter().flat_map(|one| one.lost).collect();
+fn damaged_inodes(fs: &Fs, suspects: &BTreeSet<SegmentId>) -> FsResult<BTreeSet<Ino>> {
+    let mut damaged = BTreeSet::new();
+    for &id in suspects {
+        let Some(segment) = Inspection::of(fs).view(id, false)? else { continue };
+        let lost: Vec<_> = fs.store.health(&segment).into_iter().flat_map(|one| one.lost).collect();
         if !lost.is_empty() {
-            damaged.extend(audit::losers(fs, segment.id, &lost)?);
-        }
-        Ok(())
-    };
-    let is_gone = |one: &Member| !one.is_readable() && one.state != NodeState::Slow;
-    if roster.members.iter().filter(|one| is_gone(one)).count() > fs.pool.shape.parity() {
-        inspection.walk(None, false, |segment| visit(segment).map(|()| true))?;
-    } else {
-        for (gap, _) in gaps.iter().filter(|(gap, _)| gap.with(roster, is_gone).len() > gap.parity)
-        {
-            for id in fs.store.census.segments_with(gap) {
-                inspection.view(id, false)?.map_or(Ok(()), |segment| visit(&segment))?;
-            }
+            damaged.extend(audit::losers(fs, id, &lost)?);
         }
     }
     Ok(damaged)
@@ -332,34 +354,23 @@ fn damaged_inodes(fs: &Fs, roster: &Roster, gaps: &[(Gap, u64)]) -> FsResult<BTr
 /// Why a member is not online, or else what is odd about it.
 fn detail(pool: &Pool, member: &Member) -> String {
     let rack = member.at.slot.rack;
-    let own = match pool.why_too_small(member) {
+    let own = match pool.room.why_too_small(member) {
         Some(reason) => format!("it is left empty, since it {reason}"),
         None if member.state == NodeState::Online && rack != member.id().rack => {
             format!("it is in rack{rack}; move it back, or losing that rack loses an extra node")
         }
         None => member.detail.clone(),
     };
-    let parts = pool.other_path(member).into_iter().chain((!own.is_empty()).then_some(own));
+    let is_spent =
+        member.is_gone() && !pool.is_as_made() && pool.usage.shard_bytes(member.id()) == 0;
+    let fate = match member.is_leaving {
+        true => Some(format!(
+            "it is being removed, with {} to go",
+            ByteSize(pool.usage.shard_bytes(member.id()))
+        )),
+        false => is_spent.then(|| "no shard needs it, and `rackfs remove` lets it go".into()),
+    };
+    let parts =
+        pool.other_path(member).into_iter().chain((!own.is_empty()).then_some(own)).chain(fate);
     parts.collect::<Vec<_>>().join("; ")
-}
-
-/// How many more nodes, and how many more racks, the unluckiest loss may take from something
-/// that all but `lacking` hold, and `needed` must.
-fn tolerance(roster: &Roster, lacking: &[NodeId], needed: usize) -> (usize, usize) {
-    let mut held = vec![0; roster.racks.len()];
-    roster
-        .members
-        .iter()
-        .filter(|member| !lacking.contains(&member.id()))
-        .for_each(|member| held[usize::from(member.at.slot.rack)] += 1);
-    let spare = held.iter().sum::<usize>().saturating_sub(needed);
-    (spare, groups_within(spare, held))
-}
-
-/// How many of these groups of nodes, whichever they are, come to no more than `spare` nodes.
-fn groups_within(spare: usize, mut sizes: Vec<usize>) -> usize {
-    sizes.retain(|&size| size > 0);
-    sizes.sort_unstable();
-    let largest = |groups: usize| sizes.iter().rev().take(groups).sum::<usize>();
-    (1..=sizes.len()).take_while(|&groups| largest(groups) <= spare).count()
 }

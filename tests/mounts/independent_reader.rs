@@ -102,6 +102,7 @@ impl Reader<'_> {
         let nodes = list(layout, |bytes| (number(bytes), number(bytes)));
         let size =
             |width: usize| (rows * (width + 4 * width.div_ceil(4096))).next_multiple_of(4096);
+        let mut tags = Vec::new();
         let (name, salt, stripes): (_, _, Vec<(usize, Vec<u64>)>) = if version == 1 {
             let stripes = list(layout, |bytes| (number(bytes) as usize, list(bytes, number)));
             (format!("{id:016x}.shard"), Vec::new(), stripes)
@@ -114,15 +115,17 @@ impl Reader<'_> {
             let runs = list(layout, |bytes| [number(bytes), number(bytes)].map(|one| one as usize));
             let widths: Vec<_> =
                 runs.iter().flat_map(|&[count, width]| vec![width; count]).collect();
-            let listed = if number(layout) == 0 {
-                byte_string(layout)
-            } else {
-                let seal =
-                    self.file(nodes[0], &name).split_off(widths.iter().copied().map(size).sum());
+            let listed =
+                if number(layout) == 0 { Ok(byte_string(layout)) } else { Err(number(layout)) };
+            let _moves = number(layout);
+            tags = list(layout, number);
+            let listed = listed.unwrap_or_else(|checksum| {
+                let mut file = self.file(nodes[0], &moved(&name, &tags, 0));
+                let seal = file.split_off(widths.iter().copied().map(size).sum());
                 let listed = seal.strip_suffix(b"rackfs shard\n").unwrap().to_vec();
-                assert_eq!(u64::from(crc32c(&listed)), number(layout));
+                assert_eq!(u64::from(crc32c(&listed)), checksum);
                 listed
-            };
+            });
             let listed = &mut &listed[..];
             let digests =
                 |width| (width, nodes.iter().map(|_| listed.get_u32_le().into()).collect());
@@ -133,7 +136,7 @@ impl Reader<'_> {
         for ((width, digests), stripe) in stripes.into_iter().zip(0_u32..) {
             let size = size(width);
             for (&node, shard) in nodes[..nodes.len() - parity as usize].iter().zip(0_u16..) {
-                let file = self.file(node, &name);
+                let file = self.file(node, &moved(&name, &tags, shard));
                 let (payload, mut checksums) = file[start..start + size].split_at(rows * width);
                 assert_eq!(u64::from(crc32c(checksums)), digests[usize::from(shard)]);
                 let ids = [self.pool.to_le_bytes(), id.to_le_bytes()].concat();
@@ -155,6 +158,15 @@ impl Reader<'_> {
         }
         bytes
     }
+}
+
+/// The name of a shard's file, given the one that it was written with.
+fn moved(name: &str, tags: &[u64], shard: u16) -> String {
+    let Some(tag) = tags.iter().find(|&tag| tag & 0xff == u64::from(shard)) else {
+        return name.into();
+    };
+    let salt = if name.contains('-') { "" } else { "-0000000000000000" };
+    name.replace(".shard", &format!("{salt}-{tag:08x}.shard"))
 }
 
 /// Reads a file in the root directory of a pool that has its nodes inside it.

@@ -10,6 +10,7 @@ mod database;
 mod disks;
 mod fixtures;
 mod full;
+mod growing;
 mod histories;
 mod independent_reader;
 mod journal;

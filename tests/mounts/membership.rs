@@ -121,5 +121,5 @@ fn a_config_saved_on_windows_works_and_a_mistake_names_its_line() {
     fs::write(&path, format!("# A note.\nscrub_days = 7\n{text}")).unwrap();
     assert!(pool.refusal("rackfs mount pool mnt").contains("line 2: there is no setting"));
     fs::write(&path, text.replace("parity = 4", "parity = 5")).unwrap();
-    assert!(pool.refusal("rackfs mount pool mnt").contains("a shape cannot be changed"));
+    assert!(pool.refusal("rackfs mount pool mnt").contains("so undo the edit"));
 }

@@ -24,6 +24,7 @@ pub(super) fn check(meta: &Meta) -> MetaResult<Vec<String>> {
         errors.extend(meta.read(|map| or_malformed(check_entry(map, &key)))?);
     }
     errors.extend(meta.read(|map| or_malformed(check_totals(map)))?);
+    errors.extend(meta.read(|map| or_malformed(check_holdings(map)))?);
     Ok(errors)
 }
 
@@ -64,4 +65,9 @@ fn check_totals(map: &dyn Map) -> Finding {
         }
     })?;
     Ok((sum != map.stored_totals()?).then(|| "the totals are not those of the segments".into()))
+}
+
+fn check_holdings(map: &dyn Map) -> Finding {
+    let is_right = map.stored_holdings()? == map.add_up_layouts(|layout| layout.closed)?;
+    Ok((!is_right).then(|| "the nodes' holdings are not those of the segments".into()))
 }

@@ -6,6 +6,7 @@
 use super::copy::{self, Checker, Reach};
 use super::election::{self, Votes};
 use super::frame::{Head, Unreadable};
+use super::keepers::Keepers;
 use crate::meta::{Map, MetaResult};
 use crate::pool::{Member, Pool};
 use crate::rack::{JournalWrite, MAX_JOURNAL_TRANSFER, NodeId, RackError, RackResult};
@@ -31,8 +32,17 @@ pub(in crate::meta) fn check_backup(
     may_spread: &dyn Fn(&dyn Map) -> MetaResult<bool>,
 ) -> Vec<NodeId> {
     let (roster, mut checker) = (pool.roster(), Checker::default());
-    let copies: Vec<_> =
-        roster.readable().map(|member| (member, look_at(member, &mut checker))).collect();
+    let elected = || Some(election::elect(pool, &roster).ok()?.keepers);
+    let keepers = Keepers::of_first_nodes(pool).or_else(elected);
+    let keeps = |one: &&Member| match &keepers {
+        Some(keepers) => keepers.has(one.id()),
+        None => one.rack.read_journal(one.at, 0, 0).wait().is_ok_and(|copy| copy.file_length > 0),
+    };
+    let copies: Vec<_> = roster
+        .readable()
+        .filter(keeps)
+        .map(|member| (member, look_at(member, &mut checker)))
+        .collect();
     if copies.iter().all(|(_, state)| matches!(state, State::Absent | State::Unknown)) {
         return Vec::new();
     }
@@ -42,7 +52,7 @@ pub(in crate::meta) fn check_backup(
     });
     let mut sound: Votes<'_> = sound.collect();
     sound.sort_by_key(|(_, reach)| reach.head);
-    let source = (sound.get(election::winner(pool, &sound)))
+    let source = (sound.get(election::winner(pool.quorum(), &sound)))
         .and_then(|&(member, reach)| Some((reach.head, reach.clean_length?, member)));
     let current = source.map(|(head, ..)| head);
     let is_bad = |(_, state): &&(&Member, State)| match *state {

@@ -4,18 +4,21 @@
 //! records, is replaced: a snapshot is staged beside it, the commit is added to that, and the
 //! two change places. So one mechanism refills, catches up, repairs and compacts.
 
-use std::time::Duration;
+use std::collections::BTreeSet;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use super::election::{self, Votes};
 use super::frame::{Frame, Head, Payloads};
+use super::keepers::Keepers;
 use super::table::Keys;
 use super::{ByNode, Journal, copy};
 use crate::meta::{MetaError, MetaResult};
 use crate::pool::{Backoff, Kinship, Member, Pool, Roster};
 use crate::rack::{Epoch, JournalWrite, NodeId, Promise};
-use crate::store::{Flush, check_quorum};
+use crate::store::Flush;
 
 /// Below this, dead records are not worth even an idle pool's writing.
 const SMALLEST_GAIN_BYTES: u64 = 16 << 10;
@@ -37,8 +40,12 @@ pub(super) struct Log {
     pub head: Head,
     /// The copies that end with `head`.
     pub copies: ByNode<Current>,
+    /// Whose quorums a commit needs.
+    pub keepers: Keepers,
+    /// Nodes that are given copies before they become keepers.
+    pub newcomers: BTreeSet<NodeId>,
     /// Whether a quorum has `head`.
-    is_durable: bool,
+    pub is_durable: bool,
     promise: Option<Promise>,
     /// The generation at which each node made the promise. A later one may have lost it.
     promised: ByNode<u64>,
@@ -61,7 +68,7 @@ struct Target<'a> {
 }
 
 impl Log {
-    pub fn loaded(head: Head, votes: &Votes<'_>) -> Self {
+    pub fn loaded(head: Head, keepers: Keepers, votes: &Votes<'_>) -> Self {
         let current = votes.iter().filter(|(_, reach)| reach.head == head);
         let copies = current.filter_map(|(member, reach)| {
             Some((
@@ -69,7 +76,7 @@ impl Log {
                 Current { length: reach.clean_length?, generation: member.generation },
             ))
         });
-        Self { head, copies: copies.collect(), ..Self::default() }
+        Self { head, keepers, copies: copies.collect(), ..Self::default() }
     }
 
     pub fn begin_epoch(&mut self, pool: &Pool, (promise, nodes): (Promise, Vec<NodeId>)) {
@@ -96,7 +103,7 @@ impl Log {
         !self.is_durable
             || self.unfinished_rewrite.is_some()
             || self.is_outbid(roster)
-            || roster.members.iter().any(|member| self.may_replace(member) && !is_current(member))
+            || roster.members.iter().any(|member| self.may_give_copy(member) && !is_current(member))
     }
 
     /// Forgets the copies that are no longer as we left them. Without `all`, it looks only at
@@ -131,11 +138,11 @@ impl Log {
     ) -> Vec<&'a Member> {
         let rewrite = rewrite.max(self.unfinished_rewrite.unwrap_or(rewrite));
         let longest = |member: &Member| match rewrite {
-            Rewrite::WhenMostlyDead => pool.longest_journal(roster, member),
+            Rewrite::WhenMostlyDead => pool.room.longest_journal(member),
             Rewrite::WhenPartlyDead => live_bytes + live_bytes / 8 + SMALLEST_GAIN_BYTES,
         };
         let length = |member: &Member| self.copies.get(&member.id()).map(|copy| copy.length);
-        let candidates = || roster.members.iter().filter(|member| self.may_replace(member));
+        let candidates = || roster.members.iter().filter(|member| self.may_give_copy(member));
         let mut long = candidates().filter(|member| length(member) > Some(longest(member)));
         let affordable = (REWRITE_BYTES_PER_COMMIT / live_bytes.max(1)).max(1) as usize;
         let lacking = candidates().filter(|member| length(member).is_none());
@@ -144,7 +151,15 @@ impl Log {
         due
     }
 
-    fn may_replace(&self, member: &Member) -> bool {
+    fn is_meant_for(&self, node: NodeId) -> bool {
+        self.keepers.has(node) || self.newcomers.contains(&node)
+    }
+
+    fn may_give_copy(&self, member: &Member) -> bool {
+        self.is_meant_for(member.id()) && self.may_replace(member)
+    }
+
+    pub fn may_replace(&self, member: &Member) -> bool {
         member.takes_changes()
             && member.unsettled.is_none()
             && self.backoff.get(&member.id()).is_none_or(|(generation, backoff)| {
@@ -196,11 +211,21 @@ impl Log {
             if self.is_superseded {
                 return Err(MetaError::Superseded);
             }
-            check_quorum(pool, &pool.roster(), Member::takes_changes)?;
-            election::check_newest(pool, self.head)?;
-            let won =
-                election::take_epoch(pool, pool.epoch().unwrap_or_default().max(self.head.epoch))?;
-            election::check_newest(pool, self.head).map(|()| won)
+            self.keepers.check_quorum(pool, Member::takes_changes)?;
+            // A rival that is alive commits within moments, and must not be outbid before it has.
+            let patience = pool.options.settle * if self.promise.is_some() { 3 } else { 0 };
+            let started = Instant::now();
+            election::check_newest(pool, &self.keepers, self.head)?;
+            while started.elapsed() < patience {
+                sleep(patience / 30);
+                election::check_newest(pool, &self.keepers, self.head)?;
+            }
+            let won = election::take_epoch(
+                pool,
+                &self.keepers,
+                pool.epoch().unwrap_or_default().max(self.head.epoch),
+            )?;
+            election::check_newest(pool, &self.keepers, self.head).map(|()| won)
         };
         let won = bid().inspect_err(|error| {
             if let MetaError::Superseded = error {
@@ -232,7 +257,7 @@ impl Journal {
             log.may_replace(member)
                 || (member.takes_changes() && log.copies.contains_key(&member.id()))
         };
-        check_quorum(pool, &roster, can_take_it)?;
+        log.keepers.check_quorum(pool, can_take_it)?;
 
         let mut targets = self.stage_snapshot(log, &roster, epoch, rewrite);
         let (changes, transactions) = self.cut(flush)?;
@@ -241,7 +266,8 @@ impl Journal {
             return Ok(());
         }
         for member in roster.members.iter().filter(|member| member.takes_changes()) {
-            if let Some(copy) = log.copies.get(&member.id())
+            if let Some(copy) =
+                log.copies.get(&member.id()).filter(|_| log.is_meant_for(member.id()))
                 && !targets.iter().any(|target| target.member.id() == member.id())
             {
                 targets.push(Target { member, staged: false, length: copy.length });
@@ -267,8 +293,7 @@ impl Journal {
         };
         log.copies = targets.iter().map(|target| (target.member.id(), current(target))).collect();
         pool.usage.set_journal_bytes(log.length());
-        let quorum =
-            check_quorum(pool, &pool.roster(), |member| log.copies.contains_key(&member.id()));
+        let quorum = log.keepers.check_quorum(pool, |member| log.copies.contains_key(&member.id()));
         log.is_durable = quorum.is_ok();
         Ok(quorum.map(|()| self.table.write().durable_transactions = transactions)?)
     }

@@ -1,4 +1,4 @@
-//! The default engine: the map in memory, and a journal of its changes on every node.
+//! The default engine: the map in memory, and a journal of its changes on a stripe's worth of nodes.
 //!
 //! Transactions change memory only. A commit writes out the keys that have changed since the
 //! last one, so a crash returns the map to some commit, and never to a state in between.
@@ -8,6 +8,8 @@ mod commit;
 mod copy;
 mod election;
 mod frame;
+mod handover;
+mod keepers;
 mod page;
 mod records;
 mod table;
@@ -21,12 +23,15 @@ use parking_lot::{Mutex, RwLock};
 pub(super) use backup::check_backup;
 use commit::{Log, Rewrite};
 use copy::Checker;
+use election::Ballot;
+pub(crate) use keepers::KeeperSet;
+use keepers::Keepers;
 pub(super) use table::{Builder, Table};
 
 use super::{Engine, Map, MetaError, MetaResult};
 use crate::pool::{Backoff, Member, Pool};
 use crate::rack::{Epoch, NodeId};
-use crate::store::{Flush, Store, StoreError, check_quorum};
+use crate::store::{Flush, Store, StoreError};
 
 /// A writer that leaves more keys than this uncommitted commits them itself.
 const MAX_CHANGED_KEYS: usize = 500_000;
@@ -38,9 +43,19 @@ pub(crate) struct Journal {
     table: RwLock<Table>,
     /// Held through each commit, so that those who wait for it share the next.
     log: Mutex<Log>,
-    /// The nodes with a current copy, for those who must not wait for a commit.
-    holders: Mutex<Vec<NodeId>>,
+    copies: Mutex<Copies>,
+    /// The generation at which each other node was found without a copy. It is held while copies
+    /// move or are emptied, so that no newcomer's is.
+    cleared: Mutex<ByNode<u64>>,
     failure: Mutex<Failure>,
+}
+
+/// What the log last said of its copies, for those who must not wait for a commit.
+#[derive(Default)]
+struct Copies {
+    keepers: Keepers,
+    /// The nodes with a current copy.
+    holders: Vec<NodeId>,
 }
 
 /// Why the last commit failed. Until one succeeds, no transaction is accepted.
@@ -53,10 +68,16 @@ struct Failure {
 impl Journal {
     /// Writes a journal of `records` over any that the nodes have. Its epoch is later than `after`.
     pub(super) fn replace(store: Arc<Store>, records: Table, after: Epoch) -> MetaResult<Self> {
+        let (pool, roster) = (&*store.pool, store.pool.roster());
+        // Where the old copies lie, they are overwritten, and can vote until then.
+        let old: Vec<_> = election::on_each(roster.readable(), copy::reach);
+        let has_copy = |node| old.iter().any(|(one, reach)| one.id() == node && reach.is_ok());
         let mut log = Log::default();
-        log.begin_epoch(&store.pool, election::take_epoch(&store.pool, after)?);
-        let journal = Self::new(store, records, log);
+        log.keepers = Keepers(vec![KeeperSet::choose(pool, has_copy, Duration::ZERO)]);
+        log.begin_epoch(pool, election::take_epoch(pool, &log.keepers, after)?);
+        let journal = Self::new(Arc::clone(&store), records, log);
         journal.commit(Flush::Quick)?;
+        journal.clear_other_copies(&mut ByNode::new());
         Ok(journal)
     }
 
@@ -79,17 +100,20 @@ impl Journal {
         let (mut elected, mut epoch) = (load()?, None);
         if pool.options.write {
             pool.refresh_now();
-            epoch = election::take_epoch(pool, elected.head.epoch).ok();
+            epoch = election::take_epoch(pool, &elected.keepers, elected.head.epoch).ok();
         }
         // Only now is any other mount fenced, and it may have committed since the first reading.
-        let roster = pool.roster();
-        let votes = election::votes(pool, &roster)?;
-        if epoch.is_some() && votes[election::winner(pool, &votes)].1.head != elected.head {
+        let (roster, keepers) = (pool.roster(), elected.keepers.clone());
+        let ballot = Ballot { pool, roster: &roster, keepers: &keepers };
+        let votes = ballot.votes()?;
+        if epoch.is_some() && votes[ballot.winner(&votes)].1.head != elected.head {
             drop(elected);
             pool.survey();
             elected = load()?;
+            // It has fenced nobody if the journal has moved meanwhile.
+            epoch.take_if(|_| elected.keepers != keepers);
         }
-        let mut log = Log::loaded(elected.head, &votes);
+        let mut log = Log::loaded(elected.head, elected.keepers, &votes);
         pool.usage.set_journal_bytes(log.length());
         pool.usage.set_snapshot_bytes(elected.table.live_bytes());
         if let Some(epoch) = epoch {
@@ -99,14 +123,32 @@ impl Journal {
     }
 
     fn new(store: Arc<Store>, table: Table, log: Log) -> Self {
-        let holders = Mutex::new(log.holders());
-        Self {
-            store,
-            table: RwLock::new(table),
-            log: Mutex::new(log),
-            holders,
-            failure: Mutex::default(),
+        let (table, (copies, cleared, failure)) = (RwLock::new(table), Default::default());
+        let journal = Self { store, table, log: Mutex::new(log), copies, cleared, failure };
+        let log = journal.log.lock();
+        if journal.pool().options.write {
+            journal.record_keepers(&log.keepers);
+            // It goes with the first commit, and nothing is lost if there is none.
+            let mut table = journal.table.write();
+            table.durable_transactions = table.transactions;
         }
+        journal.publish(&log);
+        drop(log);
+        journal
+    }
+
+    fn publish(&self, log: &Log) {
+        *self.copies.lock() = Copies { keepers: log.keepers.clone(), holders: log.holders() };
+    }
+
+    /// Returns how many keys have changed since the last commit.
+    fn apply(&self, work: &mut dyn FnMut(&mut dyn Map) -> bool) -> usize {
+        let mut table = self.table.write();
+        let keys = table.transact(work);
+        table.transactions += u64::from(!keys.is_empty());
+        table.changed.extend(keys);
+        self.pool().usage.set_snapshot_bytes(table.live_bytes());
+        table.changed.len()
     }
 
     fn pool(&self) -> &Pool {
@@ -124,14 +166,18 @@ impl Journal {
         {
             return Ok(());
         }
+        self.commit_log(&mut log, flush, rewrite)
+    }
+
+    fn commit_log(&self, log: &mut Log, flush: Flush, rewrite: Rewrite) -> MetaResult<()> {
         let result = self.pool().with_every_node(|| {
-            self.write_commit(&mut log, flush, rewrite).or_else(|_| {
+            self.write_commit(log, flush, rewrite).or_else(|_| {
                 // Nodes that were away, or have just been wiped, may be usable again.
                 self.pool().refresh_now();
-                self.write_commit(&mut log, flush, rewrite)
+                self.write_commit(log, flush, rewrite)
             })
         });
-        *self.holders.lock() = log.holders();
+        self.publish(log);
         let mut failure = self.failure.lock();
         if result.is_err() {
             failure.backoff.fail(self.pool().options.settle / 4);
@@ -147,14 +193,16 @@ impl Journal {
     fn writability(&self) -> MetaResult<()> {
         self.failure.lock().error.clone().map_or(Ok(()), Err)?;
         let pool = self.pool();
-        Ok(pool.with_every_node(|| check_quorum(pool, &pool.roster(), Member::takes_changes))?)
+        Ok(pool.with_every_node(|| {
+            self.copies.lock().keepers.check_quorum(pool, Member::takes_changes)
+        })?)
     }
 
     /// Looks at the copies, unless a commit keeps them for longer than `patience`.
     fn check(&self, all: bool, patience: Duration) {
         if let Some(mut log) = self.log.try_lock_for(patience) {
             log.check(&self.pool().roster(), all);
-            *self.holders.lock() = log.holders();
+            self.publish(&log);
         }
     }
 }
@@ -167,13 +215,7 @@ impl Engine for Journal {
 
     fn transact(&self, work: &mut dyn FnMut(&mut dyn Map) -> bool) -> MetaResult<()> {
         self.check_writable()?;
-        let mut table = self.table.write();
-        let keys = table.transact(work);
-        table.transactions += u64::from(!keys.is_empty());
-        table.changed.extend(keys);
-        self.pool().usage.set_snapshot_bytes(table.live_bytes());
-        if table.changed.len() > MAX_CHANGED_KEYS {
-            drop(table);
+        if self.apply(work) > MAX_CHANGED_KEYS {
             // The transaction stands either way, and the next one hears of a failure.
             self.commit(Flush::Quick).ok();
         }
@@ -227,9 +269,25 @@ impl Engine for Journal {
             // Otherwise the commits see to it.
             self.check(false, Duration::ZERO);
         }
-        let (roster, holders) = (self.pool().roster(), self.holders.lock());
-        let lacks = |member: &&Member| !member.is_readable() || !holders.contains(&member.id());
-        roster.members.iter().filter(lacks).map(Member::id).collect()
+        let (roster, Copies { keepers, holders }) = (self.pool().roster(), &*self.copies.lock());
+        let has_it = |&node: &NodeId| {
+            holders.contains(&node) && roster.get(node).is_some_and(Member::is_readable)
+        };
+        keepers.nodes().into_iter().filter(|node| !has_it(node)).collect()
+    }
+
+    fn keepers(&self) -> Vec<KeeperSet> {
+        self.copies.lock().keepers.0.clone()
+    }
+
+    fn settle_copies(&self, patience: Duration, clears: bool) -> MetaResult<()> {
+        self.check_writable()?;
+        let cleared = &mut self.cleared.lock();
+        self.hand_over(patience, cleared)?;
+        if clears {
+            self.clear_other_copies(cleared);
+        }
+        Ok(())
     }
 
     fn verify(&self) -> Vec<NodeId> {
@@ -253,7 +311,7 @@ impl Engine for Journal {
                 if !check(end(&log, member)) {
                     log::warn!("the journal on {} is damaged", member.id());
                     log.copies.remove(&member.id());
-                    *self.holders.lock() = log.holders();
+                    self.publish(&log);
                     damaged.push(member.id());
                 }
             }

@@ -35,7 +35,7 @@ pub(crate) fn prepare_database(url: &DatabaseUrl) -> MetaResult<()> {
 
 /// Far enough past what the nodes have promised.
 fn last_epoch_for(pool: &Pool) -> i64 {
-    let promised = pool.quorum.agreed(pool.roster().readable().map(|member| member.promised.0));
+    let promised = pool.quorum().agreed(pool.roster().readable().map(|member| member.promised.0));
     i64::from(promised.unwrap_or(0)) + EPOCHS_FOR_BACKUPS
 }
 

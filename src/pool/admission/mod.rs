@@ -1,20 +1,22 @@
-//! Admitting nodes on an operator's word: all of a new pool's, or one replacement.
+//! Admitting nodes on an operator's word: all of a new pool's, a replacement, or more.
 
+mod addition;
 mod vetting;
 
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
+pub(crate) use addition::Addition;
 use anyhow::{Context, ensure};
 use vetting::{Candidate, Vetter};
 
-use super::config::ConfigFile;
+use super::config::{Config, ConfigFile};
 use super::lineage::Kinship;
 use super::members::{Members, NodeState};
 use super::paths::{check_distinct, resolve, stored_path};
-use super::racks::{is_exclusive, local_disk};
-use super::space::Room;
+use super::racks::Connector;
+use super::room::Room;
 use super::survey::Surveyor;
 use super::terms::Terms;
 use crate::rack::{Label, NodeId, Rack, Slot};
@@ -26,6 +28,7 @@ pub(super) struct Admission<'a> {
     pub members: &'a Members,
     pub surveyor: &'a Surveyor,
     pub room: &'a Room,
+    pub connector: &'a Connector,
 }
 
 impl Admission<'_> {
@@ -76,12 +79,13 @@ impl Admission<'_> {
             .get(node)
             .with_context(|| format!("the pool has no {node}; `rackfs status` lists its nodes"))?;
         ensure!(
-            findings.recognised >= self.terms.quorum.read,
+            findings.recognised >= self.terms.quorum().read,
             "only {} nodes are recognised and {} are needed; first bring back some of {}",
             findings.recognised,
-            self.terms.quorum.read,
+            self.terms.quorum().read,
             roster.name_all_but(|member| member.is_readable())
         );
+        ensure!(!member.is_leaving, "{node} is being removed; `rackfs remove --cancel` keeps it");
         let slot = member.at.slot;
         let path = path.filter(|path| resolve(path) != resolve(&self.members.location(member)));
         let rack = match path {
@@ -133,10 +137,15 @@ impl Admission<'_> {
         slot: Slot,
         path: &Path,
     ) -> anyhow::Result<Arc<dyn Rack>> {
-        let is_exclusive = is_exclusive(&self.config.read(), self.terms.options);
-        let disk = local_disk(&self.config.directory, path, is_exclusive);
-        let rack = rack.with_disk(slot.position, disk)?;
-        let mut config = self.config.read().clone();
+        let mut config = Config::clone(&self.config.read());
+        let address = &config.racks[usize::from(slot.rack)].address;
+        let rack = rack.with_disk(slot.position, Some(self.connector.disks.at(path))).with_context(|| {
+            format!(
+                "the server at {} chooses its own paths; restart it with the new PATH in place of the \
+                 old, then run `rackfs replace` without one",
+                address.iter().map(ToString::to_string).collect::<String>()
+            )
+        })?;
         config.racks[usize::from(slot.rack)].nodes[usize::from(slot.position)] = path.to_owned();
         config.to_text()?;
         check_distinct(&self.config.directory, &config)?;
@@ -145,6 +154,6 @@ impl Admission<'_> {
 
     fn vetter(&self) -> Vetter<'_> {
         let Self { terms, config, members, room, .. } = *self;
-        Vetter { directory: &config.directory, parity: terms.shape.parity(), members, room }
+        Vetter { directory: &config.directory, parity: terms.shape().parity(), members, room }
     }
 }

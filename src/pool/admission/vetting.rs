@@ -7,8 +7,8 @@ use anyhow::{bail, ensure};
 use bytesize::ByteSize;
 
 use crate::pool::members::{Member, Members, NodeState, Roster};
+use crate::pool::room::Room;
 use crate::pool::sites::is_in_sight;
-use crate::pool::space::Room;
 use crate::pool::survey::{Findings, Mounting};
 use crate::rack::{Probe, Site};
 
@@ -47,7 +47,7 @@ impl Vetter<'_> {
                  exist; check the path"
                     .into()
             });
-            let small = || self.room.lack_of_room(member.space.total_bytes / member.sharers);
+            let small = || self.room.lack_of_room(member.id(), member.size());
             refuse(&location, unmounted(site).or(stray).or_else(small), force)?;
         }
         Ok(())
@@ -76,18 +76,40 @@ impl Vetter<'_> {
         refuse(location, objection, force)
     }
 
+    /// The same for a node that is to join those of `roster`.
+    pub fn vet_addition(
+        &self,
+        roster: &Roster,
+        candidate: &Candidate<'_>,
+        force: bool,
+    ) -> anyhow::Result<Option<String>> {
+        let Candidate { member, location, probe, .. } = candidate;
+        let site = probe.site.as_deref();
+        if let Some(site) = site {
+            self.check_apart(roster, member, location, probe.space.filesystem, site)?;
+        }
+        let on_system = others(roster, member).filter(|one| one.is_on_system()).count();
+        let is_stray = site.is_some_and(|site| site.is_on_system) && !are_most(roster, on_system);
+        let stray = || {
+            "lies on the system disk, which the node would fill; mount the new disk there".into()
+        };
+        let objection = (site.and_then(unmounted))
+            .or_else(|| is_stray.then(stray))
+            .or_else(|| self.shared_disk(roster, candidate))
+            .or_else(|| self.small_disk(roster, candidate));
+        refuse(location, objection, force)
+    }
+
     fn small_disk(&self, roster: &Roster, candidate: &Candidate<'_>) -> Option<String> {
-        let (space, needed) = (candidate.probe.space, self.room.own_bytes());
+        let (space, needed) = (candidate.probe.space, self.room.own_bytes(candidate.member.id()));
         let node_bytes = space.total_bytes / (1 + neighbours(roster, candidate) as u64);
         let crowded = || {
             let (free, needed) = (ByteSize(space.free_bytes), ByteSize(needed));
             format!("has {free} free, and the node needs {needed}; make room there")
         };
-        (self
-            .room
-            .lack_of_room(node_bytes)
-            .filter(|_| node_bytes < self.room.capacity().total_bytes))
-        .or_else(|| (space.free_bytes < needed).then(crowded))
+        self.room
+            .objection_to_size(candidate.member.id(), node_bytes)
+            .or_else(|| (space.free_bytes < needed).then(crowded))
     }
 
     /// A second node on a disk is better than none, unless that disk could then lose the pool.

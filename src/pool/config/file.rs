@@ -1,8 +1,9 @@
 //! The config of an open pool, kept in step with its file.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::RwLock;
 
 use super::{Config, DatabaseUrl};
 use crate::rack::{Site, Slot};
@@ -10,16 +11,16 @@ use crate::rack::{Site, Slot};
 pub(in crate::pool) struct ConfigFile {
     /// The pool's directory, which holds the file.
     pub directory: PathBuf,
-    config: RwLock<Config>,
+    config: RwLock<Arc<Config>>,
 }
 
 impl ConfigFile {
     pub fn new(directory: &Path, config: Config) -> Self {
-        Self { directory: directory.to_owned(), config: RwLock::new(config) }
+        Self { directory: directory.to_owned(), config: RwLock::new(config.into()) }
     }
 
-    pub fn read(&self) -> RwLockReadGuard<'_, Config> {
-        self.config.read()
+    pub fn read(&self) -> Arc<Config> {
+        Arc::clone(&self.config.read())
     }
 
     /// Whether other processes may be using the nodes too.
@@ -30,24 +31,27 @@ impl ConfigFile {
     /// Says where the metadata is: in the config's file, and in the labels at the next refresh.
     pub fn set_metadata(&self, url: Option<&DatabaseUrl>) -> anyhow::Result<()> {
         Config::set_metadata(&self.directory, url)?;
-        self.config.write().metadata = url.cloned();
+        Arc::make_mut(&mut self.config.write()).metadata = url.cloned();
         Ok(())
     }
 
+    /// Takes a config that has followed a change of topology.
+    pub fn set(&self, config: Config) {
+        *self.config.write() = config.into();
+    }
+
+    /// Brings the file up to date with that.
+    pub fn save_topology(&self) -> anyhow::Result<()> {
+        self.read().save_topology(&self.directory)
+    }
+
     pub fn move_slot(&self, slot: Slot, path: &Path) -> anyhow::Result<()> {
-        self.config.write().move_slot(&self.directory, slot, path)
+        Arc::make_mut(&mut self.config.write()).move_slot(&self.directory, slot, path)
     }
 
     /// Where a slot is, for people.
     pub fn location(&self, slot: Slot, site: Option<&Site>) -> PathBuf {
-        let config = self.config.read();
-        match &config.racks[usize::from(slot.rack)].address {
-            Some(address) => {
-                let path = site.map_or(config.path(slot), |site| &site.path);
-                format!("{address}:{}", path.display()).into()
-            }
-            None => self.directory.join(config.path(slot)),
-        }
+        self.config.read().location(&self.directory, slot, site)
     }
 
     /// Says so if a slot's server was started with a path that the config does not have.

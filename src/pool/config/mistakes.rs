@@ -4,10 +4,12 @@ pub(super) const REBUILD: &str =
     "move the file away, and `rackfs recover` rebuilds it from the nodes";
 
 /// What the parser calls each kind of value, and what people do.
-const KINDS: [(&str, &str); 7] = [
+const KINDS: [(&str, &str); 9] = [
     ("a nonzero u16", "a whole number from 1 to 65535"),
     ("a nonzero u32", "a whole number from 1 to 4294967295"),
     ("u16", "a whole number from 0 to 65535"),
+    ("u32", "a whole number from 0 to 4294967295"),
+    ("u64", "a whole number"),
     ("usize", "a whole number"),
     ("a string", "text in quotes"),
     ("path string", "a path in quotes"),

@@ -4,6 +4,7 @@ mod roster;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::RwLock;
 pub(super) use roster::Lag;
@@ -21,7 +22,10 @@ pub(super) struct Members {
 
 impl Members {
     pub fn new(terms: Arc<Terms>, config: Arc<ConfigFile>, racks: Racks) -> Self {
-        let roster = RwLock::new(Arc::new(Roster::unknown(terms.id, &terms.shape, racks)));
+        let unknown =
+            |node: NodeId| Member::unknown(terms.id, node, &racks[usize::from(node.rack)]);
+        let members = config.read().nodes().map(unknown).collect();
+        let roster = RwLock::new(Arc::new(Roster { members, racks }));
         Self { terms, config, roster }
     }
 
@@ -98,6 +102,8 @@ impl Members {
             NodeState::Online => log::info!("{node} is online"),
             _ => log::warn!("{node} is {state}: {detail}"),
         }
+        member.out_since =
+            (state != NodeState::Online).then(|| member.out_since.unwrap_or_else(Instant::now));
         (member.state, member.detail) = (state, detail);
     }
 

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use crate::code::Shape;
+use crate::placement::width;
 use crate::pool::lineage::Kinship;
 use crate::rack::{Address, Epoch, NodeId, PoolId, Rack, Racks, Site, Space, Stamp};
 
@@ -49,6 +50,10 @@ pub(crate) struct Member {
     pub generation: u64,
     /// When it last changed, until it has been left alone for long enough.
     pub unsettled: Option<Instant>,
+    /// Since when it has taken no shards.
+    pub out_since: Option<Instant>,
+    /// Whether it is being drained.
+    pub is_leaving: bool,
     pub promised: Epoch,
     pub stamp: Option<Stamp>,
     pub kinship: Kinship,
@@ -58,6 +63,8 @@ pub(crate) struct Member {
     /// How many members its filesystem holds.
     pub(in crate::pool) sharers: u64,
     pub(in crate::pool) reserve_bytes: u64,
+    /// [`crate::pool::Usage`]'s count of the bytes written to it, when `space` was measured.
+    pub(in crate::pool) written_before: u64,
     pub(in crate::pool) losses: u64,
     pub(in crate::pool) backoff: Backoff,
     /// Apart from the other, since a disk that has no room for its reserve is otherwise sound.
@@ -81,8 +88,6 @@ pub(crate) struct Roster {
     /// In the order of their ids.
     pub members: Vec<Member>,
     pub racks: Racks,
-    /// [`crate::pool::Usage`]'s count of written bytes when `space` was measured.
-    pub(in crate::pool) written_before: u64,
 }
 
 impl NodeState {
@@ -98,12 +103,54 @@ impl fmt::Display for NodeState {
 }
 
 impl Member {
+    /// One that has yet to be surveyed.
+    pub(in crate::pool) fn unknown(pool: PoolId, node: NodeId, rack: &Arc<dyn Rack>) -> Self {
+        Self {
+            at: Address { pool, node, slot: node.home() },
+            rack: Arc::clone(rack),
+            state: NodeState::Dead,
+            detail: String::new(),
+            generation: 0,
+            unsettled: None,
+            out_since: None,
+            is_leaving: false,
+            promised: Epoch::default(),
+            stamp: None,
+            kinship: Kinship::Known,
+            space: Space::default(),
+            site: None,
+            sharers: 1,
+            reserve_bytes: 0,
+            written_before: 0,
+            losses: 0,
+            backoff: Backoff::default(),
+            reserve_backoff: Backoff::default(),
+            lag: None,
+            is_recalled: false,
+            held_up: None,
+        }
+    }
+
+    /// Its part of its filesystem.
+    pub(in crate::pool) fn size(&self) -> u64 {
+        self.space.total_bytes / self.sharers
+    }
+
+    pub fn has_been_out_for(&self, time: Duration) -> bool {
+        self.out_since.is_some_and(|since| since.elapsed() >= time)
+    }
+
     pub fn id(&self) -> NodeId {
         self.at.node
     }
 
     pub fn is_readable(&self) -> bool {
         self.state.is_readable()
+    }
+
+    /// Whether it cannot be read even as a last resort.
+    pub fn is_gone(&self) -> bool {
+        !self.is_readable() && self.state != NodeState::Slow
     }
 
     /// Whether it is far behind its peers, benched or not.
@@ -147,36 +194,6 @@ impl Backoff {
 }
 
 impl Roster {
-    /// A roster from before the first survey.
-    pub(in crate::pool) fn unknown(pool: PoolId, shape: &Shape, racks: Racks) -> Self {
-        let sizes = shape.rack_sizes().iter().zip(0..);
-        let nodes = sizes.flat_map(|(&size, rack)| {
-            (0..size as u16).map(move |position| NodeId { rack, position })
-        });
-        let member = |node: NodeId| Member {
-            at: Address { pool, node, slot: node.home() },
-            rack: Arc::clone(&racks[usize::from(node.rack)]),
-            state: NodeState::Dead,
-            detail: String::new(),
-            generation: 0,
-            unsettled: None,
-            promised: Epoch::default(),
-            stamp: None,
-            kinship: Kinship::Known,
-            space: Space::default(),
-            site: None,
-            sharers: 1,
-            reserve_bytes: 0,
-            losses: 0,
-            backoff: Backoff::default(),
-            reserve_backoff: Backoff::default(),
-            lag: None,
-            is_recalled: false,
-            held_up: None,
-        };
-        Self { members: nodes.map(member).collect(), racks, written_before: 0 }
-    }
-
     pub fn get(&self, node: NodeId) -> Option<&Member> {
         self.members.binary_search_by_key(&node, Member::id).ok().map(|index| &self.members[index])
     }
@@ -195,6 +212,21 @@ impl Roster {
 
     pub fn readable(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().filter(|member| member.is_readable())
+    }
+
+    /// Another node that is to stay, and whose disk is at this one's path.
+    pub fn occupant_of(&self, node: NodeId) -> Option<NodeId> {
+        let is_there =
+            |one: &&Member| one.at.slot == node.home() && one.id() != node && !one.is_leaving;
+        self.readable().find(is_there).map(Member::id)
+    }
+
+    /// The most shards of one stripe that the members that pass `test` could take.
+    pub fn width(&self, shape: &Shape, test: impl Fn(&Member) -> bool) -> usize {
+        if self.members.len() == shape.nodes() {
+            return self.members.iter().filter(|member| test(member)).count();
+        }
+        width(shape, self.members.iter().map(|member| (member.id(), test(member))))
     }
 
     /// Names the members that fail `test`, with their states, for an error message.

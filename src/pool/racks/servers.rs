@@ -1,7 +1,6 @@
 //! Racks that are servers, and what they can say before there is a pool to open.
 
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -9,7 +8,7 @@ use anyhow::{Context, bail};
 use super::labels::read_labels;
 use crate::pool::config::RackConfig;
 use crate::rack::remote::{Description, HostPort, Keys, RemoteRack};
-use crate::rack::{Label, Rack, RackResult, Racks};
+use crate::rack::{Label, RackResult};
 
 pub(crate) struct Servers {
     pub(in crate::pool) addresses: Vec<HostPort>,
@@ -22,10 +21,6 @@ impl Servers {
         let rack = |(address, index)| RemoteRack::new(index, address, &keys, timeout);
         let racks = addresses.iter().zip(0..=u16::MAX).map(rack).collect::<anyhow::Result<_>>()?;
         Ok(Self { addresses, racks })
-    }
-
-    pub(in crate::pool) fn racks(self) -> Racks {
-        self.racks.into_iter().map(|rack| Arc::new(rack) as Arc<dyn Rack>).collect()
     }
 
     /// The racks that the servers offer, if all are there and none has a pool yet.

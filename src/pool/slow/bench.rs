@@ -44,7 +44,7 @@ impl Bench {
     }
 
     pub fn shows_pause(&self, roster: &Roster) -> bool {
-        self.terms.is_most(stalled(roster))
+        2 * stalled(roster) > roster.members.len()
     }
 
     /// Whether stalls have left fewer nodes in use than benching would.
@@ -53,7 +53,7 @@ impl Bench {
     }
 
     fn in_use(&self, roster: &Roster) -> usize {
-        roster.members.iter().filter(|member| self.is_in_use(member)).count()
+        roster.width(&self.terms.shape(), |member| self.is_in_use(member))
     }
 
     fn is_in_use(&self, member: &Member) -> bool {
@@ -64,7 +64,8 @@ impl Bench {
     pub(super) fn bench(&self, node: NodeId, took: Duration) -> bool {
         let (mut is_benched, detail) = (false, format!("a call took {took:.1?}"));
         self.members.update_member(node, |member, before| {
-            let others = self.in_use(before) - usize::from(self.is_in_use(member));
+            let others =
+                before.width(&self.terms.shape(), |one| one.id() != node && self.is_in_use(one));
             match member.state {
                 _ if member.is_benched() || member.generation == 0 => {}
                 NodeState::Dead => {

@@ -5,6 +5,8 @@
 //! Amounts here are in multiples of [`crate::pool::Options::grace`].
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -34,7 +36,7 @@ pub(super) enum Trust {
 
 pub(in crate::pool) struct Timekeeper {
     grace: Duration,
-    nodes: usize,
+    nodes: AtomicUsize,
     /// A node without one has full credit.
     accounts: Mutex<BTreeMap<NodeId, Account>>,
     /// The longest that most nodes have lately needed for one round of calls, and when that was.
@@ -54,7 +56,12 @@ struct Account {
 impl Timekeeper {
     pub fn new(grace: Duration, nodes: usize) -> Self {
         let round_time = Mutex::new((Duration::ZERO, Instant::now()));
-        Self { grace, nodes, accounts: Mutex::default(), round_time, read_time: Mutex::default() }
+        let (accounts, read_time) = Default::default();
+        Self { grace, nodes: nodes.into(), accounts, round_time, read_time }
+    }
+
+    pub fn set_nodes(&self, nodes: usize) {
+        self.nodes.store(nodes, Relaxed);
     }
 
     pub fn due_after(&self, peers_time: Duration) -> Duration {
@@ -103,7 +110,7 @@ impl Timekeeper {
             **other != node && self.credit(Some(account)) < FULL_CREDIT / 2.0
         };
         self.cost(account, timing, due) >= self.credit(account)
-            && 2 * accounts.iter().filter(is_strained).count() < self.nodes - 1
+            && 2 * accounts.iter().filter(is_strained).count() < self.nodes.load(Relaxed) - 1
     }
 
     pub fn charge(&self, node: NodeId, timing: Timing, due: Duration) {

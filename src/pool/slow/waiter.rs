@@ -97,7 +97,9 @@ impl Waiter {
         let succeeded = calls.iter().filter(|(_, call)| call.result().is_some_and(Result::is_ok));
         let mut times: Vec<_> = succeeded.map(|(_, call)| call.timing().took()).collect();
         times.sort_unstable();
-        let enough = self.terms.fewest_in_use().min(calls.len().checked_sub(1)?);
+        // A round that is wider than a stripe needs the same part of its calls.
+        let (fewest, nodes) = (self.terms.fewest_in_use(), self.terms.shape().nodes());
+        let enough = fewest.max(calls.len() * fewest / nodes).min(calls.len().checked_sub(1)?);
         times.get(enough.checked_sub(1)?).copied().filter(|_| self.terms.is_most(calls.len()))
     }
 

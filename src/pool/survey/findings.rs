@@ -6,6 +6,7 @@ use super::mounting::Mounting;
 use super::sighting::Sighting;
 use crate::pool::config::{Config, ConfigFile, DatabaseUrl};
 use crate::pool::lineage::{Kinship, Lineage};
+use crate::pool::quorum::Quorum;
 use crate::pool::slow::Trials;
 use crate::rack::{Epoch, FORMAT_VERSION, Found, Label, NodeId, PoolId, Probe, Slot, Stamp};
 
@@ -78,6 +79,12 @@ impl Findings {
             Some(mounting) => self.own_disks.insert(slot.owner(), mounting.to_bits()),
             None => self.own_disks.remove(&slot.owner()),
         };
+    }
+
+    /// The latest label that no few disks from elsewhere can have put forward.
+    pub fn agreed_label(&self, quorum: Quorum) -> Option<Label> {
+        let revision = quorum.agreed(self.labels.values().map(|label| label.revision))?;
+        self.labels.values().find(|label| label.revision == revision).cloned()
     }
 
     /// The databases that any label names.

@@ -5,6 +5,7 @@ mod judge;
 mod mounting;
 mod sighting;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 pub(super) use findings::Findings;
@@ -15,10 +16,10 @@ use sighting::{Sighting, seat};
 
 use super::config::ConfigFile;
 use super::lineage::Lineage;
-use super::members::{Member, Members, NodeState};
+use super::members::{Member, Members, NodeState, Roster};
 use super::slow::{Bench, Waiter};
-use super::space::Usage;
 use super::terms::Terms;
+use super::usage::Usage;
 use crate::rack::Slot;
 
 pub(super) struct Surveyor {
@@ -67,23 +68,13 @@ impl Surveyor {
     /// Each member's count of losses; `None` where its rack is down or does not answer.
     pub fn count_losses(&self) -> Vec<Option<u64>> {
         let roster = self.members.roster();
-        self.count_losses_in(|rack| roster.readable().any(|member| member.at.slot.rack == rack))
-    }
-
-    fn count_losses_in(&self, is_asked: impl Fn(u16) -> bool) -> Vec<Option<u64>> {
-        let roster = self.members.roster();
-        let racks = roster.racks.iter().zip(0..);
-        let calls: Vec<_> =
-            racks.map(|(rack, index)| is_asked(index).then(|| rack.losses())).collect();
-        let counts: Vec<_> = calls.into_iter().map(|call| call?.wait().ok()).collect();
-        let count =
-            |slot: Slot| counts[usize::from(slot.rack)].as_ref()?.get(usize::from(slot.position));
-        roster.members.iter().map(|member| count(member.at.slot).copied()).collect()
+        count_losses(&roster, Member::is_readable)
     }
 
     pub fn survey_into(&self, findings: &mut Findings) {
         let before = self.members.roster();
-        let written_before = self.usage.written();
+        let written: Vec<_> =
+            before.members.iter().map(|one| self.usage.written(one.id())).collect();
         let wants_test = |member: &Member| {
             let has_failed = matches!(member.state, NodeState::ReadOnly | NodeState::Full);
             self.terms.options.write
@@ -92,9 +83,7 @@ impl Surveyor {
                 && member.unsettled.is_none()
         };
         // Losses are counted first, so that one during the probes shows at the next look.
-        let is_unbenched =
-            |rack| before.members.iter().any(|one| one.at.slot.rack == rack && !one.is_benched());
-        let members = before.members.iter().zip(self.count_losses_in(is_unbenched));
+        let members = before.members.iter().zip(count_losses(&before, |one| !one.is_benched()));
         let (benched, others): (Vec<_>, Vec<_>) = members.partition(|(one, _)| one.is_benched());
         let tested: Vec<bool> = others.iter().map(|(member, _)| wants_test(member)).collect();
         let calls = others.iter().zip(&tested).map(|(&(member, _), &tested)| {
@@ -126,16 +115,30 @@ impl Surveyor {
             findings,
         };
         self.members.update_roster(|roster| {
-            roster.written_before = written_before;
-            for (member, before) in roster.members.iter_mut().zip(&before.members) {
+            let members = roster.members.iter_mut().zip(&before.members);
+            for ((member, before), written) in members.zip(written) {
                 let Some(sighting) = seats.get(&member.id()) else { continue };
                 // Only a trial brings back one that has been benched meanwhile.
                 if before.is_benched() || !member.is_benched() || sighting.slot != member.at.slot {
                     member.rack = Arc::clone(&roster.racks[usize::from(sighting.slot.rack)]);
+                    member.written_before = written;
                     judge.update(member, sighting);
                 }
             }
             roster.count_sharers();
         });
     }
+}
+
+/// The same, asking the racks of the members that pass `is_asked`.
+fn count_losses(roster: &Roster, is_asked: impl Fn(&Member) -> bool) -> Vec<Option<u64>> {
+    let asked = roster.members.iter().filter(|member| is_asked(member));
+    let asked: HashSet<_> = asked.map(|member| member.at.slot.rack).collect();
+    let racks = roster.racks.iter().zip(0..);
+    let calls: Vec<_> =
+        racks.map(|(rack, index)| asked.contains(&index).then(|| rack.losses())).collect();
+    let counts: Vec<_> = calls.into_iter().map(|call| call?.wait().ok()).collect();
+    let count =
+        |slot: Slot| counts[usize::from(slot.rack)].as_ref()?.get(usize::from(slot.position));
+    roster.members.iter().map(|member| count(member.at.slot).copied()).collect()
 }

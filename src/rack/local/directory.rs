@@ -178,6 +178,10 @@ impl Disk for Directory {
     fn remove(&self, name: &str) -> io::Result<()> {
         self.watch.removing(name, || fs::remove_file(self.path.join(name)))
     }
+
+    fn remove_directory(&self, directory: &str) -> io::Result<()> {
+        fs::remove_dir(self.path.join(directory))
+    }
 }
 
 fn open_directory(path: &Path) -> io::Result<File> {

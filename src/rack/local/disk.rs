@@ -34,6 +34,9 @@ pub(crate) trait Disk: Send + Sync {
 
     fn remove(&self, name: &str) -> io::Result<()>;
 
+    /// Removes a directory that is empty.
+    fn remove_directory(&self, directory: &str) -> io::Result<()>;
+
     /// The clock by which its calls are timed. A simulated disk can be slow without a wait.
     fn now(&self) -> Instant {
         Instant::now()

@@ -30,7 +30,8 @@ use super::{
 pub(crate) struct LocalRack {
     /// Which of the pool's racks this is.
     index: u16,
-    bays: Vec<Arc<Bay>>,
+    /// `None` where a node has been removed.
+    bays: Arc<[Option<Arc<Bay>>]>,
     deadline: Duration,
 }
 
@@ -41,8 +42,19 @@ fn no_slot(position: u16) -> RackError {
 impl LocalRack {
     /// With a `deadline` of [`Duration::MAX`] there is no wait to cut short, so calls
     /// run on the caller's thread.
-    pub fn new(index: u16, disks: Vec<Arc<dyn Disk>>, deadline: Duration) -> Self {
-        Self { index, bays: disks.into_iter().map(Bay::new).collect(), deadline }
+    pub fn new(index: u16, disks: Vec<Option<Arc<dyn Disk>>>, deadline: Duration) -> Self {
+        Self { index, bays: disks.into_iter().map(|disk| disk.map(Bay::new)).collect(), deadline }
+    }
+
+    pub fn with_slot(&self, position: u16, disk: Option<Arc<dyn Disk>>) -> Self {
+        let (mut bays, position) = (self.bays.to_vec(), usize::from(position));
+        bays.resize(bays.len().max(position + 1), None);
+        bays[position] = disk.map(Bay::new);
+        Self { bays: bays.into(), ..*self }
+    }
+
+    fn bay(&self, position: u16) -> Option<&Arc<Bay>> {
+        self.bays.get(usize::from(position))?.as_ref()
     }
 
     /// The same nodes, for a caller with its own number for the rack and its own deadline.
@@ -60,7 +72,7 @@ impl LocalRack {
         position: u16,
         work: impl FnOnce(&Node) -> RackResult<T> + Send + 'static,
     ) -> Pending<T> {
-        match self.bays.get(usize::from(position)) {
+        match self.bay(position) {
             Some(bay) => bay.call(self.deadline, work),
             None => Pending::ready(Err(no_slot(position))),
         }
@@ -91,11 +103,16 @@ impl Rack for LocalRack {
     }
 
     fn losses(&self) -> Pending<Vec<u64>> {
-        Pending::ready(Ok(self.bays.iter().map(|bay| bay.node.disk.losses()).collect()))
+        let losses = |bay: &Option<Arc<Bay>>| bay.as_ref().map_or(0, |bay| bay.node.disk.losses());
+        Pending::ready(Ok(self.bays.iter().map(losses).collect()))
     }
 
     fn label(&self, position: u16, label: Label) -> Pending<()> {
         self.call(position, move |node| node.label(&label))
+    }
+
+    fn unlabel(&self, at: Address) -> Pending<()> {
+        self.call(at.slot.position, move |node| node.unlabel(at))
     }
 
     fn promise(&self, at: Address, promise: Promise) -> Pending<()> {
@@ -123,7 +140,7 @@ impl Rack for LocalRack {
     }
 
     fn read_in_place(&self, at: Address, chunk: Chunk, blocks: Range<usize>) -> Option<Bytes> {
-        self.bays.get(usize::from(at.slot.position))?.node.read_chunk(at, chunk, &[blocks]).ok()
+        self.bay(at.slot.position)?.node.read_chunk(at, chunk, &[blocks]).ok()
     }
 
     fn verify(&self, at: Address, chunk: Chunk) -> Pending<()> {
@@ -183,9 +200,7 @@ impl Rack for LocalRack {
         self.take_part(move || repair::host(&job, here, &racks))
     }
 
-    fn with_disk(&self, position: u16, disk: Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>> {
-        let mut bays = self.bays.clone();
-        *bays.get_mut(usize::from(position)).ok_or_else(|| no_slot(position))? = Bay::new(disk);
-        Ok(Arc::new(Self { bays, ..*self }))
+    fn with_disk(&self, position: u16, disk: Option<Arc<dyn Disk>>) -> Option<Arc<dyn Rack>> {
+        Some(Arc::new(self.with_slot(position, disk)))
     }
 }

@@ -169,6 +169,36 @@ impl Node {
         Ok(self.replace_small(&directory, LABEL, &label.to_bytes())?)
     }
 
+    /// At every step what is left is known to be this node's, so it can be done again.
+    pub fn unlabel(&self, at: Address) -> RackResult<()> {
+        let (_no_changes, directory) = (self.fence.write(), directory(at.pool, at.node));
+        match self.identify()? {
+            found if found.is_blank() => return Ok(()),
+            found if found.identity() == Some((at.pool, at.node)) => {}
+            _ => return Err(RackError::Io("the directory holds something else".into())),
+        }
+        self.disk.create_directory(&directory)?;
+        let names = self.disk.list(&directory)?;
+        let is_own = |name: &&String| {
+            let stem = name.split('.').next().unwrap_or_default();
+            [PROMISE, STAMP, JOURNAL, "probe", "reserve"].contains(&stem)
+        };
+        if let Some(name) = names.iter().find(|name| !is_own(name)) {
+            return Err(RackError::Io(format!("it still holds files such as {name:?}")));
+        }
+        // The journal goes first: without its stamp it could vote in any history.
+        self.remove_if_there(&file_name(at, JOURNAL))?;
+        self.disk.sync_directory(&directory)?;
+        names.iter().try_for_each(|name| self.remove_if_there(&file_name(at, name)))?;
+        self.disk.sync_directory(&directory)?;
+        self.remove_if_there(&format!("{LABEL}{STAGED_SUFFIX}"))?;
+        self.remove_if_there(LABEL)?;
+        self.disk.sync_directory("")?;
+        self.claim(None)?;
+        self.disk.remove_directory(&directory)?;
+        Ok(self.disk.sync_directory("")?)
+    }
+
     pub fn promise(&self, at: Address, promise: Promise) -> RackResult<()> {
         let _no_changes = self.fence.write();
         let stored = self.read_promise(at.pool, at.node).unwrap_or_default();

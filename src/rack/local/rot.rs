@@ -16,7 +16,7 @@ const SECTOR_BYTES: usize = 512;
 
 impl Node {
     pub fn examine_chunk(&self, at: Address, chunk: Chunk, digest: u32) -> RackResult<Verdict> {
-        let (stripe, file) = (chunk.stripe, self.open_to_check(at, chunk.stripe)?);
+        let (stripe, file) = (chunk.stripe, self.open_to_check(at, chunk)?);
         let (payload, unreadable_blocks) = read_payload(&*file, stripe)?;
         let mut trailer = vec![0; stripe.trailer_bytes()];
         let sectors = (0..trailer.len()).step_by(SECTOR_BYTES);
@@ -37,7 +37,7 @@ impl Node {
     pub fn patch_chunk(&self, at: Address, patch: &Patch) -> RackResult<()> {
         let (chunk, stripe) = (patch.chunk, patch.chunk.stripe);
         stripe.validate()?;
-        let file = self.open_shard(at, stripe.shard_name(), Access::Read).map_err(RackError::from);
+        let file = self.open_shard(at, chunk.shard_name(), Access::Read).map_err(RackError::from);
         // Whatever is still wrong after the patch, the digest shows.
         let mut payload = file
             .and_then(|file| read_payload(&*file, stripe))

@@ -14,23 +14,23 @@ use crate::rack::{
 
 impl Node {
     pub fn write_chunk(&self, at: Address, write: &ChunkWrite) -> RackResult<()> {
-        let ChunkWrite { chunk: Chunk { stripe, .. }, contents, reserve_floor } = write;
+        let ChunkWrite { chunk: chunk @ Chunk { stripe, .. }, contents, reserve_floor } = write;
         stripe.validate()?;
         let sizes = (contents.payload.len(), contents.trailer.len());
         if sizes != (stripe.payload_bytes(), stripe.trailer_bytes()) {
             return Err(RackError::Invalid("the contents do not fit the chunk".into()));
         }
         let store = || {
-            let file = self.open_shard(at, stripe.shard_name(), Access::Create)?;
+            let file = self.open_shard(at, chunk.shard_name(), Access::Create)?;
             match file.length()? {
-                0 => drop(self.linked.lock().pop(&stripe.shard_name())),
+                0 => drop(self.linked.lock().pop(&chunk.shard_name())),
                 // This may repeat a write whose sync failed. Through the same pages, ext4 would
                 // report success and leave the extent unwritten.
                 length if length > stripe.file_offset => file.evict_all(),
                 _ => {}
             }
             file.write_at(stripe.file_offset, &[&contents.payload, &contents.trailer])?;
-            self.sync_shard(at, stripe.shard_name(), &*file)
+            self.sync_shard(at, chunk.shard_name(), &*file)
         };
         Ok(match *reserve_floor {
             Some(floor) => self.reserve(at).cover(sizes.0 + sizes.1, floor, store),
@@ -95,15 +95,15 @@ impl Node {
         if !sound {
             return Err(RackError::Invalid("the ranges are not whole blocks in order".into()));
         }
-        Ok(self.open_shard(at, chunk.stripe.shard_name(), Access::Read)?)
+        Ok(self.open_shard(at, chunk.shard_name(), Access::Read)?)
     }
 
     /// Opens a shard so that reads show what is durable on the disk.
-    pub fn open_to_check(&self, at: Address, stripe: Stripe) -> RackResult<Box<dyn DiskFile>> {
-        stripe.validate()?;
-        let file = self.open_shard(at, stripe.shard_name(), Access::Read)?;
+    pub fn open_to_check(&self, at: Address, chunk: Chunk) -> RackResult<Box<dyn DiskFile>> {
+        chunk.stripe.validate()?;
+        let file = self.open_shard(at, chunk.shard_name(), Access::Read)?;
         // A write that was cut off before its sync reads back well, until the power goes.
-        match self.sync_shard(at, stripe.shard_name(), &*file).map_err(RackError::from) {
+        match self.sync_shard(at, chunk.shard_name(), &*file).map_err(RackError::from) {
             Ok(()) | Err(RackError::ReadOnly) => {}
             Err(error) => return Err(error),
         }
@@ -112,7 +112,7 @@ impl Node {
     }
 
     pub fn verify_chunk(&self, at: Address, chunk: Chunk) -> RackResult<()> {
-        let (stripe, file) = (chunk.stripe, self.open_to_check(at, chunk.stripe)?);
+        let (stripe, file) = (chunk.stripe, self.open_to_check(at, chunk)?);
         let everything = 0..stripe.payload_bytes();
         let checked = read_checked(&*file, at.pool, chunk, &[everything]);
         file.evict(stripe.file_offset..stripe.file_end());

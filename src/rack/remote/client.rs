@@ -1,6 +1,7 @@
 //! The caller's side: each method of the trait becomes a request.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
@@ -140,6 +141,10 @@ impl Rack for RemoteRack {
         self.perform(Operation::Label(proto::Label { position: position.into(), label }))
     }
 
+    fn unlabel(&self, at: Address) -> Pending<()> {
+        self.perform(Operation::Unlabel(at.into()))
+    }
+
     fn promise(&self, at: Address, Promise { epoch, claimant }: Promise) -> Pending<()> {
         let at = Some(at.into());
         self.perform(Operation::Promise(proto::Promise { at, epoch: epoch.0, claimant }))
@@ -204,6 +209,7 @@ impl Rack for RemoteRack {
             epoch: epoch.0,
             segment: sealing.shard.segment.to_bits(),
             salt: sealing.shard.salt.0,
+            tag: sealing.shard.tag.0,
             length: sealing.length,
             keeps_surplus: !sealing.trims,
             digests: sealing.digests,
@@ -212,14 +218,15 @@ impl Rack for RemoteRack {
 
     fn read_seal(&self, at: Address, shard: ShardName, place: Range<u64>) -> Pending<Bytes> {
         let (at, segment, salt) = (Some(at.into()), shard.segment.to_bits(), shard.salt.0);
-        let read = proto::ReadSeal { at, segment, salt, start: place.start, end: place.end };
+        let (tag, Range { start, end }) = (shard.tag.0, place);
+        let read = proto::ReadSeal { at, segment, salt, tag, start, end };
         self.call(Operation::ReadSeal(read), expect!(Answer::Blocks(digests) => Ok(digests)))
     }
 
     fn lengths(&self, at: Address, shards: Vec<ShardName>) -> Pending<Vec<Option<u64>>> {
-        let (at, (segments, salts)) = (Some(at.into()), wire::split_names(&shards));
+        let (at, (segments, salts, tags)) = (Some(at.into()), wire::split_names(&shards));
         self.call(
-            Operation::Lengths(proto::Segments { at, segments, salts }),
+            Operation::Lengths(proto::Segments { at, segments, salts, tags }),
             expect!(Answer::Lengths(all) => Ok(all.lengths.iter().map(|one| one.bytes).collect())),
         )
     }
@@ -227,13 +234,13 @@ impl Rack for RemoteRack {
     fn list(&self, at: Address) -> Pending<Vec<ShardName>> {
         self.call(
             Operation::List(at.into()),
-            expect!(Answer::Shards(all) => Ok(wire::join_names(all.segments, all.salts))),
+            expect!(Answer::Shards(all) => Ok(wire::join_names(all.segments, all.salts, all.tags))),
         )
     }
 
     fn remove(&self, at: Address, epoch: Epoch, shards: Vec<ShardName>) -> Pending<()> {
-        let (at, (segments, salts)) = (Some(at.into()), wire::split_names(&shards));
-        self.perform(Operation::Remove(proto::Remove { at, epoch: epoch.0, segments, salts }))
+        let (at, (segments, salts, tags)) = (Some(at.into()), wire::split_names(&shards));
+        self.perform(Operation::Remove(proto::Remove { at, epoch: epoch.0, segments, salts, tags }))
     }
 
     fn read_journal(&self, at: Address, offset: u64, length: usize) -> Pending<JournalSlice> {
@@ -282,11 +289,12 @@ impl Rack for RemoteRack {
         })
     }
 
-    fn with_disk(&self, _: u16, _: Arc<dyn Disk>) -> RackResult<Arc<dyn Rack>> {
-        Err(RackError::Io(format!(
-            "the server at {} chooses its own paths; restart it with the new PATH in place of the \
-             old, then run `rackfs replace` without one",
-            self.link.address
-        )))
+    fn with_disk(&self, _: u16, _: Option<Arc<dyn Disk>>) -> Option<Arc<dyn Rack>> {
+        None
+    }
+
+    fn attach(&self, position: u16, path: &Path) -> Pending<()> {
+        let (position, path) = (position.into(), path.to_string_lossy().into());
+        self.perform(Operation::Attach(proto::Attach { position, path }))
     }
 }

@@ -6,6 +6,7 @@ mod keys;
 mod link;
 mod server;
 mod service;
+mod slots;
 mod socket;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ pub(crate) use host_port::HostPort;
 pub(crate) use keys::Keys;
 pub(crate) use server::serve;
 pub(crate) use service::Service;
+pub(crate) use slots::{ListedRack, Listing};
 
 /// Rises when a request means something that earlier servers would misread. Added fields and
 /// operations do not need that, and a server goes on answering every earlier version.

@@ -1,49 +1,44 @@
 //! The server's side: each request becomes a call on its own nodes.
 
+use std::collections::HashMap;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::bail;
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::proto::reply::Answer;
 use super::proto::request::Operation;
 use super::proto::{self, Empty, Request};
+use super::slots::{ListedRack, ReadListing, Slots};
 use super::wire::{join_names, parse, parse_label, required, shard_name, small, split_names};
-use super::{HostPort, Keys, RemoteRack};
-use crate::rack::local::{Directory, Disk, LocalRack};
+use super::{Keys, RemoteRack};
+use crate::rack::local::LocalRack;
 use crate::rack::repair::{self, RepairJob};
 use crate::rack::{
     Address, ChunkWrite, Contents, Epoch, Found, JournalSlice, JournalWrite, Patch, Pending,
-    PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, aligned_buffer,
+    PoolId, Promise, Rack, RackError, RackResult, Racks, Sealing, aligned_buffer,
 };
 
-/// For the look at its nodes with which a server starts. Later, callers say how long to wait.
-const START_TIMEOUT: Duration = Duration::from_secs(10);
 /// Reads of this size bypass the page cache. They come from a reader that keeps many disks busy,
 /// so the network limits it either way, and a copy in the cache would only cost time.
 const STREAMED_BYTES: usize = 256 << 10;
 
-/// Finds the address of each rack in the config that a label carries.
-type ReadAddresses = fn(&str) -> Option<Vec<HostPort>>;
-
 /// One rack's nodes. Nothing here outlives the process, or needs to.
 pub(crate) struct Service {
     pub(super) keys: Keys,
-    nodes: LocalRack,
-    paths: Vec<PathBuf>,
+    slots: RwLock<Slots>,
     instance: u64,
-    read_addresses: ReadAddresses,
+    read_listing: ReadListing,
     /// Kept from one repair to the next for the connections' sake, until a label changes.
     peers: Mutex<Option<(View, Racks)>>,
     /// For each slot, the last journal write: whose it was, and its serial number.
-    journal_writes: Vec<Mutex<Option<(Writer, u64)>>>,
+    journal_writes: Mutex<HashMap<u16, Arc<LastWrite>>>,
 }
 
-type Writer = (PoolId, Epoch, u64);
+type LastWrite = Mutex<Option<((PoolId, Epoch, u64), u64)>>;
 
 /// How a caller sees this server.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,41 +51,23 @@ struct View {
 }
 
 impl Service {
-    /// Takes the nodes at these absolute paths for this process alone.
+    /// Takes the nodes at these absolute paths for this process alone. A pool may add others that
+    /// lie beside them, or under `allowed`.
     pub fn new(
         paths: Vec<PathBuf>,
+        allowed: Vec<PathBuf>,
         keys: Keys,
-        read_addresses: ReadAddresses,
+        read_listing: ReadListing,
     ) -> anyhow::Result<Self> {
-        let disk = |path: &PathBuf| Arc::new(Directory::new(path.clone(), true)) as Arc<dyn Disk>;
-        let nodes = LocalRack::new(0, paths.iter().map(disk).collect(), START_TIMEOUT);
-        for (path, position) in paths.iter().zip(0..) {
-            // Probing a node in the name of its own pool is what claims it.
-            let probe = |pool| nodes.probe(position, pool, false).wait();
-            let claim = |seen: Probe| match seen.found.identity() {
-                Some((pool, _)) => probe(pool).map(drop),
-                None => {
-                    warn_of_blank(path, &seen);
-                    Ok(())
-                }
-            };
-            match probe(PoolId(0)).and_then(claim) {
-                Err(RackError::InUse) => {
-                    bail!("another rackfs process is using {path:?}; stop it first")
-                }
-                Err(error) => log::warn!("{path:?} cannot be used for now: {error}"),
-                Ok(()) => {}
-            }
-        }
-        let journal_writes = paths.iter().map(|_| Mutex::default()).collect();
-        let (instance, peers) = (fastrand::u64(..), Mutex::default());
-        Ok(Self { keys, nodes, paths, instance, read_addresses, peers, journal_writes })
+        let slots = RwLock::new(Slots::new(paths, allowed, read_listing)?);
+        let (instance, (peers, journal_writes)) = (fastrand::u64(..), Default::default());
+        Ok(Self { keys, slots, instance, read_listing, peers, journal_writes })
     }
 
     pub(super) fn answer(&self, request: Request) -> RackResult<Answer> {
         let node_timeout = Duration::from_millis(request.node_timeout_ms.max(1000).into());
         let (rack, version) = (small(request.rack)?, request.version);
-        let nodes = self.nodes.seen_as(rack, node_timeout);
+        let nodes = self.slots.read().nodes.seen_as(rack, node_timeout);
         let view = |job: &RepairJob| -> RackResult<_> {
             Ok(View { pool: required(job.addresses.first())?.pool, rack, version, node_timeout })
         };
@@ -98,7 +75,9 @@ impl Service {
         Ok(match required(request.operation)? {
             Operation::Describe(_) => Answer::Description(proto::Description {
                 instance: self.instance,
-                paths: self.paths.iter().map(|path| path.to_string_lossy().into()).collect(),
+                paths: (self.slots.read().paths.iter())
+                    .map(|path| path.clone().unwrap_or_default().to_string_lossy().into())
+                    .collect(),
             }),
             Operation::Probe(proto::Probe { position, pool, test_write }) => {
                 let mut seen = nodes.probe(small(position)?, PoolId(pool), test_write).wait()?;
@@ -116,9 +95,20 @@ impl Service {
                 numbers(counts.map(|count| count.wrapping_add(self.instance)).collect())
             }
             Operation::Label(proto::Label { position, label }) => {
-                let labelled = done(nodes.label(small(position)?, parse_label(&label)?));
+                let label = parse_label(&label)?;
+                let listing = (self.read_listing)(&label.config);
+                let labelled = done(nodes.label(small(position)?, label));
+                if let Some(listing) = listing.filter(|_| labelled.is_ok()) {
+                    self.slots.write().follow(&listing, rack);
+                }
                 *self.peers.lock() = None;
                 labelled?
+            }
+            Operation::Unlabel(at) => done(nodes.unlabel(at.try_into()?))?,
+            Operation::Attach(proto::Attach { position, path }) => {
+                let attached = self.slots.write().attach(small(position)?, path.into());
+                *self.peers.lock() = None;
+                done(Pending::ready(attached))?
             }
             Operation::Promise(proto::Promise { at, epoch, claimant }) => {
                 done(nodes.promise(parse(at)?, Promise { epoch: Epoch(epoch), claimant }))?
@@ -169,33 +159,37 @@ impl Service {
                 epoch,
                 segment,
                 salt,
+                tag,
                 length,
                 keeps_surplus,
                 digests,
             }) => {
                 let sealing = Sealing {
-                    shard: shard_name(segment, salt),
+                    shard: shard_name(segment, salt, tag),
                     length,
                     digests,
                     trims: !keeps_surplus,
                 };
                 done(nodes.seal(parse(at)?, Epoch(epoch), sealing))?
             }
-            Operation::ReadSeal(proto::ReadSeal { at, segment, salt, start, end }) => {
-                let call = nodes.read_seal(parse(at)?, shard_name(segment, salt), start..end);
+            Operation::ReadSeal(proto::ReadSeal { at, segment, salt, tag, start, end }) => {
+                let call = nodes.read_seal(parse(at)?, shard_name(segment, salt, tag), start..end);
                 Answer::Blocks(call.wait()?)
             }
-            Operation::Lengths(proto::Segments { at, segments, salts }) => {
-                let lengths = nodes.lengths(parse(at)?, join_names(segments, salts)).wait()?;
+            Operation::Lengths(proto::Segments { at, segments, salts, tags }) => {
+                let lengths =
+                    nodes.lengths(parse(at)?, join_names(segments, salts, tags)).wait()?;
                 let lengths = lengths.into_iter().map(|bytes| proto::lengths::Length { bytes });
                 Answer::Lengths(proto::Lengths { lengths: lengths.collect() })
             }
             Operation::List(at) => match split_names(&nodes.list(at.try_into()?).wait()?) {
-                (segments, _) if version == 1 => numbers(segments),
-                (segments, salts) => Answer::Shards(proto::Segments { at: None, segments, salts }),
+                (segments, ..) if version == 1 => numbers(segments),
+                (segments, salts, tags) => {
+                    Answer::Shards(proto::Segments { at: None, segments, salts, tags })
+                }
             },
-            Operation::Remove(proto::Remove { at, epoch, segments, salts }) => {
-                done(nodes.remove(parse(at)?, Epoch(epoch), join_names(segments, salts)))?
+            Operation::Remove(proto::Remove { at, epoch, segments, salts, tags }) => {
+                done(nodes.remove(parse(at)?, Epoch(epoch), join_names(segments, salts, tags)))?
             }
             Operation::ReadJournal(proto::ReadJournal { at, offset, length }) => {
                 let JournalSlice { bytes, file_length } =
@@ -209,8 +203,10 @@ impl Service {
             Operation::Sums(proto::Sums { job, helper }) => {
                 let job: Arc<RepairJob> = Arc::new(parse(job)?);
                 // A helper reads its own nodes, so it can do without peers if its labels are lost.
-                let alone = |_| vec![Arc::new(nodes) as Arc<dyn Rack>; job.shape.racks()].into();
-                let racks = self.racks(view(&job)?).unwrap_or_else(alone);
+                let count = job.addresses.iter().map(|at| usize::from(at.slot.rack) + 1).max();
+                let known = self.racks(view(&job)?).ok().filter(|all| Some(all.len()) >= count);
+                let alone = || vec![Arc::new(nodes) as Arc<dyn Rack>; count.unwrap_or(0)].into();
+                let racks = known.unwrap_or_else(alone);
                 Answer::Outcome(repair::send_sums(&job, helper as usize, rack, &racks).into())
             }
             Operation::Repair(job) => {
@@ -226,7 +222,8 @@ impl Service {
         let proto::WriteJournal { at, epoch, serial, counter, staged, offset, bytes, finish } =
             write;
         let (at, epoch): (Address, _) = (parse(at)?, Epoch(epoch));
-        let mut last = required(self.journal_writes.get(usize::from(at.slot.position)))?.lock();
+        let last = Arc::clone(self.journal_writes.lock().entry(at.slot.position).or_default());
+        let mut last = last.lock();
         let writer = (at.pool, epoch, counter);
         if last.is_some_and(|(earlier, latest)| earlier == writer && serial <= latest) {
             return Err(RackError::Invalid("a later journal write has overtaken it".into()));
@@ -245,40 +242,30 @@ impl Service {
         if let Some((_, racks)) = peers.as_ref().filter(|(known, _)| *known == view) {
             return Ok(racks.clone());
         }
-        let own: Arc<dyn Rack> = Arc::new(self.nodes.seen_as(view.rack, view.node_timeout));
+        let slots = self.slots.read();
+        let own: Arc<dyn Rack> = Arc::new(slots.nodes.seen_as(view.rack, view.node_timeout));
         let probes: Vec<_> =
-            (0..self.paths.len() as u16).map(|slot| own.probe(slot, view.pool, false)).collect();
+            (0..slots.paths.len() as u16).map(|slot| own.probe(slot, view.pool, false)).collect();
+        drop(slots);
         let labels = probes.into_iter().filter_map(|probe| match probe.wait().ok()?.found {
             Found::Node(label) if label.pool == view.pool => Some(label),
             _ => None,
         });
-        let addresses = labels
+        let listing = labels
             .max_by_key(|label| label.revision)
-            .and_then(|label| (self.read_addresses)(&label.config))
+            .and_then(|label| (self.read_listing)(&label.config))
             .ok_or_else(|| RackError::Io("no label in the rack names the pool's servers".into()))?;
-        let rack = |(address, index): (&HostPort, u16)| -> anyhow::Result<Arc<dyn Rack>> {
+        let rack = |(ListedRack { address, .. }, index): (&ListedRack, u16)| -> anyhow::Result<Arc<dyn Rack>> {
             if index == view.rack {
                 return Ok(Arc::clone(&own));
             }
             let View { version, node_timeout, .. } = view;
             Ok(Arc::new(RemoteRack::speaking(version, index, address, &self.keys, node_timeout)?))
         };
-        let racks: anyhow::Result<Racks> = addresses.iter().zip(0..).map(rack).collect();
+        let racks: anyhow::Result<Racks> = listing.racks.iter().zip(0..).map(rack).collect();
         let racks = racks.map_err(|error| RackError::Io(format!("{error:#}")))?;
         *peers = Some((view, racks.clone()));
         Ok(racks)
-    }
-}
-
-/// A mistyped path looks like a blank disk, and a pool may fill it.
-fn warn_of_blank(path: &Path, seen: &Probe) {
-    let is_on_system = seen.site.as_ref().is_some_and(|site| site.is_on_system);
-    let disk = if is_on_system { ", on the system disk" } else { "" };
-    match &seen.found {
-        Found::Nothing => log::warn!("{path:?} does not exist; a pool may make it{disk}"),
-        Found::EmptyDirectory => log::info!("{path:?} is empty; a pool may fill it{disk}"),
-        Found::Unknown(name) => log::warn!("{path:?} is no node: it holds files such as {name:?}"),
-        _ => {}
     }
 }
 

@@ -95,7 +95,9 @@ impl Fixture {
 }
 
 fn service(directory: &Path) -> anyhow::Result<Service> {
-    Service::new(vec![directory.join("node")], Keys::load(&directory.join("keys"))?, |_| None)
+    Service::new(vec![directory.join("node")], vec![], Keys::load(&directory.join("keys"))?, |_| {
+        None
+    })
 }
 
 fn request(operation: Operation) -> Request {
@@ -200,6 +202,7 @@ fn no_mangled_request_crashes_a_call() {
     let server = Fixture::new();
     let channel = server.channel(Some("keys"));
     let job = proto::Job::from(&RepairJob {
+        tags: Vec::new(),
         shape: Shape::new(Family::LowAccess, &[3; 4], None, None).unwrap(),
         stripe: STRIPE,
         addresses: vec![AT; 12],

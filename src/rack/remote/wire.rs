@@ -10,7 +10,7 @@ use crate::code::{NodeSet, Shape};
 use crate::rack::repair::{Fault, Goal, Outcome, RepairJob, Traffic};
 use crate::rack::{
     Address, Chunk, Device, Epoch, Found, Home, Label, NodeId, PoolId, Probe, RackError,
-    RackResult, Rot, Salt, SegmentId, ShardName, Site, Space, Stamp, Stripe, Verdict,
+    RackResult, Rot, Salt, SegmentId, ShardName, Site, Space, Stamp, Stripe, Tag, Verdict,
 };
 
 fn invalid(reason: impl ToString) -> RackError {
@@ -34,18 +34,19 @@ pub(super) fn parse_label(bytes: &[u8]) -> RackResult<Label> {
     Label::from_bytes(bytes).map_err(|_| invalid("the label cannot be read"))
 }
 
-/// The segments and their salts.
-pub(super) fn split_names(shards: &[ShardName]) -> (Vec<u64>, Vec<u64>) {
-    shards.iter().map(|shard| (shard.segment.to_bits(), shard.salt.0)).unzip()
+/// The segments, their salts and their tags.
+pub(super) fn split_names(shards: &[ShardName]) -> (Vec<u64>, Vec<u64>, Vec<u32>) {
+    shards.iter().map(|shard| (shard.segment.to_bits(), shard.salt.0, shard.tag.0)).collect()
 }
 
-pub(super) fn shard_name(segment: u64, salt: u64) -> ShardName {
-    ShardName { segment: SegmentId::from_bits(segment), salt: Salt(salt) }
+pub(super) fn shard_name(segment: u64, salt: u64, tag: u32) -> ShardName {
+    ShardName { segment: SegmentId::from_bits(segment), salt: Salt(salt), tag: Tag(tag) }
 }
 
-pub(super) fn join_names(segments: Vec<u64>, salts: Vec<u64>) -> Vec<ShardName> {
+pub(super) fn join_names(segments: Vec<u64>, salts: Vec<u64>, tags: Vec<u32>) -> Vec<ShardName> {
     let salts = salts.into_iter().chain(std::iter::repeat(Salt::NONE.0));
-    segments.into_iter().zip(salts).map(|(segment, salt)| shard_name(segment, salt)).collect()
+    let names = segments.into_iter().zip(salts).zip(tags.into_iter().chain(std::iter::repeat(0)));
+    names.map(|((segment, salt), tag)| shard_name(segment, salt, tag)).collect()
 }
 
 impl From<Stamp> for proto::Stamp {
@@ -66,12 +67,9 @@ impl From<NodeId> for proto::Node {
     }
 }
 
-impl TryFrom<proto::Node> for NodeId {
-    type Error = RackError;
-
-    fn try_from(node: proto::Node) -> RackResult<Self> {
-        Ok(Self { rack: small(node.rack)?, position: small(node.position)? })
-    }
+fn parse_node(node: Option<proto::Node>) -> RackResult<NodeId> {
+    let proto::Node { rack, position } = required(node)?;
+    Ok(NodeId { rack: small(rack)?, position: small(position)? })
 }
 
 impl From<Address> for proto::Address {
@@ -84,8 +82,8 @@ impl TryFrom<proto::Address> for Address {
     type Error = RackError;
 
     fn try_from(at: proto::Address) -> RackResult<Self> {
-        let slot = NodeId::home(parse(at.slot)?);
-        Ok(Self { pool: PoolId(at.pool), node: parse(at.node)?, slot })
+        let slot = parse_node(at.slot)?.home();
+        Ok(Self { pool: PoolId(at.pool), node: parse_node(at.node)?, slot })
     }
 }
 
@@ -111,16 +109,16 @@ impl TryFrom<proto::Stripe> for Stripe {
 }
 
 impl From<Chunk> for proto::Chunk {
-    fn from(chunk: Chunk) -> Self {
-        Self { stripe: Some(chunk.stripe.into()), shard: chunk.shard.into(), digest: chunk.digest }
+    fn from(Chunk { stripe, shard, tag, digest }: Chunk) -> Self {
+        Self { stripe: Some(stripe.into()), shard: shard.into(), tag: tag.0, digest }
     }
 }
 
 impl TryFrom<proto::Chunk> for Chunk {
     type Error = RackError;
 
-    fn try_from(chunk: proto::Chunk) -> RackResult<Self> {
-        Ok(Self { stripe: parse(chunk.stripe)?, shard: small(chunk.shard)?, digest: chunk.digest })
+    fn try_from(proto::Chunk { stripe, shard, tag, digest }: proto::Chunk) -> RackResult<Self> {
+        Ok(Self { stripe: parse(stripe)?, shard: small(shard)?, tag: Tag(tag), digest })
     }
 }
 
@@ -148,6 +146,7 @@ impl From<&RepairJob> for proto::Job {
             }),
             stripe: Some(job.stripe.into()),
             addresses: job.addresses.iter().map(|&at| at.into()).collect(),
+            tags: job.tags.iter().map(|tag| tag.0).collect(),
             read_digests: job.read_digests.clone(),
             vouched_for: shards(job.vouched_for),
             targets: shards(job.targets),
@@ -158,6 +157,9 @@ impl From<&RepairJob> for proto::Job {
                     job::Goal::WriteBack(job::WriteBack { epoch: epoch.0, digests })
                 }
                 Goal::Deliver(range) => job::Goal::Deliver(range.into()),
+                Goal::Copy { epoch: Epoch(epoch), digest, from, tag: Tag(tag) } => {
+                    job::Goal::Copy(job::Copy { epoch, digest, from: Some(from.into()), tag })
+                }
             }),
         }
     }
@@ -190,6 +192,7 @@ impl TryFrom<proto::Job> for RepairJob {
                 .into_iter()
                 .map(Address::try_from)
                 .collect::<Result<_, _>>()?,
+            tags: job.tags.into_iter().map(Tag).collect(),
             read_digests: job.read_digests,
             vouched_for: shards(job.vouched_for)?,
             targets: shards(job.targets)?,
@@ -200,6 +203,9 @@ impl TryFrom<proto::Job> for RepairJob {
                     Goal::WriteBack { epoch: Epoch(epoch), digests }
                 }
                 job::Goal::Deliver(range) => Goal::Deliver(range.into()),
+                job::Goal::Copy(job::Copy { epoch, digest, from, tag }) => {
+                    Goal::Copy { epoch: Epoch(epoch), digest, from: parse(from)?, tag: Tag(tag) }
+                }
             },
             shape,
             stripe,
@@ -313,7 +319,7 @@ impl TryFrom<proto::Sighting> for Probe {
                 sighting::Found::EmptyDirectory(_) => Found::EmptyDirectory,
                 sighting::Found::Label(bytes) => Found::Node(parse_label(&bytes)?.into()),
                 sighting::Found::Remains(sighting::Remains { pool, node }) => {
-                    Found::Remains { pool: PoolId(pool), node: parse(node)? }
+                    Found::Remains { pool: PoolId(pool), node: parse_node(node)? }
                 }
                 sighting::Found::NewerFormat(version) => Found::NewerFormat(small(version)?),
                 sighting::Found::Unknown(name) => Found::Unknown(name),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::stripe::{Written, check_quorum};
+use super::stripe::Written;
 use super::{Pin, Purpose, State, Writer};
 use crate::pool::Member;
 use crate::rack::{BLOCK_BYTES, Stripe, spawn};
@@ -34,7 +34,11 @@ impl Writer {
             let result = catch_unwind(write).unwrap_or(Err(StoreError::Crashed));
             if result.is_ok() {
                 let seal = if stripe.index == 0 { BLOCK_BYTES as u64 } else { 0 };
-                writer.pool.usage.add_shard_bytes(stripe.file_end() - stripe.file_offset + seal);
+                let places = segment.places();
+                writer.pool.usage.add_shard_bytes(
+                    places.iter().map(|place| place.node),
+                    stripe.file_end() - stripe.file_offset + seal,
+                );
             }
             writer.state.lock().land(stripe, result);
             writer.landed.notify_all();
@@ -48,8 +52,13 @@ impl Writer {
         is_done: impl Fn(&State) -> bool,
     ) -> StoreResult<()> {
         if !is_done(state) && state.flights.iter().any(|flight| flight.error().is_some()) {
-            let check =
-                || check_quorum(&self.pool, &self.pool.roster(), Member::takes_urgent_shards);
+            let stuck = state.flights.iter().find(|flight| flight.error().is_some());
+            let segment = stuck.map(|flight| Arc::clone(&flight.segment));
+            let check = || {
+                segment.as_ref().map_or(Ok(()), |stuck| {
+                    self.check_quorum_of(stuck, Member::takes_urgent_shards)
+                })
+            };
             MutexGuard::unlocked(state, || self.pool.with_every_node(check))?;
             state
                 .flights

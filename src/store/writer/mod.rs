@@ -110,6 +110,7 @@ impl Writer {
         let mut placed = Placed::default();
         let mut align = (data.len() >= ALIGNED_WRITE_BYTES).then_some(file_offset as usize);
         let mut state = self.state.lock();
+        self.leave_poor_place(&mut state);
         while !data.is_empty() {
             self.wait_until(&mut state, |state| state.flying_bytes() <= state.most_flying_bytes)?;
             let open = self.open_segment(&mut state)?;
@@ -204,7 +205,7 @@ impl Writer {
 
     pub(super) fn is_writing_to(&self, shard: ShardName) -> bool {
         let state = self.state.lock();
-        state.own.get(&shard.segment).is_some_and(|own| own.segment.shard_name() == shard)
+        state.own.get(&shard.segment).is_some_and(|own| own.segment.first_name() == shard)
     }
 
     /// Appended bytes that no stripe on the nodes holds yet.

@@ -7,8 +7,8 @@ use bytes::BytesMut;
 
 use super::flight::Flight;
 use super::{Own, Pin, Purpose, State, Writer};
-use crate::rack::{BLOCK_BYTES, Salt, SegmentId, ShardName, Stripe};
-use crate::store::layout::{next_stripe, place};
+use crate::rack::{BLOCK_BYTES, Salt, SegmentId, ShardName, Stripe, Tag};
+use crate::store::layout::next_stripe;
 use crate::store::{Segment, StoreError, StoreResult};
 
 /// Bounds a layout, which is rewritten whole as it grows.
@@ -30,6 +30,20 @@ pub(super) struct Open {
 }
 
 impl Writer {
+    /// Ends the open segment if the next would have a better place.
+    pub(super) fn leave_poor_place(self: &Arc<Self>, state: &mut State) {
+        if state.open.as_ref().is_some_and(|open| self.has_better_place(&open.segment)) {
+            self.end_stripe(state);
+            state.open = None;
+        }
+    }
+
+    pub fn has_better_place(&self, segment: &Segment) -> bool {
+        self.pool
+            .room
+            .has_better_place(segment.shape(), segment.places().iter().map(|place| place.node))
+    }
+
     pub(super) fn open_segment<'a>(&self, state: &'a mut State) -> StoreResult<&'a mut Open> {
         if let Some(open) = state.open.take() {
             return Ok(state.open.insert(open));
@@ -37,9 +51,10 @@ impl Writer {
         let epoch = self.epoch()?;
         let id = SegmentId { epoch, number: state.segments_opened };
         state.segments_opened = id.number.checked_add(1).ok_or(StoreError::Full)?;
-        let shape = &self.pool.shape;
-        let name = ShardName { segment: id, salt: Salt::random() };
-        let segment = self.views.begin(name, shape, place(shape, id));
+        let placed = self.pool.room.place(epoch.0 as usize + id.number as usize);
+        let (shape, nodes) = placed.ok_or(StoreError::Full)?;
+        let name = ShardName { segment: id, salt: Salt::random(), tag: Tag::NONE };
+        let segment = self.views.begin(name, &shape, nodes);
         let pin = Pin::default();
         state.own.insert(
             id,
@@ -50,7 +65,7 @@ impl Writer {
             },
         );
 
-        let sizes = self.pool.sizes();
+        let sizes = self.pool.room.sizes();
         state.most_flying_bytes = sizes.flying_bytes as usize * shape.data_nodes();
         Ok(state.open.insert(Open {
             segment,
@@ -77,7 +92,7 @@ impl Writer {
             let size = width * open.column_bytes();
             buffer.resize(buffer.len().max(size), 0);
             let stripe = next_stripe(
-                open.segment.shard_name(),
+                open.segment.first_name(),
                 open.last,
                 open.segment.shape().rows(),
                 width,
@@ -96,7 +111,7 @@ impl Writer {
             state.flights.push_back(flight);
         }
         let is_last = |last: Stripe| {
-            last.index + 1 >= MAX_STRIPES || last.file_end() >= self.pool.sizes().segment_bytes
+            last.index + 1 >= MAX_STRIPES || last.file_end() >= self.pool.room.sizes().segment_bytes
         };
         if open.last.is_some_and(is_last) {
             state.open = None;

@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use super::{Purpose, Writer};
 use crate::code::NodeSet;
-use crate::pool::{Member, NodeState, Pool, Roster};
-use crate::rack::{ChunkWrite, Contents, Epoch, RackError, Stripe, aligned_buffer};
+use crate::pool::{Member, NodeState, Pool};
+use crate::rack::{ChunkWrite, Contents, Epoch, NodeId, RackError, Stripe, aligned_buffer};
 use crate::store::{Segment, StoreError, StoreResult};
 
 /// A stripe that is durable.
@@ -27,7 +27,7 @@ impl Writer {
         let chunks = self.encode(segment, stripe, data)?;
         self.pool.notice_losses();
         let write = |reserve_floor| self.write_chunks(segment, stripe, &chunks, reserve_floor);
-        let floor = self.pool.journal_reserve_bytes();
+        let floor = self.pool.room.journal_reserve_bytes();
         let attempt = || {
             write((purpose == Purpose::Move).then_some(floor)).or_else(|_| {
                 // Nodes that were away, or have just been wiped, may be usable again. Full ones
@@ -92,20 +92,37 @@ impl Writer {
         let takers = self.pool.gather_writes(calls);
         let took_it = |member: &Member| takers.contains(&member.id());
         let stored = segment.shards(&roster, took_it);
-        check_quorum(&self.pool, &self.pool.roster(), took_it)?;
+        self.check_quorum_of(segment, took_it)?;
         let digests = chunks.iter().map(Contents::digest).collect();
         Ok(Written { digests, missing: NodeSet::all(chunks.len()) - stored, generations })
     }
 
-    pub(super) fn epoch(&self) -> StoreResult<Epoch> {
+    pub(in crate::store) fn epoch(&self) -> StoreResult<Epoch> {
         check_not_left_behind(&self.pool)?;
         self.pool.epoch().ok_or(StoreError::ReadOnly)
     }
 
-    /// Fails unless enough nodes take shards.
+    /// Fails unless enough nodes take the shards of a new stripe.
     pub fn check_quorum(&self) -> StoreResult<()> {
-        self.pool
-            .with_every_node(|| check_quorum(&self.pool, &self.pool.roster(), Member::takes_shards))
+        let pool = &self.pool;
+        pool.with_every_node(|| {
+            let needed = pool.quorum().write;
+            if pool.room.width() >= needed {
+                return check_not_left_behind(pool);
+            }
+            let roster = pool.roster();
+            let out = roster.members.iter().filter(|member| !member.takes_shards());
+            check_quorum(pool, needed, &Vec::from_iter(out.map(Member::id)), |_| false)
+        })
+    }
+
+    pub(super) fn check_quorum_of(
+        &self,
+        segment: &Segment,
+        works: impl Fn(&Member) -> bool,
+    ) -> StoreResult<()> {
+        let nodes: Vec<_> = segment.places().iter().map(|place| place.node).collect();
+        check_quorum(&self.pool, self.pool.quorum_of(segment.shape()).write, &nodes, works)
     }
 }
 
@@ -113,19 +130,22 @@ pub(crate) fn check_not_left_behind(pool: &Pool) -> StoreResult<()> {
     if pool.is_left_behind() { Err(StoreError::LeftBehind) } else { Ok(()) }
 }
 
-/// Fails unless a write quorum of the members pass `works`, and then says why.
+/// Fails unless `needed` of `nodes` pass `works`, and then says why.
 pub(crate) fn check_quorum(
     pool: &Pool,
-    roster: &Roster,
+    needed: usize,
+    nodes: &[NodeId],
     works: impl Fn(&Member) -> bool,
 ) -> StoreResult<()> {
     check_not_left_behind(pool)?;
-    let needed = pool.quorum.write;
-    if roster.members.iter().filter(|member| works(member)).count() >= needed {
+    let roster = pool.roster();
+    let members = || nodes.iter().filter_map(|&node| roster.get(node));
+    if members().filter(|member| works(member)).count() >= needed {
         return Ok(());
     }
-    if roster.members.iter().any(|member| !works(member) && member.state == NodeState::Full) {
+    if members().any(|member| !works(member) && member.state == NodeState::Full) {
         return Err(StoreError::Full);
     }
-    Err(StoreError::NoQuorum { needed, nodes: roster.name_all_but(works) })
+    let nodes = roster.name_all_but(|member| works(member) || !nodes.contains(&member.id()));
+    Err(StoreError::NoQuorum { needed, nodes })
 }

@@ -36,7 +36,9 @@ impl Campaign {
         self.calm();
         self.look();
         for &disk in &swapped {
-            assert_eq!(self.fs.pool.roster().members[disk].state, NodeState::Foreign);
+            let roster = self.fs.pool.roster();
+            let member = roster.members.iter().find(|member| self.rig.disk_of(member.id()) == disk);
+            assert!(member.is_none_or(|member| member.state == NodeState::Foreign));
             // The rest are left for `replace`.
             if self.rng.bool() {
                 self.faults.restore(disk, own[disk].clone(), Loss::Open);
@@ -46,8 +48,9 @@ impl Campaign {
 
     /// Mounts a copy of the pool a few times, and returns what its disks hold then.
     fn run_a_copy(&mut self, disks: &[Image]) -> Vec<Image> {
-        let mut rig = Rig::new(self.rng.u64(..), self.rig.shape.clone(), SMALL_DISK_BYTES);
-        rig.config = self.rig.config.clone();
+        let sizes = vec![SMALL_DISK_BYTES; disks.len()];
+        let mut rig = Rig::with_sizes(self.rng.u64(..), self.rig.shape.clone(), &[sizes], &[]);
+        (rig.config, rig.paths) = (self.rig.latest_config(), self.rig.paths.clone());
         rig.disks.iter().zip(disks).for_each(|(disk, image)| disk.lock().restore(image.clone()));
         let mut workload = Workload::new(self.rng.u64(..));
         for _ in 0..self.rng.usize(1..=2) {

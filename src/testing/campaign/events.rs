@@ -13,6 +13,7 @@ impl Campaign {
     pub(super) fn events(&mut self, count: usize) {
         for _ in 0..count {
             match self.rng.u8(..100) {
+                0..6 if self.faults.weather.has_orders() && !self.orders.is_empty() => self.order(),
                 0..50 => self.operate_at_random(),
                 50..62 => self.sync(),
                 62..76 => self.upkeep(),
@@ -116,7 +117,7 @@ impl Campaign {
         self.end_event("a look");
     }
 
-    fn end_event(&mut self, work: &str) {
+    pub(super) fn end_event(&mut self, work: &str) {
         log::info!("that was: {work}");
         if self.rig.deadline.is_none() {
             self.finish_background();

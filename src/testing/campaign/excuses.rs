@@ -15,6 +15,8 @@ pub struct Excuses {
     pub spare: usize,
     /// How many disks a mount can do without.
     pub spare_for_mount: usize,
+    /// How many disks there are beyond those of the first shape. A later one has as many to spare.
+    pub extra: usize,
     disks: Vec<(SimulatedDisk, Record)>,
     /// Whether this mount began with too few disks to write.
     began_without_quorum: bool,
@@ -61,6 +63,7 @@ impl Excuses {
             parity,
             spare: nodes - rig.config.write_quorum.unwrap_or(usual),
             spare_for_mount: lowest - 1,
+            extra: rig.disks.len() - nodes,
             disks: rig.disks.iter().map(|disk| (disk.clone(), Record::default())).collect(),
             began_without_quorum: false,
         }
@@ -114,15 +117,21 @@ impl Excuses {
         self.count(|record| record.was_faulty) <= self.spare
     }
 
+    /// Whether any disk has been at fault since the pool was last healed.
+    pub fn has_any(&mut self) -> bool {
+        self.note();
+        self.count(|record| record.may_lack_shards) > 0
+    }
+
     /// Whether so many disks take nothing at all that no commit can reach a quorum.
     pub fn cannot_write(&self) -> bool {
         self.count_now(|condition| is_away(condition) || condition == Condition::ReadOnly)
-            > self.spare
+            > self.spare + self.extra
     }
 
     /// Whether so many disks are away that a mount could miss a commit.
     pub fn cannot_mount(&self) -> bool {
-        self.count_now(is_away) > self.spare_for_mount
+        self.count_now(is_away) > self.spare_for_mount + self.extra
     }
 
     /// With `is_cut`, the process has lost all its disks.
@@ -152,9 +161,11 @@ impl Excuses {
             MetaError::Store(StoreError::Full) => {
                 let counts =
                     |one: &Record| one.was_faulty || (request != Change && one.was_short_of_room);
+                // A pool that can choose its nodes refuses data rather than leave one out.
+                let is_choosy = self.extra > 0 && request != Change;
                 is_write
                     && self.count(|one| one.was_short_of_room) > 0
-                    && (is_cut || self.count(counts) > self.spare)
+                    && (is_cut || is_choosy || self.count(counts) > self.spare)
             }
             // It has met a commit that it did not see at first, and that only all disks can outvote.
             MetaError::Superseded => {

@@ -25,11 +25,14 @@ pub enum Weather {
     OldJournals,
     /// The disks are filled, from inside and from outside.
     Filling,
+    /// The power is cut in the middle of a change of the pool, and `parity` disks are lost.
+    MidChange,
 }
 
 pub struct Faults {
     pub weather: Weather,
     pub excuses: Excuses,
+    pub wipes_at_crash: bool,
     rng: Rng,
     disks: Vec<SimulatedDisk>,
     /// The disks in this round's order. Its victims come first.
@@ -43,6 +46,7 @@ impl Faults {
         Self {
             weather: Weather::Outage,
             excuses: Excuses::new(rig),
+            wipes_at_crash: false,
             rng,
             disks: rig.disks.clone(),
             order: (0..rig.disks.len()).collect(),
@@ -60,7 +64,7 @@ impl Faults {
 
     /// Some victims, as many as may come from another history: up to `parity`, and fewer than half.
     pub fn minority(&mut self) -> Vec<usize> {
-        let most = self.excuses.parity.min((self.disks.len() - 1) / 2);
+        let most = self.excuses.parity.min((self.disks.len() - self.excuses.extra - 1) / 2);
         self.order[..self.rng.usize(1..=most)].to_vec()
     }
 
@@ -77,6 +81,9 @@ impl Faults {
 
     /// Favours the worst case for the next mount: only the disks that missed commits are there.
     pub fn inject_while_down(&mut self) {
+        if std::mem::take(&mut self.wipes_at_crash) {
+            return self.wipe_others();
+        }
         let is_sound = |disk: &SimulatedDisk| disk.lock().condition == Condition::Sound;
         if self.weather != Weather::Outage || self.disks.iter().all(is_sound) || self.rng.bool() {
             return (0..self.rng.u8(..3)).for_each(|_| self.inject());
@@ -97,6 +104,7 @@ impl Faults {
             4..7 => self.rng.usize(..=spare),
             _ => self.rng.usize(..=self.disks.len()),
         };
+        let affected = affected + self.rng.usize(..=self.excuses.extra / 2);
         let common = self.rng.bool().then(|| self.absence());
         self.rng.shuffle(&mut self.order);
         for (place, disk) in self.order.clone().into_iter().enumerate() {

@@ -1,12 +1,14 @@
 //! The pool's upkeep, one round of a job at a time.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 
 use crate::fs::{Fs, FsResult};
 use crate::space::Urgency;
 use crate::store::Flush;
 use crate::testing::workload::compact;
-use crate::upkeep::{Pace, heal, scrub};
+use crate::upkeep::{Pace, heal, rearrange_once, scrub};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Job {
@@ -19,11 +21,12 @@ pub enum Job {
     Compact,
     Heal,
     Scrub,
+    Rearrange,
 }
 
 impl Job {
     pub fn random(rng: &mut Rng) -> Self {
-        match rng.u8(..13) {
+        match rng.u8(..15) {
             0 => Self::Monitor,
             1 => Self::EndStripe,
             2..4 => Self::EndSegment,
@@ -32,6 +35,7 @@ impl Job {
             6 => Self::Collect,
             7..10 => Self::Compact,
             10..12 => Self::Heal,
+            12..14 => Self::Rearrange,
             _ => Self::Scrub,
         }
     }
@@ -55,6 +59,7 @@ impl Job {
                 let mut left = 0..4;
                 compact(fs, || left.next().is_some())?;
             }
+            Self::Rearrange => rearrange_once(fs, Duration::ZERO)?,
             Self::Heal => heal(fs, &Pace::full_speed("heal"))?,
             Self::Scrub => {
                 let errors = scrub(fs, &Pace::full_speed("scrub"))?.metadata_errors;

@@ -9,6 +9,7 @@ mod events;
 mod excuses;
 mod faults;
 mod filling;
+mod growth;
 mod jobs;
 mod recovery;
 
@@ -28,6 +29,7 @@ use super::rig::{Rig, SMALL_DISK_BYTES, default_shape};
 use super::workload::Workload;
 use crate::code::{Family, Shape};
 use crate::fs::{Fs, FsResult};
+use crate::upkeep::Order;
 
 /// Their number is odd, so that each comes first on some of the threaded seeds.
 const WEATHERS: [Weather; 9] = [
@@ -42,16 +44,32 @@ const WEATHERS: [Weather; 9] = [
     Weather::Outage,
 ];
 
+/// For the seeds whose pools grow. Only the first four come first.
+const GROWING_WEATHERS: [Weather; 7] = [
+    Weather::Outage,
+    Weather::Damage,
+    Weather::HiddenDamage,
+    Weather::MidChange,
+    Weather::Copy,
+    Weather::Restore,
+    Weather::OldJournals,
+];
+
 #[test]
 fn no_acknowledged_byte_is_lost_and_no_wrong_byte_returned() {
     for_each_seed(0..300, |seed| {
         let mut rng = Rng::with_seed(seed);
-        let weathers = [seed as usize, rng.usize(..)].map(|index| WEATHERS[index % WEATHERS.len()]);
+        let grows = seed % 5 < 2;
+        let weathers = match grows {
+            true => [4, GROWING_WEATHERS.len()].map(|count| GROWING_WEATHERS[rng.usize(..count)]),
+            false => [seed as usize, rng.usize(..)].map(|index| WEATHERS[index % WEATHERS.len()]),
+        };
         // Filling is the dearest weather, and costs what the disks hold.
         let disk_bytes =
             SMALL_DISK_BYTES / if weathers.contains(&Weather::Filling) { 2 } else { 1 };
-        let mut campaign = Campaign::new(rng, disk_bytes, seed % 8 == 7);
-        weathers.into_iter().for_each(|weather| campaign.round(weather));
+        let mut campaign = Campaign::new(rng, disk_bytes, seed % 8 == 7, grows);
+        campaign.round(weathers[0], false);
+        campaign.round(weathers[1], true);
     });
     println!("crashes during: {:?}", crashes::COUNTS.lock());
 }
@@ -70,6 +88,8 @@ struct Campaign {
     is_beyond_saving: bool,
     /// Whether the operations include writes.
     writes_data: bool,
+    /// Those that are still to be carried out, the last first.
+    orders: Vec<Order>,
     racers: Vec<JoinHandle<FsResult<()>>>,
     /// How many own the store while none of its threads is at work.
     store_owners: usize,
@@ -92,10 +112,17 @@ fn random_shape(rng: &mut Rng) -> Shape {
 
 impl Campaign {
     /// With `is_threaded`, disks are called in parallel, and jobs race each other and the operations.
-    fn new(mut rng: Rng, disk_bytes: u64, is_threaded: bool) -> Self {
-        let mut rig = Rig::new(rng.u64(..), random_shape(&mut rng), disk_bytes);
+    fn new(mut rng: Rng, disk_bytes: u64, is_threaded: bool, grows: bool) -> Self {
+        let shape = random_shape(&mut rng);
+        let racks: Vec<_> = shape.rack_sizes().iter().map(|&size| vec![disk_bytes; size]).collect();
+        let spares = vec![disk_bytes; if grows { growth::spares_for(&shape) } else { 0 }];
+        let mut rig = Rig::with_sizes(rng.u64(..), shape, &racks, &spares);
         rig.deadline = is_threaded.then_some(Duration::from_hours(1));
-        rig.config.write_quorum = (rng.u8(..4) == 0).then_some(lowest_write_quorum(&rig));
+        rig.config.write_quorum = (rng.u8(..4) == 0 && !grows).then_some(lowest_write_quorum(&rig));
+        let orders = grows.then(|| {
+            rig.save_config();
+            growth::orders(&rig, &mut rng)
+        });
         let fs = Arc::new(rig.create());
         Self {
             store_owners: store_owners(&fs),
@@ -108,11 +135,12 @@ impl Campaign {
             has_changed: false,
             is_beyond_saving: false,
             writes_data: true,
+            orders: orders.unwrap_or_default(),
             racers: Vec::new(),
         }
     }
 
-    fn round(&mut self, weather: Weather) {
+    fn round(&mut self, weather: Weather, is_last: bool) {
         self.faults.begin_round(weather);
         match weather {
             Weather::Outage | Weather::Damage | Weather::HiddenDamage => self.events(60),
@@ -121,8 +149,10 @@ impl Campaign {
             Weather::Restore => self.restore_a_backup(),
             Weather::OldJournals => self.run_on_old_journals(),
             Weather::Filling => self.fill_and_empty(),
+            Weather::MidChange => self.lose_disks_in_mid_change(),
         }
         self.recover();
+        self.catch_up_with_orders(is_last);
         self.lose_other_nodes();
     }
 }

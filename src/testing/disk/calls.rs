@@ -142,6 +142,15 @@ impl Disk for Connection {
         })
     }
 
+    fn remove_directory(&self, directory: &str) -> io::Result<()> {
+        self.change_names(|state| {
+            state.check_directory(directory)?;
+            assert!(state.names.keys().all(|name| parent(name) != directory), "it is not empty");
+            state.change_names(vec![(directory.into(), None)]);
+            Ok(())
+        })
+    }
+
     fn remove(&self, name: &str) -> io::Result<()> {
         self.change_names(|state| {
             state.file(name)?;

@@ -59,9 +59,9 @@ impl OneStripe {
     fn unsalted() -> Self {
         let mut pool = Self::new();
         let shards = pool.shards();
-        let salted = pool.stripe.shard_name().to_string();
+        let salted = pool.stripe.chunk(0).shard_name().to_string();
         (pool.stripe.salt, pool.layout.salt) = (Salt::NONE, Salt::NONE);
-        let unsalted = pool.stripe.shard_name().to_string();
+        let unsalted = pool.stripe.chunk(0).shard_name().to_string();
         for (shard, bytes) in shards.iter().enumerate() {
             let image = pool.disk(shard).lock().image().into_iter();
             let renamed = image.map(|(name, bytes)| (name.replace(&salted, &unsalted), bytes));
@@ -97,7 +97,7 @@ impl OneStripe {
 
     /// Without their seals, which a power cut may take.
     fn shards(&self) -> Vec<Vec<u8>> {
-        let name = self.stripe.shard_name().to_string();
+        let name = self.stripe.chunk(0).shard_name().to_string();
         let read = |shard| {
             let mut image = self.disk(shard).lock().image().into_iter();
             let bytes = image.find(|file| file.0.ends_with(&name)).unwrap().1.unwrap();
@@ -107,7 +107,8 @@ impl OneStripe {
     }
 
     fn edit(&self, shard: usize, edit: impl FnOnce(&mut Vec<u8>)) {
-        let (mut disk, name) = (self.disk(shard).lock(), self.stripe.shard_name().to_string());
+        let (mut disk, name) =
+            (self.disk(shard).lock(), self.stripe.chunk(0).shard_name().to_string());
         let mut image = disk.image();
         edit(image.iter_mut().find(|file| file.0.ends_with(&name)).unwrap().1.as_mut().unwrap());
         disk.restore(image);

@@ -53,7 +53,7 @@ impl Pool {
     #[track_caller]
     pub fn served(scratch: Scratch, flags: &str) -> Self {
         let shape = flags.split("--metadata").next().unwrap();
-        let sizes = scratch.json(&format!("rackfs plan --json {shape}"))["rack_sizes"].take();
+        let sizes = scratch.json(&format!("rackfs plan --json {shape}"))["pool_rack_sizes"].take();
         let servers = Servers::start(&scratch, serde_json::from_value(sizes).unwrap());
         scratch.sh(&format!("mkdir -p mnt; rackfs init pool {flags} {}", servers.flags()));
         Self { scratch, servers: Some(servers) }

@@ -10,7 +10,7 @@ use super::{Scratch, eventually};
 pub struct Servers {
     /// Each test has a loopback address of its own, so nothing takes a stopped server's port.
     host: String,
-    rack_sizes: Vec<usize>,
+    rack_sizes: Mutex<Vec<usize>>,
     running: Mutex<Vec<Option<Child>>>,
 }
 
@@ -18,10 +18,22 @@ impl Servers {
     pub fn start(scratch: &Scratch, rack_sizes: Vec<usize>) -> Self {
         scratch.sh("rackfs keys keys");
         let [b, c, d] = [(); 3].map(|()| fastrand::u8(1..255));
-        let running = Mutex::new(rack_sizes.iter().map(|_| None).collect());
-        let servers = Self { host: format!("127.{b}.{c}.{d}"), rack_sizes, running };
-        (0..servers.rack_sizes.len()).for_each(|rack| servers.restart(scratch, rack));
+        let host = format!("127.{b}.{c}.{d}");
+        let servers = Self { host, rack_sizes: Mutex::default(), running: Mutex::default() };
+        rack_sizes.into_iter().for_each(|size| drop(servers.start_another(scratch, size)));
         servers
+    }
+
+    /// Returns its address.
+    pub fn start_another(&self, scratch: &Scratch, nodes: usize) -> String {
+        self.rack_sizes.lock().unwrap().push(nodes);
+        self.running.lock().unwrap().push(None);
+        let rack = self.racks() - 1;
+        self.restart_at(scratch, rack, &self.address(rack))
+    }
+
+    fn racks(&self) -> usize {
+        self.rack_sizes.lock().unwrap().len()
     }
 
     pub fn address(&self, rack: usize) -> String {
@@ -30,8 +42,7 @@ impl Servers {
 
     /// What `init` and `recover` need to find them.
     pub fn flags(&self) -> String {
-        let racks =
-            (0..self.rack_sizes.len()).map(|rack| format!(" --rack {}", self.address(rack)));
+        let racks = (0..self.racks()).map(|rack| format!(" --rack {}", self.address(rack)));
         format!("--keys keys{}", racks.collect::<String>())
     }
 
@@ -47,7 +58,8 @@ impl Servers {
         // Every test would otherwise print that its new nodes do not exist yet.
         command.env("RACKFS_LOG", "rackfs=info,rackfs::rack::remote::service=error");
         command.args(["serve", "--keys", "keys", "--listen", address]);
-        command.args((0..self.rack_sizes[rack]).map(|node| format!("pool/rack{rack}/node{node}")));
+        let nodes = self.rack_sizes.lock().unwrap()[rack];
+        command.args((0..nodes).map(|node| format!("pool/rack{rack}/node{node}")));
         let mut server = command.stdout(File::create(&output).unwrap()).spawn().unwrap();
         scratch.adopt(server.id());
         let said = || fs::read_to_string(&output).unwrap();
