@@ -148,6 +148,6 @@ record_peak() { record "peak_MiB${1//*TB/}" "$1" "$(peak_mib)"; }
 remove_large() {
     local at
     for at in "$work"/large/*; do
-        umount --lazy --internal-only --quiet "$at/mnt" "$at" 2>/dev/null || true
+        umount --lazy --internal-only --quiet "$at/mnt" "$at"/disk* "$at" 2>/dev/null || true
     done
 }

@@ -1,11 +1,11 @@
 #!/bin/bash
 # Measures rackfs beside bindfs and GlusterFS 8+4, interleaved, and prints medians and ratios.
 #
-# Usage: sudo benches/filesystem/run.sh [workloads] [degraded] [slow] [rebuild] [memory] [scale] [large]
+# Usage: sudo benches/filesystem/run.sh [workloads] [degraded] [slow] [rebuild] [memory] [scale] [large] [room]
 # With no part named, it runs all. It drops the page cache, so use a machine that is idle.
 #
 #   ROUNDS=3  SIZE_MIB=1024  SECS=5  FILES=5000  PEERS="bindfs glusterfs"
-#   TMPDIR    where the nodes and bricks go; it needs 20 GiB
+#   TMPDIR    where the nodes and bricks go; it needs 50 GiB
 #   RACKFS    a binary to measure instead of building one
 set -euo pipefail
 export LC_ALL=C
@@ -13,11 +13,11 @@ here=$(dirname "$(realpath "$0")")
 ROUNDS=${ROUNDS:-3} SIZE_MIB=${SIZE_MIB:-1024} SECS=${SECS:-5} FILES=${FILES:-5000}
 read -ra peers <<<"${PEERS-bindfs glusterfs}"
 parts=("$@")
-[ $# -gt 0 ] || parts=(workloads degraded slow rebuild memory scale large)
+[ $# -gt 0 ] || parts=(workloads degraded slow rebuild memory scale large room)
 [ "$(id -u)" = 0 ] || { echo "run this as root: it mounts, and drops the page cache" >&2; exit 1; }
 
 missing=()
-needs=(fio:fio curl:curl)
+needs=(fio:fio curl:curl jq:jq)
 [[ ! ${parts[*]} =~ workloads|rebuild ]] || needs+=(bindfs:bindfs glusterd:glusterfs-server getfattr:attr ip:iproute2)
 for need in "${needs[@]}"; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
@@ -57,6 +57,8 @@ trap clean_up EXIT
 . "$here/slow.sh"
 # shellcheck source-path=SCRIPTDIR source=large.sh
 . "$here/large.sh"
+# shellcheck source-path=SCRIPTDIR source=room.sh
+. "$here/room.sh"
 
 # record ROW SUBJECT WORK [SECONDS]
 record() { awk -v row="$1" -v who="$2" -v work="$3" -v time="${4:-1}" 'BEGIN { print row, who, work / time }' >>"$results"; }
