@@ -1,13 +1,32 @@
-//! What the damage to a stripe's chunks leaves of each column.
+//! What is known of one stripe, and what the damage to its chunks leaves of each column.
 //!
 //! A column here is one block wide, and runs through every row of every chunk. The codes mix a
 //! column's rows, so a chunk with a bad block in it is no help for that column.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::segment::StripeState;
 use crate::code::NodeSet;
-use crate::rack::Rot;
+use crate::rack::{Rot, Stripe};
+
+#[derive(Clone)]
+pub(super) struct StripeState {
+    pub stripe: Stripe,
+    /// The offset in the segment of its first byte.
+    pub start: u64,
+    /// Empty until they have been fetched.
+    pub digests: Vec<u32>,
+    /// The chunks that are absent or bad. Those of nodes that are down may well be fine.
+    pub missing: NodeSet,
+    /// Those of them that failed their checksums.
+    pub corrupt: NodeSet,
+    /// Those of them that this process, as the stripe's writer, knows were never stored.
+    pub unwritten: NodeSet,
+    /// What was found of those of them that have been examined.
+    pub damage: BTreeMap<usize, Damage>,
+    /// The parity chunks that are as they were written, and do not fit the data.
+    pub wrong_parity: NodeSet,
+}
 
 /// What an examination found of a chunk that is not sound.
 #[derive(Clone)]
@@ -19,6 +38,12 @@ pub(super) enum Damage {
 }
 
 impl StripeState {
+    pub fn set_present(&mut self, shards: NodeSet) {
+        (self.missing, self.corrupt) = (self.missing - shards, self.corrupt - shards);
+        self.unwritten = self.unwritten - shards;
+        self.damage.retain(|&shard, _| !shards.contains(shard));
+    }
+
     pub fn rot(&self, shard: usize) -> Option<&Rot> {
         match self.damage.get(&shard)? {
             Damage::Rotten(rot) => Some(rot),

@@ -6,6 +6,7 @@
 mod census;
 mod damage;
 mod inspect;
+mod job;
 mod layout;
 mod ledger;
 mod protection;

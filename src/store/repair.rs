@@ -9,6 +9,7 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::job::{Cost, job, lost};
 use super::ledger::{Cause, Figures, Kind};
 use super::reader::Piece;
 use super::salvage::Salvage;
@@ -21,9 +22,6 @@ use crate::rack::{Epoch, RackError, SegmentId, Stripe};
 
 const TURNS: usize = 64;
 const CACHED_CHUNKS: NonZeroUsize = NonZeroUsize::new(16).unwrap();
-
-/// What one repair was, and what it moved.
-pub(super) type Cost = (Kind, Figures);
 
 pub(super) struct Repairs {
     /// Makes those who need the same stripe take turns, so that it is repaired once.
@@ -316,41 +314,5 @@ fn cause(segment: &Segment, roster: &Roster, stripe: Stripe, target: usize) -> C
         Some([false, _]) => Cause::Slow,
         Some([_, true]) => Cause::Corrupt,
         _ => Cause::Missing,
-    }
-}
-
-pub(super) fn job(
-    segment: &Segment,
-    roster: &Roster,
-    stripe: Stripe,
-    targets: NodeSet,
-    unavailable: NodeSet,
-    columns: Range<usize>,
-    goal: Goal,
-) -> RepairJob {
-    let places = segment.places();
-    RepairJob {
-        shape: segment.shape().clone(),
-        stripe,
-        addresses: places.iter().map(|place| roster.address(place.node)).collect(),
-        tags: places.iter().map(|place| place.tag).collect(),
-        read_digests: segment.read_digests(stripe),
-        vouched_for: NodeSet::default(),
-        targets,
-        unavailable,
-        columns,
-        goal,
-    }
-}
-
-pub(super) fn lost(segment: &Segment, stripe: Stripe, unavailable: NodeSet) -> StoreError {
-    let mut nodes: Vec<_> =
-        unavailable.iter().map(|shard| segment.node(shard).to_string()).collect();
-    nodes.sort();
-    StoreError::Lost {
-        segment: segment.id,
-        stripe: stripe.index,
-        parity: segment.shape().parity(),
-        nodes: nodes.join(", "),
     }
 }

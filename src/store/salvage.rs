@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::damage::StripeState;
+use super::job::{Cost, job, lost};
 use super::reader::Piece;
-use super::repair::{Cost, job, lost};
-use super::segment::StripeState;
 use super::{Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::rack::repair::{Goal, RepairJob};

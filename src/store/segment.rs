@@ -10,7 +10,7 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use super::census::{Census, Gap};
-use super::damage::Damage;
+use super::damage::StripeState;
 use super::layout::{DIGEST_BYTES, Digests, Layout, Place, Transform};
 use crate::code::{Code, NodeSet, Shape};
 use crate::pool::{Member, NodeState, Roster};
@@ -44,25 +44,6 @@ pub(super) struct State {
     pub surplus: Vec<u64>,
     /// For each shard, the generation of its node for which `missing` is known to be right.
     pub checked: Vec<u64>,
-}
-
-#[derive(Clone)]
-pub(super) struct StripeState {
-    pub stripe: Stripe,
-    /// The offset in the segment of its first byte.
-    pub start: u64,
-    /// Empty until they have been fetched.
-    pub digests: Vec<u32>,
-    /// The chunks that are absent or bad. Those of nodes that are down may well be fine.
-    pub missing: NodeSet,
-    /// Those of them that failed their checksums.
-    pub corrupt: NodeSet,
-    /// Those of them that this process, as the stripe's writer, knows were never stored.
-    pub unwritten: NodeSet,
-    /// What was found of those of them that have been examined.
-    pub damage: BTreeMap<usize, Damage>,
-    /// The parity chunks that are as they were written, and do not fit the data.
-    pub wrong_parity: NodeSet,
 }
 
 /// No member has this generation.
@@ -366,13 +347,5 @@ impl State {
             known.digests = list.iter().copied().map(u32::from_le_bytes).collect();
         }
         (self.digests_to_fetch, self.are_digests_lost) = (None, false);
-    }
-}
-
-impl StripeState {
-    pub fn set_present(&mut self, shards: NodeSet) {
-        (self.missing, self.corrupt) = (self.missing - shards, self.corrupt - shards);
-        self.unwritten = self.unwritten - shards;
-        self.damage.retain(|&shard, _| !shards.contains(shard));
     }
 }

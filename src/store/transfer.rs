@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::repair::job;
+use super::job::job;
 use super::{Layout, Place, Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::pool::Member;
