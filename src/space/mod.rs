@@ -128,6 +128,9 @@ impl Space {
         self.meta.tidy()?;
         self.drop_dead_segments(Urgency::Full)?;
         let (mut due, mut tried) = (Vec::new(), Vec::<SegmentId>::new());
+        // Copies can look as wasteful as their originals, and must not be copied again for ever.
+        let first_copy = self.store.writer.next_segment()?;
+        let is_copy = |id: SegmentId| id.epoch == first_copy.epoch && id >= first_copy;
         while !self.fits(bytes) {
             let (room, totals) = (self.room(), self.meta.read(|map| map.totals())?);
             let unused_bytes = room.unused_bytes.saturating_add(self.collector.unclaimed_bytes()?);
@@ -142,7 +145,7 @@ impl Space {
                 break;
             }
             if due.is_empty() {
-                due = self.choose(Urgency::Full, &|id| tried.contains(&id))?;
+                due = self.choose(Urgency::Full, &|id| is_copy(id) || tried.contains(&id))?;
                 due.reverse();
             }
             // With that much unused, compaction would only turn waste into slack.

@@ -38,6 +38,11 @@ impl Writer {
         }
     }
 
+    /// The id that the next segment to be opened will have.
+    pub fn next_segment(&self) -> StoreResult<SegmentId> {
+        Ok(SegmentId { epoch: self.epoch()?, number: self.state.lock().segments_opened })
+    }
+
     pub fn has_better_place(&self, segment: &Segment) -> bool {
         self.pool
             .room
