@@ -100,7 +100,8 @@ impl Journal {
         let (mut elected, mut epoch) = (load()?, None);
         if pool.options.write {
             pool.refresh_now();
-            epoch = election::take_epoch(pool, &elected.keepers, elected.head.epoch).ok();
+            let bid = || election::take_epoch(pool, &elected.keepers, elected.head.epoch);
+            epoch = pool.with_every_node(bid).ok();
         }
         // Only now is any other mount fenced, and it may have committed since the first reading.
         let (roster, keepers) = (pool.roster(), elected.keepers.clone());
@@ -193,9 +194,11 @@ impl Journal {
     fn writability(&self) -> MetaResult<()> {
         self.failure.lock().error.clone().map_or(Ok(()), Err)?;
         let pool = self.pool();
-        Ok(pool.with_every_node(|| {
+        pool.with_every_node(|| {
             self.copies.lock().keepers.check_quorum(pool, Member::takes_changes)
-        })?)
+        })?;
+        // A mount that began without a quorum gets its epoch from a commit.
+        Ok(pool.epoch().map(drop).ok_or(StoreError::ReadOnly)?)
     }
 
     /// Looks at the copies, unless a commit keeps them for longer than `patience`.

@@ -57,21 +57,28 @@ const GROWING_WEATHERS: [Weather; 7] = [
 
 #[test]
 fn no_acknowledged_byte_is_lost_and_no_wrong_byte_returned() {
-    for_each_seed(0..300, |seed| {
-        let mut rng = Rng::with_seed(seed);
-        let grows = seed % 5 < 2;
-        let weathers = match grows {
-            true => [4, GROWING_WEATHERS.len()].map(|count| GROWING_WEATHERS[rng.usize(..count)]),
-            false => [seed as usize, rng.usize(..)].map(|index| WEATHERS[index % WEATHERS.len()]),
-        };
-        // Filling is the dearest weather, and costs what the disks hold.
-        let disk_bytes =
-            SMALL_DISK_BYTES / if weathers.contains(&Weather::Filling) { 2 } else { 1 };
-        let mut campaign = Campaign::new(rng, disk_bytes, seed % 8 == 7, grows);
-        campaign.round(weathers[0], false);
-        campaign.round(weathers[1], true);
-    });
+    for_each_seed(0..300, run_seed);
     println!("crashes during: {:?}", crashes::COUNTS.lock());
+}
+
+#[test]
+fn a_mount_that_got_no_epoch_at_first_takes_writes_once_it_has_a_quorum() {
+    fastrand::seed(23_000);
+    run_seed(23_000);
+}
+
+fn run_seed(seed: u64) {
+    let mut rng = Rng::with_seed(seed);
+    let grows = seed % 5 < 2;
+    let weathers = match grows {
+        true => [4, GROWING_WEATHERS.len()].map(|count| GROWING_WEATHERS[rng.usize(..count)]),
+        false => [seed as usize, rng.usize(..)].map(|index| WEATHERS[index % WEATHERS.len()]),
+    };
+    // Filling is the dearest weather, and costs what the disks hold.
+    let disk_bytes = SMALL_DISK_BYTES / if weathers.contains(&Weather::Filling) { 2 } else { 1 };
+    let mut campaign = Campaign::new(rng, disk_bytes, seed % 8 == 7, grows);
+    campaign.round(weathers[0], false);
+    campaign.round(weathers[1], true);
 }
 
 struct Campaign {
