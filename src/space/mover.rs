@@ -11,7 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::collect::Collector;
 use crate::meta::{Map, Meta, MetaResult, Move};
 use crate::rack::{NodeId, SegmentId, ShardName, Tag};
-use crate::store::{Copied, Layout, Place, Store, StoreError, Transfer};
+use crate::store::{Copied, Flush, Layout, Place, Store, StoreError, Transfer};
 
 pub(crate) struct Mover {
     store: Arc<Store>,
@@ -111,6 +111,8 @@ impl Turn<'_> {
             filled.iter().for_each(|&(name, to)| map.begin_move(name, Move { to, mover }));
             MetaResult::Ok(())
         })?;
+        // Otherwise a crash would leave half a file that nothing may delete for days.
+        meta.commit(Flush::Quick)?;
         let is_whole = loop {
             match transfer.step() {
                 Ok(Some(bytes)) if goes_on(bytes) => {}
