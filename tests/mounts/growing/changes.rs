@@ -24,7 +24,9 @@ fn a_pool_of_the_first_release_grows_is_reshaped_and_loses_every_disk_that_it_ha
                     == seeded(file, MIB))
         );
 
-        pool.sh("rm pool/rack0/node1/*/*.shard; rackfs remove pool rack0/node1");
+        pool.sh(
+            "rm -f pool/rack0/node1/*/*.shard; rackfs heal pool; rackfs remove pool rack0/node1",
+        );
         assert_eq!(per_repaired_byte(&pool.stats(), "inter_rack_bytes"), 1.5);
         pool.sh("rackfs reshape pool --stripe 5x3");
         let status = pool.status();
@@ -36,7 +38,7 @@ fn a_pool_of_the_first_release_grows_is_reshaped_and_loses_every_disk_that_it_ha
         for node in nodes().iter().filter(|node| *node != "rack0/node1") {
             let (rack, name) = node.split_once('/').unwrap();
             if name == "node2" {
-                pool.sh(&format!("rm pool/{node}/*/*.shard; rackfs heal pool"));
+                pool.sh(&format!("rm -f pool/{node}/*/*.shard; rackfs heal pool"));
             }
             pool.sh(&format!("rackfs add pool --to {rack} new/{node}; rackfs remove pool {node}"));
         }
@@ -56,7 +58,7 @@ fn a_pool_of_the_first_release_grows_is_reshaped_and_loses_every_disk_that_it_ha
 #[test]
 fn a_removal_that_is_killed_goes_on_by_itself_and_one_that_is_cancelled_does_not() {
     let pool = Pool::init("--nodes-per-rack 4 --stripe 4x3");
-    put_segments(&pool, 8, 8 * MIB);
+    put_segments(&pool, 20, 8 * MIB);
     pool.configure("upkeep_mib_per_second = 1");
     pool.mount("");
     let node = (0..4)
@@ -83,7 +85,7 @@ fn a_removal_that_is_killed_goes_on_by_itself_and_one_that_is_cancelled_does_not
     assert!(pool.sh(&format!("rackfs remove pool {node}")).contains("already"));
     let status = pool.status();
     assert!(status["state"] == "healthy" && status["unclaimed_bytes"] == 0, "{status}");
-    check_segments(&pool, "mnt", 8, 8 * MIB);
+    check_segments(&pool, "mnt", 20, 8 * MIB);
 }
 
 #[test]
