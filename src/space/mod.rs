@@ -115,7 +115,7 @@ impl Space {
             self.recount()?;
         }
         self.note_waste(self.meta.read(|map| map.totals())?.dead_bytes);
-        if self.room().free_bytes > bytes || self.reclaim(bytes)? {
+        if self.fitted_when_surveyed(bytes) || self.reclaim(bytes)? {
             return Ok(self.check_nodes(bytes).map(|()| true)?);
         }
         self.explain_lack();
@@ -171,7 +171,12 @@ impl Space {
 
     fn fits(&self, bytes: u64) -> bool {
         self.pool().survey();
-        self.room().free_bytes > bytes
+        self.fitted_when_surveyed(bytes)
+    }
+
+    /// The sums can show room while too many nodes are full, which reclaiming cures as well.
+    fn fitted_when_surveyed(&self, bytes: u64) -> bool {
+        self.room().free_bytes > bytes && !matches!(self.check_nodes(bytes), Err(StoreError::Full))
     }
 
     fn check_nodes(&self, bytes: u64) -> Result<(), StoreError> {

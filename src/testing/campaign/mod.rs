@@ -67,6 +67,12 @@ fn a_mount_that_got_no_epoch_at_first_takes_writes_once_it_has_a_quorum() {
     run_seed(23_000);
 }
 
+#[test]
+fn room_comes_back_when_the_sums_show_some_but_too_many_nodes_are_full() {
+    fastrand::seed(34_524);
+    run_seed(34_524);
+}
+
 fn run_seed(seed: u64) {
     let mut rng = Rng::with_seed(seed);
     let grows = seed % 5 < 2;
