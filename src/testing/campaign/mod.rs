@@ -73,6 +73,12 @@ fn room_comes_back_when_the_sums_show_some_but_too_many_nodes_are_full() {
     run_seed(34_524);
 }
 
+#[test]
+fn healing_ends_though_a_slow_node_keeps_coming_and_going() {
+    fastrand::seed(35_305);
+    run_seed(35_305);
+}
+
 fn run_seed(seed: u64) {
     let mut rng = Rng::with_seed(seed);
     let grows = seed % 5 < 2;

@@ -131,8 +131,10 @@ impl<'a> Run<'a> {
     }
 
     fn evacuate(&self, narrow: &dyn Fn(Departures) -> Departures) -> FsResult<()> {
-        let (fs, store) = (self.fs, &*self.fs.store);
-        while self.goes_on() {
+        // A node that comes and goes can outdate every plan, and must not keep a run going for ever.
+        const MOST_IDLE_PASSES: usize = 8;
+        let (fs, store, mut idle_passes) = (self.fs, &*self.fs.store, 0);
+        while self.goes_on() && idle_passes < MOST_IDLE_PASSES {
             let (planned_for, before) = (self.departures(), self.done.load(Relaxed));
             let (departures, holdings) =
                 (narrow(planned_for.clone()), fs.meta.read(|map| map.holdings())?);
@@ -181,7 +183,8 @@ impl<'a> Run<'a> {
                 let ids = batch.iter().map(|&(_, id)| id).collect();
                 self.move_each(ids, &Mutex::new(self.planner()), &plan, &planned_for)?;
             }
-            if self.done.load(Relaxed) == before && self.departures() == planned_for {
+            idle_passes = if self.done.load(Relaxed) == before { idle_passes + 1 } else { 0 };
+            if idle_passes > 0 && self.departures() == planned_for {
                 break;
             }
             settle_journal(fs, self.patience).ok();
