@@ -30,6 +30,16 @@ pub(crate) trait Map {
     fn delete(&mut self, key: &[u8]);
 }
 
+/// Runs `work` as a transaction, and returns what its last run did.
+pub(super) fn write<T, E: From<MetaError>>(
+    engine: &dyn Engine,
+    mut work: impl FnMut(&mut dyn Map) -> Result<T, E>,
+) -> Result<T, E> {
+    let mut result = None;
+    engine.transact(&mut |map| result.insert(work(map)).is_ok())?;
+    result.expect("engines run the work or fail")
+}
+
 /// The upkeep that one mount does for all. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Duty {

@@ -8,13 +8,12 @@ use serde::{Deserialize, Serialize};
 
 use super::engine::{decode, malformed};
 use super::keys::{self, Key, Table};
+use super::segments::PAGE;
 use super::{List, Map, MetaResult};
 use crate::code::Shape;
 use crate::encoding;
 use crate::rack::NodeId;
 use crate::store::Layout;
-
-const PAGE: usize = 256;
 
 /// Its bytes are those of one shard of each segment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,6 +65,14 @@ impl Holdings {
 
     pub fn of(&self, node: NodeId) -> Holding {
         self.nodes.get(&node).copied().unwrap_or_default()
+    }
+
+    /// The file bytes of the segments that have another shape, if there are any such.
+    pub fn misshapen_bytes(&self, wanted: &Shape) -> Option<u64> {
+        let others = self.shapes.iter().filter(|(shape, _)| *shape != wanted);
+        others
+            .map(|(shape, held)| held.chunk_bytes * shape.data_nodes() as u64)
+            .reduce(u64::saturating_add)
     }
 
     /// The payload on all nodes together.
@@ -156,13 +163,12 @@ impl dyn Map + '_ {
 
     /// The long way, over the layouts that `counts`.
     pub(super) fn add_up_layouts(&self, counts: fn(&Layout) -> bool) -> MetaResult<Holdings> {
-        let (mut holdings, mut after) = (Holdings::default(), None);
-        while let page @ [.., last] = &self.segments(after, PAGE)?[..] {
-            let layouts =
-                page.iter().map(|segment| &segment.layout).filter(|layout| counts(layout));
-            layouts.for_each(|layout| holdings.count(layout, u64::saturating_add));
-            after = Some(last.id);
-        }
+        let mut holdings = Holdings::default();
+        self.for_each_segment(|segment| {
+            if counts(&segment.layout) {
+                holdings.count(&segment.layout, u64::saturating_add);
+            }
+        })?;
         Ok(holdings)
     }
 }

@@ -39,6 +39,7 @@ pub(crate) use journal::KeeperSet;
 pub(crate) use names::Entry;
 pub(crate) use postgres::custody::prepare_database;
 pub(crate) use postgres::{Lease, locate_database};
+use segments::PAGE;
 pub(crate) use segments::SegmentUse;
 pub(crate) use sharing::Lock;
 pub(crate) use since::Since;
@@ -51,8 +52,6 @@ use crate::store::{Catalog, Layout, StoreError, StoreResult};
 
 /// How many inode numbers one transaction reserves.
 const INODE_BATCH: u64 = 1024;
-/// How many segments are read at a time.
-const PAGE: usize = 256;
 
 pub(crate) type MetaResult<T> = Result<T, MetaError>;
 
@@ -166,11 +165,9 @@ impl Meta {
     /// Runs `work` as a transaction, which an error undoes. It may be run more than once.
     pub fn write<T, E: From<MetaError>>(
         &self,
-        mut work: impl FnMut(&mut dyn Map) -> Result<T, E>,
+        work: impl FnMut(&mut dyn Map) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut result = None;
-        self.engine.transact(&mut |map| result.insert(work(map)).is_ok())?;
-        result.expect("engines run the work or fail")
+        engine::write(&*self.engine, work)
     }
 
     /// The same for a transaction that names newly appended bytes.

@@ -12,6 +12,9 @@ use crate::format1;
 use crate::rack::{FORMAT_VERSION, NewerFormat, SegmentId};
 use crate::store::{Checkpoint, Layout};
 
+/// How many segments are read at a time.
+pub(super) const PAGE: usize = 256;
+
 /// Far more than any segment holds, and so little that sums of it cannot overflow.
 pub(super) const MAX_SEGMENT_BYTES: u64 = 1 << 36;
 
@@ -29,6 +32,16 @@ impl SegmentUse {
 }
 
 impl dyn Map + '_ {
+    /// Visits every segment, with only a page of them in memory.
+    pub(super) fn for_each_segment(&self, mut visit: impl FnMut(&SegmentUse)) -> MetaResult<()> {
+        let mut after = None;
+        while let page @ [.., last] = &self.segments(after, PAGE)?[..] {
+            page.iter().for_each(&mut visit);
+            after = Some(last.id);
+        }
+        Ok(())
+    }
+
     pub fn segment(&self, id: SegmentId) -> MetaResult<Option<SegmentUse>> {
         let Some(layout) = self.layout(id)? else { return Ok(None) };
         Ok(Some(SegmentUse { id, layout, live_bytes: self.summary(id)?.live_bytes }))

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::engine::{decode, malformed};
 use super::keys::{self, Table};
+use super::segments::PAGE;
 use super::{Map, MetaError, MetaResult};
 use crate::format1;
 use crate::rack::{BLOCK_BYTES, SegmentId};
@@ -20,7 +21,6 @@ const PARTS: u64 = 64;
 const MANY_JOINTS: u32 = 256;
 /// More than any layout can come to, and so little that no product below can overflow.
 const MAX_BYTES: u64 = 1 << 47;
-const PAGE: usize = 256;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Summary {
@@ -316,14 +316,11 @@ impl dyn Map + '_ {
 
     /// For a pool of format 1 that cannot be written to.
     fn add_up_segments(&self) -> MetaResult<Totals> {
-        let (mut totals, mut after) = (Totals::default(), None);
-        while let page @ [.., last] = &self.segments(after, PAGE)?[..] {
-            for segment in page {
-                let (live_bytes, size) = (segment.live_bytes, Size::of(&segment.layout));
-                totals = totals.plus(Summary { live_bytes, joints: 0, size }.totals());
-            }
-            after = Some(last.id);
-        }
+        let mut totals = Totals::default();
+        self.for_each_segment(|segment| {
+            let (live_bytes, size) = (segment.live_bytes, Size::of(&segment.layout));
+            totals = totals.plus(Summary { live_bytes, joints: 0, size }.totals());
+        })?;
         Ok(totals)
     }
 

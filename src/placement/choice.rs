@@ -34,6 +34,11 @@ impl Groups {
     }
 }
 
+/// A score for [`best`], from merits in falling order. No sum of lesser merits outweighs a greater one.
+pub fn rank(merits: &[bool]) -> u128 {
+    merits.iter().fold(0, |rank, &merit| rank << 10 | u128::from(merit))
+}
+
 /// The groups whose nodes have the highest scores together. `None` if the nodes are too few.
 pub fn best(shape: &Shape, scores: &[(NodeId, u128)]) -> Option<Groups> {
     let mut racks: Vec<Vec<_>> = by_rack(scores).map(<[_]>::to_vec).collect();

@@ -10,7 +10,7 @@ mod shares;
 #[cfg(test)]
 mod tests;
 
-pub use choice::{Groups, best, width};
+pub use choice::{Groups, best, rank, width};
 pub use node::NodeId;
 pub use planner::{Disk, Planner, Strictness};
 pub use shares::Shares;

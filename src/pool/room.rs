@@ -11,7 +11,7 @@ use super::sizes::Sizes;
 use super::terms::Terms;
 use super::usage::Usage;
 use crate::code::Shape;
-use crate::placement::{Disk, Shares, best};
+use crate::placement::{Disk, Shares, best, rank};
 use crate::rack::NodeId;
 
 /// Reckons the pool's room from its usage and what its members last said of their disks.
@@ -169,9 +169,7 @@ impl Room {
                 if one.takes_urgent_shards() { self.free_on(one) + one.reserve_bytes } else { 0 };
             let has_room = room >= self.journal_reserve_bytes() + reckoning.sizes.unwritten_bytes;
             let merits = [one.takes_urgent_shards(), has_room, one.takes_shards(), !one.is_leaving];
-            // No sum of lesser merits outweighs a greater one.
-            let rank = merits.into_iter().fold(0, |rank, merit| rank << 10 | u128::from(merit));
-            (one.id(), rank << 74 | u128::from(room))
+            (one.id(), rank(&merits) << 74 | u128::from(room))
         };
         let drawn = reckoning.shares.draw(&mut fastrand::Rng::with_seed(fastrand::u64(..)));
         // The shape may have changed since the reckoning began.

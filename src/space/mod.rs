@@ -113,8 +113,9 @@ impl Space {
     pub fn make_room(&self, bytes: u64) -> MetaResult<bool> {
         if self.meta.recheck_interval().is_some() {
             self.recount()?;
+        } else {
+            self.note_waste(self.meta.read(|map| map.totals())?.dead_bytes);
         }
-        self.note_waste(self.meta.read(|map| map.totals())?.dead_bytes);
         if self.fitted_when_surveyed(bytes) || self.reclaim(bytes)? {
             return Ok(self.check_nodes(bytes).map(|()| true)?);
         }

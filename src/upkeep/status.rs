@@ -8,7 +8,6 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::inspect::{Inspection, PAGE};
-use super::rearrange::misshapen_bytes;
 use super::scrub_notes::{Note, Tally, noted_errors};
 use super::tolerance::{Exposure, Tolerance};
 use super::{HealMode, Progress, audit};
@@ -225,7 +224,7 @@ impl Status {
         }
         status.stored_bytes =
             holdings.nodes.values().map(|held| held.shard_bytes).fold(0, u64::saturating_add);
-        status.unreshaped_bytes = misshapen_bytes(fs, &holdings).unwrap_or(0);
+        status.unreshaped_bytes = holdings.misshapen_bytes(&pool.shape()).unwrap_or(0);
         Copied { bytes: status.moved_bytes, inter_rack_bytes: status.moved_inter_rack_bytes } =
             fs.space.mover.copied();
         status.damaged_files = audit::paths(fs, &damaged)?;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::Shape;
 use crate::meta::{Map, MetaError, MetaResult};
-use crate::placement::best;
+use crate::placement::{best, rank};
 use crate::pool::{Member, Pool};
 use crate::rack::NodeId;
 use crate::store::{StoreResult, check_quorum};
@@ -39,8 +39,7 @@ impl KeeperSet {
             let is_fit =
                 if has_copy { !one.has_been_out_for(patience) } else { one.takes_shards() };
             let merits = [!one.is_leaving && (has_copy || one.takes_changes()), is_fit, has_copy];
-            // No sum of lesser merits outweighs a greater one.
-            (one.id(), merits.into_iter().fold(0, |rank, merit| rank << 10 | u128::from(merit)))
+            (one.id(), rank(&merits))
         };
         let (shape, scores) =
             (pool.shape(), Vec::from_iter(pool.roster().members.iter().map(score)));

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Lease;
-use crate::meta::{Duty, Engine, Map, MetaError, MetaResult};
+use crate::meta::engine::write;
+use crate::meta::{Duty, Engine, Map, MetaResult};
 use crate::pool::{Member, NodeState, Roster};
 use crate::rack::Epoch;
 
@@ -44,7 +45,7 @@ impl Duties {
             return Ok(known.holder == lease.epoch);
         }
         engine.tell_reach()?;
-        let holder = transact(engine, |map| claim(map, duty, lease))?;
+        let holder = write(engine, |map| claim(map, duty, lease))?;
         self.known.lock().insert(duty, Known { holder, as_of });
         Ok(holder == lease.epoch)
     }
@@ -62,7 +63,7 @@ impl Duties {
         let Some(mut told) = self.told.try_lock().filter(|told| **told != missed) else {
             return Ok(());
         };
-        transact(engine, |map| {
+        write(engine, |map| -> MetaResult<()> {
             let mut all = out_of_reach(map)?;
             all.insert(lease.epoch, missed);
             all.retain(|mount, missed| *missed > 0 && lease.is_alive(*mount));
@@ -72,15 +73,6 @@ impl Duties {
         *told = missed;
         Ok(())
     }
-}
-
-fn transact<T>(engine: &dyn Engine, work: impl Fn(&mut dyn Map) -> MetaResult<T>) -> MetaResult<T> {
-    let mut result = Err(MetaError::Conflict);
-    engine.transact(&mut |map| {
-        result = work(map);
-        result.is_ok()
-    })?;
-    result
 }
 
 fn out_of_reach(map: &dyn Map) -> MetaResult<BTreeMap<Epoch, u32>> {

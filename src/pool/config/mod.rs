@@ -148,9 +148,7 @@ impl Config {
     }
 
     pub fn has(&self, node: NodeId) -> bool {
-        let rack = self.racks.get(usize::from(node.rack));
-        rack.is_some_and(|rack| usize::from(node.position) < rack.nodes.len())
-            && !self.removed.contains(&node)
+        topology::has_slot(&self.racks, node) && !self.removed.contains(&node)
     }
 
     /// That of new stripes.

@@ -55,6 +55,11 @@ pub(super) fn slots(racks: &[RackConfig]) -> impl Iterator<Item = NodeId> {
     })
 }
 
+pub(super) fn has_slot(racks: &[RackConfig], node: NodeId) -> bool {
+    let rack = racks.get(usize::from(node.rack));
+    rack.is_some_and(|rack| usize::from(node.position) < rack.nodes.len())
+}
+
 impl Topology {
     /// One that has never been changed.
     pub fn new(shape: Shape, racks: Vec<RackConfig>) -> Self {
@@ -76,10 +81,7 @@ impl Topology {
     /// Fails unless those can hold a stripe.
     pub fn check(&self) -> anyhow::Result<()> {
         Self::check_count(self.racks.iter().map(|rack| rack.nodes.len().max(1)).sum())?;
-        let is_slot = |node: &NodeId| {
-            let rack = self.racks.get(usize::from(node.rack));
-            rack.is_some_and(|rack| usize::from(node.position) < rack.nodes.len())
-        };
+        let is_slot = |&node: &NodeId| has_slot(&self.racks, node);
         ensure!(self.removed.iter().all(is_slot), "`removed` names a node that no rack lists");
         let staying: Vec<_> = self.staying().collect();
         let join = |sizes: &mut dyn Iterator<Item = usize>| {

@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::order::{Order, Rearranged};
 use super::proposal::{Proposal, usable_bytes};
-use super::run::{Run, misshapen_bytes};
+use super::run::Run;
 use crate::fs::Fs;
 use crate::meta::MetaResult;
 use crate::rack::NodeId;
@@ -51,7 +51,7 @@ pub(crate) fn carry_out(
             }
             Order::Balance => !now.is_balancing,
             Order::Reshape(_) => {
-                misshapen_bytes(fs, &fs.meta.read(|map| map.holdings())?).is_none()
+                fs.meta.read(|map| map.holdings())?.misshapen_bytes(&pool.shape()).is_none()
             }
         })
     };

@@ -14,4 +14,4 @@ pub(super) use job::{Follower, Rearranger};
 pub(crate) use order::{Order, Rearranged, Reshaping};
 #[cfg(test)]
 pub(crate) use run::rearrange_once;
-pub(super) use run::{misshapen_bytes, rebuild_elsewhere};
+pub(super) use run::rebuild_elsewhere;

@@ -153,9 +153,7 @@ impl<'a> Proposal<'a> {
         )?;
         self.topology.shape = new.clone();
         let holdings = self.fs.meta.read(|map| map.holdings())?;
-        let others = holdings.shapes.iter().filter(|(shape, _)| **shape != new);
-        self.report.planned.bytes =
-            others.map(|(shape, held)| held.chunk_bytes * shape.data_nodes() as u64).sum();
+        self.report.planned.bytes = holdings.misshapen_bytes(&new).unwrap_or(0);
         if new == old {
             return Ok(());
         }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::departures::Departures;
 use crate::fs::{Fs, FsResult};
-use crate::meta::{Holdings, MetaError, MetaResult, SegmentUse};
+use crate::meta::{MetaError, MetaResult, SegmentUse};
 use crate::placement::{Planner, Strictness};
 use crate::pool::Member;
 use crate::rack::{NodeId, SegmentId};
@@ -70,14 +70,6 @@ pub(super) fn settle_journal(fs: &Fs, patience: Option<Duration>) -> MetaResult<
     }
     let patience = patience.map_or(Duration::MAX, |patience| patience.min(JOURNAL_PATIENCE));
     fs.meta.settle_copies(patience, fs.meta.hold()?.is_none())
-}
-
-/// The file bytes of the segments that have another shape than new ones get.
-pub(in crate::upkeep) fn misshapen_bytes(fs: &Fs, holdings: &Holdings) -> Option<u64> {
-    let others = holdings.shapes.iter().filter(|(shape, _)| **shape != *fs.pool.shape());
-    others
-        .map(|(shape, held)| held.chunk_bytes * shape.data_nodes() as u64)
-        .reduce(u64::saturating_add)
 }
 
 impl<'a> Run<'a> {
@@ -310,7 +302,8 @@ impl<'a> Run<'a> {
 
     fn reshape(&self) -> MetaResult<()> {
         let (fs, planned_for, shape) = (self.fs, self.departures(), self.fs.pool.shape());
-        let Some(bytes) = misshapen_bytes(fs, &fs.meta.read(|map| map.holdings())?) else {
+        let Some(bytes) = fs.meta.read(|map| map.holdings())?.misshapen_bytes(&fs.pool.shape())
+        else {
             return Ok(());
         };
         if let Some(notice) = fs.meta.history_notice()? {
