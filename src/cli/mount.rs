@@ -34,7 +34,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
     /// Mount options: ro, allow_other (root's default), private, suid, dev, noexec, sync,
-    /// dirsync, nosymfollow, nonempty, heal=MODE, metrics=ADDR, and the usual ones of fstab
+    /// dirsync, writeback_cache, nosymfollow, nonempty, heal=MODE, metrics=ADDR, and the usual ones of fstab
     #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
     options: Vec<String>,
     /// Overlook unknown options, as `mount -s` asks

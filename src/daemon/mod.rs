@@ -23,7 +23,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -34,7 +34,7 @@ pub(crate) use protocol::{Request, Unmounted};
 pub(crate) use requests::{Healed, ask, dead_mounts};
 
 use crate::fs::Fs;
-use crate::fuse::{Adapter, Mappings};
+use crate::fuse::{Adapter, Caching, Mappings};
 use crate::pool::{Config, NodeState, Options, Pool};
 use crate::rack::local::unlock_nodes;
 use crate::upkeep::{HealMode, Upkeep};
@@ -99,6 +99,11 @@ pub(crate) fn start(
             client.whereabouts()
         );
     }
+    ensure!(
+        config.metadata.is_none() || options.caching == Caching::WriteThrough,
+        "with writeback_cache the kernel would not see the sizes that other mounts give files; \
+         leave it out for a pool whose metadata is in PostgreSQL"
+    );
     let point = mount_point::prepare(point, directory, &config, options.nonempty)?;
     let metrics = options.metrics.map(listen).transpose()?;
     let fuse_config = options.fuse_config(directory)?;
@@ -117,13 +122,13 @@ pub(crate) fn start(
     let socket = Socket::bind(directory)?;
     fs.pool.hazards().iter().for_each(|hazard| log::warn!("{hazard}"));
     fs.attend()?;
-    let (session, mappings) = Adapter::mount(Arc::clone(&fs), &point, &fuse_config)
-        .map_err(|error| mount_point::refusal(&point, &error))?;
+    let (session, mappings) =
+        Adapter::mount(Arc::clone(&fs), &point, &fuse_config, options.caching)
+            .map_err(|error| mount_point::refusal(&point, &error))?;
     let mount = mount_point::find(&point)?.context("the mount vanished as it was made")?;
     if options.nosymfollow {
         mount_point::forbid_following_links(&point)?;
     }
-    mount_point::widen_readahead(&mount);
     let kernel = Kernel::new(session.as_fd().try_clone_to_owned()?, &mount);
 
     let (stop, stops) = channel();

@@ -17,8 +17,6 @@ use crate::pool::{CONFIG_FILE, Config};
 
 pub(super) const KIND: &str = mounts::RACKFS;
 const DEVICE: &str = "/dev/fuse";
-/// A stripe, so that a sequential reader keeps every node busy. FUSE itself asks for 128 KiB at the most.
-const READAHEAD_KIB: &str = "8192";
 
 /// The absolute path without links. A dead mount cannot be looked at, so its parent is.
 pub(crate) fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
@@ -157,11 +155,6 @@ pub(crate) fn unmount(point: &Path, lazily: bool) -> anyhow::Result<()> {
         }
         result => result.with_context(|| format!("cannot unmount {point:?}")),
     }
-}
-
-/// Only root may; anyone else's mount reads ahead less.
-pub(super) fn widen_readahead(mount: &Mount) {
-    fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB).ok();
 }
 
 /// `fuser` cannot pass this flag, so it is added before the first request is answered.

@@ -8,6 +8,7 @@ use clap::ValueEnum;
 use fuser::{MountOption, SessionACL};
 use nix::unistd::geteuid;
 
+use crate::fuse::Caching;
 use crate::upkeep::HealMode;
 
 /// Enough that waiting for disks or for a shared commit does not hold up other requests.
@@ -32,6 +33,7 @@ pub(crate) struct MountOptions {
     pub nonempty: bool,
     pub(super) nosymfollow: bool,
     pub(super) netdev: bool,
+    pub(super) caching: Caching,
     allow_other: Option<bool>,
     flags: Vec<MountOption>,
 }
@@ -55,6 +57,7 @@ impl MountOptions {
             ("ro" | "rw", "") => self.read_only = option == "ro",
             ("allow_other" | "private", "") => self.allow_other = Some(option == "allow_other"),
             ("nonempty", "") => self.nonempty = true,
+            ("writeback_cache", "") => self.caching = Caching::WriteBack,
             ("heal", mode) => {
                 self.heal = HealMode::from_str(mode, true)
                     .map_err(|_| anyhow!("heal={mode:?} is not background, read or off"))?;

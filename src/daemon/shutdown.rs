@@ -14,6 +14,7 @@ use parking_lot::RwLock;
 use super::control::Connection;
 use super::protocol::Unmounted;
 use super::{Daemon, PATIENCE, mount_point};
+use crate::fuse::Caching;
 
 /// How long the kernel gets to write back by itself, before the pages are fetched one by one.
 const WRITE_BACK_TIME: Duration = Duration::from_secs(10);
@@ -47,19 +48,20 @@ impl Daemon {
     pub(super) fn shut_down(&self, stop: Stop) -> anyhow::Result<()> {
         let has_fetched = stop == Stop::Signal && self.take_from_users();
         self.upkeep.stop(Instant::now() + PATIENCE);
-        let mut losses = Vec::new();
+        let (mut losses, means) = (Vec::new(), self.mappings.caching.means());
         if let Err(error) = self.fs.close() {
             losses.push(format!("recent changes may be lost: {error}"));
         }
         if let bytes @ 1.. = self.mappings.refused_bytes() {
-            losses.push(format!("{} changed through mmap could not be stored", ByteSize(bytes)));
+            losses.push(format!("{} changed {means} could not be stored", ByteSize(bytes)));
         }
         // An unmount may overtake the release of the last files, so being open is not enough.
-        if !has_fetched && self.mappings.may_be_dirty() && self.kernel.keeps_it_for(TEARDOWN_TIME) {
-            losses.push(
-                "files were still open, and what was changed in them through mmap may be lost"
-                    .into(),
-            );
+        // A write that follows the fetch goes into the write-back cache all the same.
+        let has_all = has_fetched && self.mappings.caching == Caching::WriteThrough;
+        if !has_all && self.mappings.may_be_dirty() && self.kernel.keeps_it_for(TEARDOWN_TIME) {
+            losses.push(format!(
+                "files were still open, and what was changed in them {means} may be lost"
+            ));
         }
         ensure!(losses.is_empty(), "unmounted, but {}", losses.join("; and "));
         Ok(())

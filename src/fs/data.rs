@@ -64,7 +64,12 @@ impl Fs {
     }
 
     /// The part of a range that is within the file, and the extents in it.
-    fn locate(&self, ino: Ino, offset: u64, length: usize) -> FsResult<(Range<u64>, Vec<Extent>)> {
+    pub(super) fn locate(
+        &self,
+        ino: Ino,
+        offset: u64,
+        length: usize,
+    ) -> FsResult<(Range<u64>, Vec<Extent>)> {
         self.read_file(ino, |map| {
             let size = regular_file(inode(map, ino)?)?.size;
             let range = offset..offset.saturating_add(length as u64).min(size).max(offset);
@@ -95,7 +100,7 @@ impl Fs {
             return Ok(());
         }
         self.make_room(data.len() as u64)?;
-        let placed = self.store.writer.append(data, offset.unwrap_or(0))?;
+        let placed = self.store.writer.append(ino.0, data, offset.unwrap_or(0))?;
         let write = Write { ino, offset, placed, drop_setid, time: Time::now() };
         self.tenancy.prepare_write(ino)?;
         self.unless_closed(|| self.tenancy.write(write))?;

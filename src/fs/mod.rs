@@ -11,6 +11,7 @@ mod holds;
 mod inodes;
 mod namespace;
 mod orphans;
+mod prefetch;
 mod purge;
 mod rename;
 mod settled;

@@ -2,16 +2,19 @@
 //!
 //! New names go to the end of a directory, so a program that renames what it lists would meet its
 //! own work for ever. A listing therefore ends where the directory did when it was begun or rewound.
+//!
+//! The kernel's cache of a directory knows nothing of that, and would take an old listing's end for
+//! the directory's. So only one handle at a time reads and fills it.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
-use fuser::{Errno, FileHandle, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+use fuser::{Errno, FileHandle, FopenFlags, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 use parking_lot::Mutex;
 
+use super::handle::Handle;
+use super::kept::{Edition, Kept};
 use super::replies::respond;
 use super::{Adapter, GENERATION};
 use crate::fs::{Listed, Listing};
@@ -21,20 +24,40 @@ use crate::meta::Ino;
 const ENTRY_BYTES: usize = 32;
 const FULL_ENTRY_BYTES: usize = 160;
 
-#[derive(Default)]
 pub(super) struct Listings {
-    handles: AtomicU64,
+    kept: Kept<Option<Edition>>,
+    /// The handle that has each directory's cache.
+    cachers: Mutex<HashMap<Ino, Handle>>,
     /// The last position of each listing that has begun.
     ends: Mutex<HashMap<u64, u64>>,
 }
 
 impl Listings {
-    pub fn open(&self) -> FileHandle {
-        FileHandle(self.handles.fetch_add(1, Relaxed))
+    pub fn new() -> Self {
+        Self { kept: Kept::new(None), cachers: Mutex::default(), ends: Mutex::default() }
     }
 
-    pub fn close(&self, handle: FileHandle) {
-        self.ends.lock().remove(&handle.0);
+    /// A directory whose `edition` is not known is listed without the cache.
+    pub fn open(&self, directory: Ino, handle: Handle, edition: Option<Edition>) -> FopenFlags {
+        if edition.is_none() || *self.cachers.lock().entry(directory).or_insert(handle) != handle {
+            return FopenFlags::FOPEN_KEEP_CACHE;
+        }
+        let mut how = FopenFlags::FOPEN_CACHE_DIR;
+        how.set(FopenFlags::FOPEN_KEEP_CACHE, self.kept.open(directory, handle, edition));
+        how
+    }
+
+    pub fn close(&self, directory: Ino, handle: Handle) {
+        self.ends.lock().remove(&handle.0.0);
+        self.kept.release(directory, handle);
+        let mut cachers = self.cachers.lock();
+        if cachers.get(&directory) == Some(&handle) {
+            cachers.remove(&directory);
+        }
+    }
+
+    pub fn forget(&self, directory: Ino) {
+        self.kept.forget(directory);
     }
 
     /// The entries, found `after` a position, that are not newer than the handle's listing.

@@ -1,5 +1,6 @@
-//! Pages that programs change through `mmap`. The kernel keeps them until it sees fit to write
-//! them back, so a mount that ends while it is in use has to fetch them.
+//! Pages that programs change through `mmap`, or by any write under `-o writeback_cache`. The kernel
+//! keeps them until it sees fit to write them back, so a mount that ends while it is in use has to
+//! fetch them.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::SeqCst;
@@ -18,8 +19,36 @@ use crate::meta::Ino;
 /// With no write-back for this long, the kernel is taken to have none queued.
 const LULL: Duration = Duration::from_millis(50);
 
+/// When a program's write reaches the daemon.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Caching {
+    /// Before it returns.
+    #[default]
+    WriteThrough,
+    /// When the kernel writes its pages back, by `close` at the latest.
+    WriteBack,
+}
+
+impl Caching {
+    /// How a program leaves changes with the kernel, for messages.
+    pub fn means(self) -> &'static str {
+        match self {
+            Self::WriteThrough => "through mmap",
+            Self::WriteBack => "through mmap or the write-back cache",
+        }
+    }
+
+    fn may_dirty_pages(self, handle: Handle) -> bool {
+        match self {
+            Self::WriteThrough => handle.may_be_mapped_writable(),
+            Self::WriteBack => !handle.is_read_only(),
+        }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Mappings {
+    pub caching: Caching,
     notifier: Arc<OnceLock<Notifier>>,
     /// The kernel does not tell of `mmap`, so this counts the handles that would allow it.
     handles: Mutex<HashMap<Ino, usize>>,
@@ -31,19 +60,19 @@ pub(crate) struct Mappings {
 }
 
 impl Mappings {
-    pub(super) fn new(notifier: Arc<OnceLock<Notifier>>) -> Self {
-        Self { notifier, ..Self::default() }
+    pub(super) fn new(notifier: Arc<OnceLock<Notifier>>, caching: Caching) -> Self {
+        Self { caching, notifier, ..Self::default() }
     }
 
     pub(super) fn opened(&self, ino: Ino, handle: Handle) {
-        if handle.may_dirty_pages() {
+        if self.caching.may_dirty_pages(handle) {
             *self.handles.lock().entry(ino).or_default() += 1;
         }
     }
 
     /// The kernel releases a handle only after its mappings are gone and written back.
     pub(super) fn released(&self, ino: Ino, handle: Handle) {
-        if handle.may_dirty_pages() {
+        if self.caching.may_dirty_pages(handle) {
             let mut handles = self.handles.lock();
             if let Some(count @ 2..) = handles.remove(&ino) {
                 handles.insert(ino, count - 1);
@@ -64,9 +93,8 @@ impl Mappings {
         };
         if written.is_err() {
             if self.refused_bytes.fetch_add(bytes as u64, SeqCst) == 0 {
-                log::error!(
-                    "pages that were changed through mmap could not be stored, and are lost"
-                );
+                let means = self.caching.means();
+                log::error!("pages that were changed {means} could not be stored, and are lost");
             }
             // Each failure may take a whole timeout, and a mount that is ending waits for one only.
             self.has_given_up.fetch_or(self.is_cut_off(), SeqCst);

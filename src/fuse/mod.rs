@@ -1,16 +1,18 @@
 //! Turns the kernel's requests into [`Fs`] calls, and nothing more.
 //!
-//! There is no write-back cache: a write is ours when it returns, so it is committed in time and
-//! no late flush can change a file's times. A file's cached pages are dropped when it is opened,
-//! so that they never hide a lost shard from the next reader.
+//! Unless the mount asks for one, there is no write-back cache: a write is ours when it returns, so
+//! it is committed in time and no late flush can change a file's times.
 
 mod coherence;
 mod convert;
 mod credentials;
 mod errno;
+mod files;
 mod handle;
+mod kept;
 mod listings;
 mod mappings;
+mod readahead;
 mod reads;
 mod replies;
 mod setid;
@@ -19,15 +21,15 @@ mod writes;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, MountOption, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, Session, TimeOrNow,
-    WriteFlags,
+    BsdFileFlags, FileHandle, Filesystem, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
+    MountOption, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, RequestId, Session, TimeOrNow, WriteFlags,
 };
 
 use crate::fs::{Caller, Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
@@ -35,7 +37,7 @@ use crate::meta::Kind;
 use coherence::{Coherence, lock_request};
 use convert::{BLOCK_BYTES, new_inode};
 use handle::Handle;
-pub(crate) use mappings::Mappings;
+pub(crate) use mappings::{Caching, Mappings};
 use reads::{Read, Reads};
 use replies::{done, respond, sized};
 use writes::Write;
@@ -53,6 +55,9 @@ pub(crate) struct Adapter {
     is_synchronous: bool,
     /// Whether it is mounted with that or `-o dirsync`.
     commits_names: bool,
+    handles: AtomicU64,
+    pages: kept::Kept<files::PagesVersion>,
+    readahead: readahead::Readahead,
     listings: listings::Listings,
     setid: setid::SetidInodes,
     mappings: Arc<Mappings>,
@@ -65,9 +70,10 @@ impl Adapter {
         fs: Arc<Fs>,
         point: &Path,
         config: &fuser::Config,
+        caching: Caching,
     ) -> std::io::Result<(Session<Self>, Arc<Mappings>)> {
         let notifier = Arc::new(OnceLock::new());
-        let mappings = Arc::new(Mappings::new(Arc::clone(&notifier)));
+        let mappings = Arc::new(Mappings::new(Arc::clone(&notifier), caching));
         let is_synchronous = config.mount_options.contains(&MountOption::Sync);
         let commits_names = is_synchronous || config.mount_options.contains(&MountOption::DirSync);
         let longest = if commits_names { SYNCHRONOUS_CACHE_TIME } else { Duration::MAX };
@@ -75,7 +81,10 @@ impl Adapter {
             cache_time: fs.meta.cache_time().min(longest),
             is_synchronous,
             commits_names,
-            listings: Default::default(),
+            handles: AtomicU64::new(0),
+            pages: kept::Kept::new((fs.pool.roster().fingerprint(), None)),
+            readahead: readahead::Readahead::new(Arc::clone(&fs)),
+            listings: listings::Listings::new(),
             setid: Default::default(),
             mappings: Arc::clone(&mappings),
             reads: Reads::start(Arc::clone(&fs))?,
@@ -100,6 +109,9 @@ impl Filesystem for Adapter {
             | self.coherence.capabilities();
         // An older kernel does without what it lacks.
         wanted.iter().for_each(|capability| config.add_capabilities(capability).unwrap_or(()));
+        if self.mappings.caching == Caching::WriteBack {
+            config.add_capabilities(InitFlags::FUSE_WRITEBACK_CACHE).ok();
+        }
         config.set_max_write(MAX_WRITE_BYTES).ok();
         config.set_max_background(64).ok();
         Ok(())
@@ -114,6 +126,8 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
         self.setid.forget(ino.into());
+        self.pages.forget(ino.into());
+        self.listings.forget(ino.into());
         self.fs.release(ino.into(), lookups);
     }
 
@@ -292,20 +306,15 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if flags.acc_mode() != OpenAccMode::O_WRONLY {
-            self.fs.pool.notice_losses();
-        }
-        respond!(reply, self.coherence.open(request.pid(), ino.into(), flags.0), (handle, how) => {
-            self.mappings.opened(ino.into(), handle);
-            reply.opened(handle.0, how);
-        });
+        let opened = self.open_file(request.pid(), ino.into(), flags.0);
+        respond!(reply, opened, (handle, how) => reply.opened(handle.0, how));
     }
 
     fn read(
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         size: u32,
         _: OpenFlags,
@@ -315,6 +324,11 @@ impl Filesystem for Adapter {
         if self.mappings.is_cut_off() {
             return reply.error(fuser::Errno::ENOTCONN);
         }
+        self.readahead.follow(
+            ino.into(),
+            Handle(handle),
+            offset..offset.saturating_add(size.into()),
+        );
         self.reads.answer(Read { ino: ino.into(), offset, length: size as usize, reply });
     }
 
@@ -407,7 +421,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.mappings.released(ino.into(), Handle(handle));
+        self.release_file(ino.into(), Handle(handle));
         reply.ok();
         self.coherence.release(ino.into(), Handle(handle));
         self.fs.store.ledger.end_write_backs();
@@ -425,19 +439,21 @@ impl Filesystem for Adapter {
         done(reply, self.fs.sync());
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.opened(self.listings.open(), FopenFlags::empty());
+    fn opendir(&self, _: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        let edition = self.fs.attributes(ino.into()).ok().map(|inode| kept::Edition::of(&inode));
+        let handle = self.new_handle(flags.0);
+        reply.opened(handle.0, self.listings.open(ino.into(), handle, edition));
     }
 
     fn releasedir(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.listings.close(handle);
+        self.listings.close(ino.into(), Handle(handle));
         reply.ok();
     }
 

@@ -66,10 +66,9 @@ impl Adapter {
 
     pub(super) fn created(&self, reply: ReplyCreate, flags: i32, held: FsResult<(Ino, Inode)>) {
         respond!(reply, held, (ino, inode) => {
-            let handle = self.coherence.open_new(ino, flags);
-            self.mappings.opened(ino, handle);
+            let (handle, how) = self.open_new_file(ino, flags);
             let (cache_time, attributes) = self.describe(ino, &inode);
-            reply.created(&cache_time, &attributes, GENERATION, handle.0, handle.open_flags());
+            reply.created(&cache_time, &attributes, GENERATION, handle.0, how);
         });
     }
 

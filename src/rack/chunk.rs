@@ -14,7 +14,7 @@ use std::ops::Range;
 
 use bytes::{BufMut, Bytes};
 
-use super::{PoolId, RackError, RackResult, Salt, SegmentId, ShardName, Tag, aligned_buffer};
+use super::{Buffer, PoolId, RackError, RackResult, Salt, SegmentId, ShardName, Tag};
 
 pub(crate) const BLOCK_BYTES: usize = 4096;
 pub(super) const CHECKSUM_BYTES: usize = 4;
@@ -142,11 +142,11 @@ impl Chunk {
 
     /// Adds checksums to a whole payload.
     pub fn protect(&self, pool: PoolId, payload: Bytes) -> Contents {
-        let mut trailer = aligned_buffer(self.stripe.trailer_bytes());
+        let mut trailer = Buffer::with_capacity(self.stripe.trailer_bytes());
         for checksum in self.checksums(pool, 0, &payload) {
-            trailer.put_u32_le(checksum);
+            trailer.extend_from_slice(&checksum.to_le_bytes());
         }
-        trailer.resize(self.stripe.trailer_bytes(), 0);
+        trailer.pad_to(self.stripe.trailer_bytes());
         Contents { payload, trailer: trailer.freeze() }
     }
 

@@ -23,7 +23,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-pub(crate) use buffer::aligned_buffer;
+pub(crate) use buffer::Buffer;
 pub(crate) use chunk::{BLOCK_BYTES, Chunk, Contents, SEAL, Stripe, crc32c};
 pub(crate) use error::{RackError, RackResult};
 pub(crate) use ids::{
@@ -76,8 +76,12 @@ pub(crate) trait Rack: Send + Sync {
     /// them when the disk is full, and shards when they are told to.
     fn reserve(&self, at: Address, bytes: u64) -> Pending<()>;
 
-    /// Stores a chunk durably.
+    /// Stores a chunk.
     fn write(&self, at: Address, epoch: Epoch, write: ChunkWrite) -> Pending<()>;
+
+    /// Makes durable the chunks that were written at these offsets of a shard file. It fails with
+    /// [`RackError::Missing`] if the node cannot be sure that it still has them all.
+    fn sync(&self, at: Address, epoch: Epoch, shard: ShardName, chunks: Vec<u64>) -> Pending<()>;
 
     /// Reads whole blocks of a chunk, checks them, and returns them joined.
     fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes>;
@@ -97,10 +101,11 @@ pub(crate) trait Rack: Send + Sync {
     /// its digest, it writes nothing and fails with [`RackError::Corrupt`].
     fn patch(&self, at: Address, epoch: Epoch, patch: Patch) -> Pending<()>;
 
-    /// Marks a shard as complete by ending it, durably, with its digests and [`SEAL`].
+    /// Marks a shard as complete by ending it with its digests and [`SEAL`].
     fn seal(&self, at: Address, epoch: Epoch, sealing: Sealing) -> Pending<()>;
 
-    /// Reads those digests from the disk, unchecked. They lie at `place` in the file.
+    /// Makes those digests durable and reads them from the disk, unchecked.
+    /// They lie at `place` in the file.
     fn read_seal(&self, at: Address, shard: ShardName, place: Range<u64>) -> Pending<Bytes>;
 
     /// The length of each shard file, or `None` where there is none.
@@ -137,12 +142,21 @@ pub(crate) trait Rack: Send + Sync {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Durability {
+    /// The call returns once the change is durable.
+    Now,
+    /// The change can be read back, and a later call makes it durable together with others.
+    Deferred,
+}
+
 #[derive(Clone)]
 pub(crate) struct ChunkWrite {
     pub chunk: Chunk,
     pub contents: Contents,
     /// If given, a full disk makes room by shrinking its reserve, down to this many bytes.
     pub reserve_floor: Option<u64>,
+    pub durability: Durability,
 }
 
 pub(crate) struct Patch {
@@ -162,6 +176,8 @@ pub(crate) struct Sealing {
     /// Whether to cut off any chunks after that. Otherwise such a file is left unsealed, and the
     /// call fails with [`RackError::Missing`]: other metadata may name those chunks.
     pub trims: bool,
+    /// That of the seal alone: the chunks are durable before it is written.
+    pub durability: Durability,
 }
 
 /// Part of a journal copy.

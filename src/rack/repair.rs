@@ -7,7 +7,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Address, Chunk, ChunkWrite, Epoch, Pending, Rack, RackError, Racks, Stripe, Tag, aligned_buffer,
+    Address, Buffer, Chunk, ChunkWrite, Durability, Epoch, Pending, Rack, RackError, Racks, Stripe,
+    Tag,
 };
 use crate::code::{Code, CodeError, NodeSet, RepairPlan, Shape};
 
@@ -35,10 +36,11 @@ pub(crate) struct RepairJob {
 #[derive(Clone, Debug)]
 pub(crate) enum Goal {
     /// Store each target, once it matches the digest that it had when it was first written.
-    WriteBack { epoch: Epoch, digests: Vec<u32> },
+    WriteBack { epoch: Epoch, digests: Vec<u32>, durability: Durability },
     /// Return this range of the one target's rebuilt columns, taken row after row.
     Deliver(Range<usize>),
-    /// Store the one target as it is found in another file, once it matches its digest.
+    /// Store the one target as it is found in another file, once it matches its digest. Its sync
+    /// is deferred.
     Copy { epoch: Epoch, digest: u32, from: Address, tag: Tag },
 }
 
@@ -203,22 +205,18 @@ impl<'a> Part<'a> {
             asked.into_iter().map(|(shard, call)| self.receive(shard, call)).collect();
         let sums = sums.into_iter().collect::<Result<Vec<_>, _>>()?;
 
-        let mut rebuilt = vec![];
-        for _ in job.targets.iter() {
-            let mut shard = aligned_buffer(job.rebuilt_bytes());
-            shard.resize(job.rebuilt_bytes(), 0);
-            rebuilt.push(shard);
-        }
-        let mut outputs: Vec<&mut [u8]> = rebuilt.iter_mut().map(AsMut::as_mut).collect();
+        let mut rebuilt =
+            Vec::from_iter(job.targets.iter().map(|_| Buffer::zeroed(job.rebuilt_bytes())));
+        let mut outputs: Vec<&mut [u8]> = rebuilt.iter_mut().map(|shard| &mut shard[..]).collect();
         plan.rebuild(&slices(&local?), &slices(&sums), &mut outputs)?;
-        let rebuilt: Vec<Bytes> = rebuilt.into_iter().map(Bytes::from).collect();
+        let rebuilt: Vec<Bytes> = rebuilt.into_iter().map(Buffer::freeze).collect();
 
         match &job.goal {
             Goal::Deliver(range) => Ok(rebuilt[0].slice(range.clone())),
             Goal::Copy { .. } => Err(RackError::Invalid("a copy is not rebuilt".into()).into()),
-            Goal::WriteBack { epoch, digests } => {
+            Goal::WriteBack { epoch, digests, durability } => {
                 for ((shard, payload), &digest) in job.targets.iter().zip(rebuilt).zip(digests) {
-                    self.write_back(shard, payload, digest, *epoch)?;
+                    self.write_back(shard, payload, digest, *epoch, *durability)?;
                 }
                 Ok(Bytes::new())
             }
@@ -235,9 +233,10 @@ impl<'a> Part<'a> {
         if read.len() != stripe.payload_bytes() {
             return Err(RackError::Missing.into());
         }
-        let mut payload = aligned_buffer(read.len());
+        let mut payload = Buffer::with_capacity(read.len());
         payload.extend_from_slice(&read);
-        self.write_back(shard, payload.freeze(), digest, epoch).map(|()| Bytes::new())
+        self.write_back(shard, payload.freeze(), digest, epoch, Durability::Deferred)?;
+        Ok(Bytes::new())
     }
 
     /// Reads the rows that the plan wants from one of the stripe's racks.
@@ -279,6 +278,7 @@ impl<'a> Part<'a> {
         payload: Bytes,
         digest: u32,
         epoch: Epoch,
+        durability: Durability,
     ) -> Result<(), Fault> {
         let (at, chunk) = (self.job.addresses[shard], self.job.chunk(shard));
         let contents = chunk.protect(at.pool, payload);
@@ -286,7 +286,7 @@ impl<'a> Part<'a> {
             return Err(RackError::Corrupt.into());
         }
         self.count_transfer(at, contents.payload.len());
-        let write = ChunkWrite { chunk, contents, reserve_floor: None };
+        let write = ChunkWrite { chunk, contents, reserve_floor: None, durability };
         self.rack_of(shard).write(at, epoch, write).wait().map_err(blame(shard))
     }
 

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::code::NodeSet;
-use crate::rack::{Rot, Stripe};
+use crate::rack::{Durability, Rot, Stripe};
 
 #[derive(Clone)]
 pub(super) struct StripeState {
@@ -24,6 +24,8 @@ pub(super) struct StripeState {
     pub unwritten: NodeSet,
     /// What was found of those of them that have been examined.
     pub damage: BTreeMap<usize, Damage>,
+    /// The chunks that have been rebuilt and can be read, but would not survive a power cut yet.
+    pub unsynced: NodeSet,
     /// The parity chunks that are as they were written, and do not fit the data.
     pub wrong_parity: NodeSet,
 }
@@ -40,8 +42,15 @@ pub(super) enum Damage {
 impl StripeState {
     pub fn set_present(&mut self, shards: NodeSet) {
         (self.missing, self.corrupt) = (self.missing - shards, self.corrupt - shards);
-        self.unwritten = self.unwritten - shards;
+        (self.unwritten, self.unsynced) = (self.unwritten - shards, self.unsynced - shards);
         self.damage.retain(|&shard, _| !shards.contains(shard));
+    }
+
+    pub fn set_stored(&mut self, shards: NodeSet, durability: Durability) {
+        self.set_present(shards);
+        if durability == Durability::Deferred {
+            self.unsynced |= shards;
+        }
     }
 
     pub fn rot(&self, shard: usize) -> Option<&Rot> {
@@ -64,6 +73,11 @@ impl StripeState {
     /// The chunks that no repair of a whole chunk can read.
     pub fn unusable(&self) -> NodeSet {
         self.missing | self.wrong_parity
+    }
+
+    /// The chunks that protect nothing.
+    pub fn unhealed(&self) -> NodeSet {
+        self.unusable() | self.unsynced
     }
 
     /// The numbers of a missing chunk's bad blocks: all, unless more is known.

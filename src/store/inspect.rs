@@ -183,7 +183,7 @@ impl Store {
             (segment.down(&roster), segment.shards(&roster, Member::takes_shards));
         let (gone, state) = (down - segment.slow(&roster), segment.state.lock());
         let stripes = state.stripes.iter().map(|known| {
-            let (lacking, shape) = (known.unusable() | down, segment.shape());
+            let (lacking, shape) = (known.unhealed() | down, segment.shape());
             let is_lost = |&shard: &usize| {
                 shard < shape.data_nodes() && known.most_lacking(gone) > shape.parity()
             };

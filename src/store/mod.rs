@@ -9,6 +9,7 @@ mod inspect;
 mod job;
 mod layout;
 mod ledger;
+mod prefetch;
 mod protection;
 mod reader;
 mod removal;
@@ -16,6 +17,7 @@ mod repair;
 mod salvage;
 mod seals;
 mod segment;
+mod syncing;
 mod transfer;
 mod verify;
 mod views;
@@ -31,12 +33,13 @@ pub(crate) use inspect::StripeHealth;
 pub(crate) use layout::Digests;
 pub(crate) use layout::{Layout, Place, Span};
 pub(crate) use ledger::{Figures, Ledger};
+pub(crate) use prefetch::{Prefetch, ShelfIsFull};
 pub(crate) use segment::Segment;
 pub(crate) use transfer::{Copied, Transfer};
 pub(crate) use writer::{Checkpoint, Flush, Placed, Purpose, check_not_left_behind, check_quorum};
 
 use crate::pool::Pool;
-use crate::rack::{RackError, SegmentId, spawn};
+use crate::rack::{Durability, RackError, SegmentId, spawn};
 
 pub(crate) type StoreResult<T> = Result<T, StoreError>;
 
@@ -85,6 +88,7 @@ pub(crate) struct Store {
     pub writer: Arc<writer::Writer>,
     views: Arc<views::Views>,
     repairs: repair::Repairs,
+    shelf: Arc<prefetch::Shelf>,
 }
 
 impl Store {
@@ -98,6 +102,7 @@ impl Store {
             views,
             census,
             repairs: repair::Repairs::default(),
+            shelf: Arc::default(),
         })
     }
 
@@ -111,7 +116,8 @@ impl Store {
             let store = Arc::clone(self);
             let seal = move || {
                 store.check(std::slice::from_ref(&segment), false);
-                store.seal(&segment);
+                // Its layout has the digests until the seals have been read back.
+                store.seal_with(&segment, Durability::Deferred);
             };
             if flush == Flush::Segment { seal() } else { spawn(seal) }
         }

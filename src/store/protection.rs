@@ -29,7 +29,7 @@ impl Store {
         let touched =
             stripes.filter(|known| known.start < span.end() && span.offset < segment.end_of(known));
         touched
-            .map(|known| parity.saturating_sub((known.missing | doubted).len()))
+            .map(|known| parity.saturating_sub((known.missing | known.unsynced | doubted).len()))
             .min()
             .unwrap_or(0)
     }

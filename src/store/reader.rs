@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::{Catalog, Place, Segment, Span, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
-use crate::rack::{Chunk, NodeId, Pending, RackError, RackResult, Stripe};
+use crate::rack::{Chunk, Durability, Pending, RackError, RackResult, Stripe};
 
 /// How many disk reads one caller keeps in flight.
 const MAX_IN_FLIGHT: usize = 32;
@@ -18,6 +18,12 @@ pub(super) struct Piece {
     pub stripe: Stripe,
     pub shard: usize,
     pub range: Range<usize>,
+}
+
+/// A read of a piece, and where its shard was when it began.
+struct Call {
+    place: Place,
+    blocks: Pending<Bytes>,
 }
 
 enum Source {
@@ -31,7 +37,10 @@ impl Store {
         let mut sources = Vec::new();
         for mut span in spans.iter().copied() {
             while span.length > 0 {
-                let source = self.find(span, catalog)?;
+                let source = match self.shelf.find(span).and_then(|early| early.read(span)) {
+                    Some(bytes) => Source::Memory(bytes),
+                    None => self.find(span, catalog)?,
+                };
                 let length = match &source {
                     Source::Memory(bytes) => bytes.len(),
                     Source::Disk(piece) => piece.range.len(),
@@ -40,6 +49,24 @@ impl Store {
                 sources.push(source);
             }
         }
+        self.gather(&sources, catalog)
+    }
+
+    /// All of the chunk that holds the start of a span, if a stripe does yet.
+    pub fn chunk_around(&self, span: Span, catalog: &dyn Catalog) -> Option<Span> {
+        let piece =
+            self.known_piece(span).or_else(|| self.recorded_piece(span, catalog).ok()?)?;
+        let (offset, length) =
+            (span.offset - piece.range.start as u64, piece.stripe.payload_bytes());
+        Some(Span { offset, length: length as u64, ..span })
+    }
+
+    /// Reads a span within one of those, without looking among the spans that are read ahead.
+    pub(super) fn read_piece(&self, span: Span, catalog: &dyn Catalog) -> StoreResult<Vec<Bytes>> {
+        self.gather(&[self.find(span, catalog)?], catalog)
+    }
+
+    fn gather(&self, sources: &[Source], catalog: &dyn Catalog) -> StoreResult<Vec<Bytes>> {
         let mut parts = Vec::with_capacity(sources.len());
         for batch in sources.chunks(MAX_IN_FLIGHT) {
             let start = |source: &Source| match source {
@@ -63,11 +90,14 @@ impl Store {
         let (piece, roster) = (self.known_piece(span)?, self.pool.roster());
         let Piece { segment, stripe, range, .. } = &piece;
         let doubted = segment.unchecked(&roster) | segment.missing(*stripe);
-        if range.len() as u64 != span.length || !doubted.is_empty() {
+        if range.len() as u64 != span.length
+            || !doubted.is_empty()
+            || self.shelf.find(span).is_some()
+        {
             return None;
         }
-        let (node, chunk) = piece.place();
-        let member = roster.get(node).filter(|member| member.is_readable())?;
+        let (place, chunk) = piece.place();
+        let member = roster.get(place.node).filter(|member| member.is_readable())?;
         piece.trim(member.rack.read_in_place(member.at, chunk, piece.blocks())?).ok()
     }
 
@@ -75,13 +105,15 @@ impl Store {
         first_piece(&self.views.get(span.segment)?, span)
     }
 
+    fn recorded_piece(&self, span: Span, catalog: &dyn Catalog) -> StoreResult<Option<Piece>> {
+        let layout = catalog.layout(span.segment)?;
+        Ok(layout.and_then(|layout| first_piece(&self.adopt(span.segment, &layout), span)))
+    }
+
     /// Finds the first part of a span. Bytes only ever move from memory or a tail into a stripe,
     /// so a second look at the stripes finds those that moved during the first.
     fn find(&self, span: Span, catalog: &dyn Catalog) -> StoreResult<Source> {
-        let recorded = || -> StoreResult<_> {
-            let layout = catalog.layout(span.segment)?;
-            Ok(layout.and_then(|layout| first_piece(&self.adopt(span.segment, &layout), span)))
-        };
+        let recorded = || self.recorded_piece(span, catalog);
         if let Some(piece) = self.known_piece(span) {
             return Ok(Source::Disk(piece));
         }
@@ -97,7 +129,7 @@ impl Store {
     }
 
     /// Repairs the piece's stripe if it needs it, and starts reading the piece if it is there.
-    fn start(&self, piece: &Piece, catalog: &dyn Catalog) -> Option<Pending<Bytes>> {
+    fn start(&self, piece: &Piece, catalog: &dyn Catalog) -> Option<Call> {
         let Piece { segment, stripe, shard, .. } = piece;
         self.check(std::slice::from_ref(segment), false);
         let is_removed = || segment.members(&self.pool.roster()).count() < segment.shape().nodes();
@@ -107,7 +139,7 @@ impl Store {
         let mut missing = segment.missing(*stripe);
         if !missing.is_empty() && self.pool.options.refill {
             // A failed write-back must not fail the read, which decodes what it needs.
-            if let Err(error) = self.repair(segment, *stripe) {
+            if let Err(error) = self.repair(segment, *stripe, Durability::Now) {
                 log::debug!("{error}");
             }
             missing = segment.missing(*stripe);
@@ -123,26 +155,27 @@ impl Store {
         }
     }
 
-    fn read_blocks(&self, piece: &Piece) -> Option<Pending<Bytes>> {
-        let (roster, (node, chunk)) = (self.pool.roster(), piece.place());
-        let member = roster.get(node).filter(|member| member.is_readable())?;
-        Some(member.rack.read(member.at, chunk, vec![piece.blocks()]))
+    fn read_blocks(&self, piece: &Piece) -> Option<Call> {
+        let (roster, (place, chunk)) = (self.pool.roster(), piece.place());
+        let member = roster.get(place.node).filter(|member| member.is_readable())?;
+        Some(Call { place, blocks: member.rack.read(member.at, chunk, vec![piece.blocks()]) })
     }
 
-    fn collect(&self, piece: &Piece, call: Pending<Bytes>) -> Option<Bytes> {
-        let note = |error| self.note_unreadable(&piece.segment, piece.stripe, piece.shard, &error);
-        call.wait().and_then(|blocks| piece.trim(blocks)).map_err(note).ok()
+    fn collect(&self, piece: &Piece, call: Call) -> Option<Bytes> {
+        let asked = (piece.shard, call.place);
+        let note = |error| self.note_unreadable_at(&piece.segment, piece.stripe, asked, &error);
+        call.blocks.wait().and_then(|blocks| piece.trim(blocks)).map_err(note).ok()
     }
 
     fn finish(
         &self,
         piece: &Piece,
-        mut call: Option<Pending<Bytes>>,
+        mut call: Option<Call>,
         catalog: &dyn Catalog,
         parts: &mut Vec<Bytes>,
     ) -> StoreResult<()> {
         if let Some(call) = &mut call
-            && !self.pool.is_read_in_time(piece.segment.node(piece.shard), call)
+            && !self.pool.is_read_in_time(call.place.node, &mut call.blocks)
             && let Ok(decoded) = self.decode(piece, piece.segment.missing(piece.stripe))
         {
             parts.extend(decoded);
@@ -190,9 +223,9 @@ impl Store {
 
 impl Piece {
     /// A node and a file that belong together, even if the shard is moving.
-    fn place(&self) -> (NodeId, Chunk) {
-        let Place { node, tag } = self.segment.places()[self.shard];
-        (node, Chunk { tag, ..self.segment.chunk(self.stripe, self.shard) })
+    fn place(&self) -> (Place, Chunk) {
+        let place = self.segment.places()[self.shard];
+        (place, Chunk { tag: place.tag, ..self.segment.chunk(self.stripe, self.shard) })
     }
 
     /// What must be read to check it.

@@ -14,11 +14,11 @@ use super::ledger::{Cause, Figures, Kind};
 use super::reader::Piece;
 use super::salvage::Salvage;
 use super::segment::UNCHECKED;
-use super::{Segment, Store, StoreError, StoreResult};
+use super::{Place, Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::pool::{Member, Roster};
 use crate::rack::repair::{self, Fault, Goal, Outcome, RepairJob};
-use crate::rack::{Epoch, RackError, SegmentId, Stripe};
+use crate::rack::{Durability, Epoch, RackError, SegmentId, Stripe};
 
 const TURNS: usize = 64;
 const CACHED_CHUNKS: NonZeroUsize = NonZeroUsize::new(16).unwrap();
@@ -48,8 +48,13 @@ impl Repairs {
 
 impl Store {
     /// Rebuilds and writes back every missing chunk of a stripe whose node takes writes.
-    /// Returns how many bytes that was.
-    pub fn repair(&self, segment: &Segment, stripe: Stripe) -> StoreResult<u64> {
+    /// Returns how many bytes that was. Those that are deferred are ended by [`Self::sync_repairs`].
+    pub fn repair(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        durability: Durability,
+    ) -> StoreResult<u64> {
         let Some(epoch) = self.pool.epoch().filter(|_| !self.wanted(segment, stripe).is_empty())
         else {
             return Ok(0);
@@ -62,18 +67,15 @@ impl Store {
             self.check_again(segment, stripe, self.wanted(segment, stripe));
         }
         let mut repaired = NodeSet::default();
-        let mut result =
-            self.repair_whole_chunks(segment, stripe, segment.all_shards(), epoch, &mut repaired);
+        let whole_chunks = |repaired: &mut NodeSet| {
+            let all = segment.all_shards();
+            self.repair_whole_chunks(segment, stripe, all, epoch, durability, repaired)
+        };
+        let mut result = whole_chunks(&mut repaired);
         if let Err(StoreError::Lost { .. }) = result {
             repaired |=
                 Salvage::new(self, segment, stripe).repair(self.wanted(segment, stripe), epoch);
-            result = self.repair_whole_chunks(
-                segment,
-                stripe,
-                segment.all_shards(),
-                epoch,
-                &mut repaired,
-            );
+            result = whole_chunks(&mut repaired);
         }
         drop(shared);
         self.seal(segment);
@@ -96,6 +98,7 @@ impl Store {
         stripe: Stripe,
         among: NodeSet,
         epoch: Epoch,
+        durability: Durability,
         repaired: &mut NodeSet,
     ) -> StoreResult<()> {
         let (mut failed, mut tried) = (NodeSet::default(), segment.all_shards() - among);
@@ -114,13 +117,13 @@ impl Store {
                 .next_targets(wanted, unavailable)
                 .map_err(|_| lost(segment, stripe, unavailable))?;
             let digests = targets.iter().filter_map(|shard| segment.digest(stripe, shard));
-            let goal = Goal::WriteBack { epoch, digests: digests.collect() };
+            let goal = Goal::WriteBack { epoch, digests: digests.collect(), durability };
             match self.run_and_log(
                 segment,
                 job(segment, &roster, stripe, targets, unavailable, 0..stripe.width, goal),
             ) {
                 Ok(_) => {
-                    segment.with(stripe, |known| known.set_present(targets));
+                    segment.with(stripe, |known| known.set_stored(targets, durability));
                     *repaired |= targets;
                     (failed, tried) = (failed - targets, tried | targets);
                 }
@@ -141,9 +144,13 @@ impl Store {
                         None => return Err(StoreError::Repair(segment.id, RackError::Corrupt)),
                     }
                 }
-                Err(fault) => {
-                    failed.insert(self.blame_helper(segment, stripe, fault, unavailable)?)
-                }
+                Err(fault) => failed.insert(self.blame_helper(
+                    segment,
+                    &segment.places(),
+                    stripe,
+                    fault,
+                    unavailable,
+                )?),
             }
         }
     }
@@ -199,7 +206,7 @@ impl Store {
             (&*piece.segment, piece.stripe, NodeSet::single(piece.shard));
         let mut unavailable = missing | target | segment.wrong_parity(stripe);
         loop {
-            let roster = self.pool.roster();
+            let (roster, places) = (self.pool.roster(), segment.places());
             unavailable |= segment.down(&roster);
             if unavailable.len() > segment.shape().parity() {
                 return Err(lost(segment, stripe, unavailable));
@@ -211,17 +218,23 @@ impl Store {
             ) {
                 Ok(bytes) if bytes.len() == wanted.len() => return Ok(bytes),
                 Ok(_) => return Err(StoreError::Repair(segment.id, RackError::Missing)),
-                Err(fault) => {
-                    unavailable.insert(self.blame_helper(segment, stripe, fault, unavailable)?)
-                }
+                Err(fault) => unavailable.insert(self.blame_helper(
+                    segment,
+                    &places,
+                    stripe,
+                    fault,
+                    unavailable,
+                )?),
             }
         }
     }
 
-    /// Notes a helper's fault and returns its shard. Any other fault would only recur.
+    /// Notes the fault of a helper, which was `asked` in one of these places, and returns its
+    /// shard. Any other fault would only recur.
     pub(super) fn blame_helper(
         &self,
         segment: &Segment,
+        asked: &[Place],
         stripe: Stripe,
         fault: Fault,
         unavailable: NodeSet,
@@ -230,10 +243,11 @@ impl Store {
             .shard
             .filter(|&shard| shard < segment.shape().nodes() && !unavailable.contains(shard));
         let shard = shard.ok_or_else(|| StoreError::Repair(segment.id, fault.error.clone()))?;
-        self.note_unreadable(segment, stripe, shard, &fault.error);
+        self.note_unreadable_at(segment, stripe, (shard, asked[shard]), &fault.error);
         Ok(shard)
     }
 
+    /// For a caller whose hold on the gate has kept the shard from moving.
     pub(super) fn note_unreadable(
         &self,
         segment: &Segment,
@@ -241,9 +255,23 @@ impl Store {
         shard: usize,
         error: &RackError,
     ) {
-        self.pool.report_read(segment.node(shard), error);
+        self.note_unreadable_at(segment, stripe, (shard, segment.places()[shard]), error);
+    }
+
+    /// A file that its shard has left is deleted, which says nothing of the new one.
+    pub(super) fn note_unreadable_at(
+        &self,
+        segment: &Segment,
+        stripe: Stripe,
+        (shard, asked): (usize, Place),
+        error: &RackError,
+    ) {
+        self.pool.report_read(asked.node, error);
         if !error.is_silence() {
             segment.with(stripe, |known| {
+                if segment.places()[shard] != asked {
+                    return;
+                }
                 known.missing.insert(shard);
                 if *error == RackError::Corrupt {
                     known.corrupt.insert(shard);

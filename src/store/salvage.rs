@@ -168,7 +168,13 @@ impl<'a> Salvage<'a> {
                 Ok(bytes) if bytes.len() == wanted.len() => return Ok(bytes),
                 Ok(_) => return Err(StoreError::Repair(segment.id, RackError::Missing)),
                 Err(fault) => {
-                    let helper = store.blame_helper(segment, stripe, fault, unavailable)?;
+                    let helper = store.blame_helper(
+                        segment,
+                        &segment.places(),
+                        stripe,
+                        fault,
+                        unavailable,
+                    )?;
                     // Without a salt, a bad checksum in any column fails a read until it is examined.
                     let helper = NodeSet::single(helper);
                     store.examine(segment, stripe, helper);

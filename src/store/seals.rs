@@ -6,11 +6,15 @@ use super::segment::UNCHECKED;
 use super::{Segment, Store};
 use crate::code::NodeSet;
 use crate::pool::{Member, Roster};
-use crate::rack::{RackError, Sealing, crc32c};
+use crate::rack::{Durability, RackError, Sealing, crc32c};
 
 impl Store {
     /// Seals the shard files of a closed segment that are whole and not sealed yet.
     pub fn seal(&self, segment: &Segment) {
+        self.seal_with(segment, Durability::Now);
+    }
+
+    pub(super) fn seal_with(&self, segment: &Segment, durability: Durability) {
         let due = |roster: &Roster| -> Option<(NodeSet, u64)> {
             let state = segment.state.lock();
             let length = state.stripes.last().filter(|_| state.closed)?.stripe.file_end();
@@ -21,10 +25,9 @@ impl Store {
             };
             let known: NodeSet =
                 segment.members(roster).filter(is_known).map(|(shard, _)| shard).collect();
-            let shards = state
-                .stripes
-                .iter()
-                .fold(known - state.sealed, |shards, known| shards - known.missing);
+            let shards = state.stripes.iter().fold(known - state.sealed, |shards, known| {
+                shards - known.missing - known.unsynced
+            });
             (!shards.is_empty()).then_some((shards, length))
         };
         let Some(epoch) = self.pool.epoch().filter(|_| due(&self.pool.roster()).is_some()) else {
@@ -48,6 +51,7 @@ impl Store {
             length,
             digests: digests.clone(),
             trims,
+            durability,
         };
         let members = segment.members(&roster).filter(|(shard, _)| shards.contains(*shard));
         let calls = members

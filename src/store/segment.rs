@@ -201,8 +201,8 @@ impl Segment {
     /// Tells the census what it lacks. Whoever changes that other than by [`Self::with`] calls this.
     pub(super) fn report(&self, state: &State) {
         let mut lacking: Vec<(NodeSet, u64)> = Vec::new();
-        for known in state.stripes.iter().filter(|known| !known.unusable().is_empty()) {
-            let (shards, bytes) = (known.unusable(), known.stripe.payload_bytes() as u64);
+        for known in state.stripes.iter().filter(|known| !known.unhealed().is_empty()) {
+            let (shards, bytes) = (known.unhealed(), known.stripe.payload_bytes() as u64);
             match lacking.iter_mut().find(|(same, _)| *same == shards) {
                 Some((_, total)) => *total += bytes,
                 None => lacking.push((shards, bytes)),
@@ -254,6 +254,7 @@ impl Segment {
             missing: unwritten,
             corrupt: NodeSet::default(),
             unwritten,
+            unsynced: NodeSet::default(),
             damage: BTreeMap::new(),
             wrong_parity: NodeSet::default(),
         });
@@ -287,8 +288,8 @@ impl Segment {
     ) -> Option<T> {
         let mut state = self.state.lock();
         let known = state.stripes.get_mut(stripe.index as usize)?;
-        let (before, result) = (known.unusable(), visit(known));
-        if known.unusable() != before {
+        let (before, result) = (known.unhealed(), visit(known));
+        if known.unhealed() != before {
             self.report(&state);
         }
         Some(result)

@@ -11,7 +11,7 @@ use super::{Layout, Place, Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::pool::Member;
 use crate::rack::repair::{Fault, Goal, Outcome};
-use crate::rack::{Epoch, RackError, Stripe};
+use crate::rack::{Durability, Epoch, RackError, Stripe};
 
 /// Shard payload that was copied, counted where it moved. What had to be rebuilt is in the repair log.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -60,6 +60,8 @@ impl<'a> Transfer<'a> {
         for known in &mut state.stripes {
             known.set_present(moving);
             known.missing |= moving;
+            // Those of the shards that stay are their healer's to sync.
+            known.unsynced = NodeSet::default();
         }
         if state.stripes.len() != layout.widths.len() {
             return Err(StoreError::Gone(old.id));
@@ -85,6 +87,7 @@ impl<'a> Transfer<'a> {
             stripe,
             self.moving,
             epoch,
+            Durability::Deferred,
             &mut NodeSet::default(),
         )?;
         match (self.new.missing(stripe) & self.moving).iter().next() {
@@ -115,7 +118,7 @@ impl<'a> Transfer<'a> {
         match result {
             Ok(_) => {
                 self.copied.bytes += stripe.payload_bytes() as u64;
-                self.new.with(stripe, |known| known.set_present(target));
+                self.new.with(stripe, |known| known.set_stored(target, Durability::Deferred));
             }
             Err(Fault { shard: None, error }) => {
                 self.store.note_unreadable(&self.old, stripe, shard, &error)
@@ -133,6 +136,7 @@ impl<'a> Transfer<'a> {
         self.generations.iter().for_each(|&(shard, generation)| state.checked[shard] = generation);
         let is_empty = state.stripes.is_empty();
         drop(state);
+        self.store.sync_repairs(&self.new);
         self.store.seal(&self.new);
         self.store.pool.notice_losses();
         let (roster, sealed) = (self.store.pool.roster(), self.new.state.lock().sealed);

@@ -223,11 +223,11 @@ fn forge_envelope(rng: &mut Rng, bytes: &mut Vec<u8>) {
     bytes.extend(crc32c(bytes).to_le_bytes());
 }
 
-/// Damages one frame of a journal, and gives it the lengths and checksum that then fit.
+/// Damages one frame of a journal, and gives it the lengths and checksum that then fit. The padding goes.
 fn forge_frame(rng: &mut Rng, pool: PoolId, journal: &mut Vec<u8>) {
     const FIELD_BYTES: usize = 18;
     let (mut frames, mut start) = (Vec::new(), 0);
-    while let Some(length) = journal[start..].first_chunk() {
+    while let Some(length) = journal[start..].first_chunk().filter(|&length| *length != [0xff; 4]) {
         let end = start + 4 + FIELD_BYTES + u32::from_le_bytes(*length) as usize + 8;
         frames.push(std::mem::replace(&mut start, end)..end);
     }
@@ -238,6 +238,7 @@ fn forge_frame(rng: &mut Rng, pool: PoolId, journal: &mut Vec<u8>) {
     let length = ((body.len() - FIELD_BYTES) as u32).to_le_bytes();
     let mut forged = [&length, &body[..], &length].concat();
     forged.extend((crc32c(&forged) ^ crc32c(&pool.0.to_le_bytes())).to_le_bytes());
+    journal.truncate(start);
     journal.splice(frame, forged);
 }
 

@@ -12,8 +12,8 @@ use crate::code::{Code, NodeSet};
 use crate::rack::local::Disk;
 use crate::rack::repair::{Goal, Outcome, RepairJob, Traffic};
 use crate::rack::{
-    Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, Patch, Pending, PoolId,
-    Probe, Promise, Rack, Racks, Sealing, ShardName, Stamp, Stripe, Verdict,
+    Address, Chunk, ChunkWrite, Durability, Epoch, JournalSlice, JournalWrite, Label, Patch,
+    Pending, PoolId, Probe, Promise, Rack, Racks, Sealing, ShardName, Stamp, Stripe, Verdict,
 };
 
 #[test]
@@ -40,7 +40,11 @@ fn repair_in_isolation(target: usize) {
         tags: Vec::new(),
         unavailable: targets,
         columns: 0..stripe.width,
-        goal: Goal::WriteBack { epoch: fs.pool.epoch().unwrap(), digests },
+        goal: Goal::WriteBack {
+            epoch: fs.pool.epoch().unwrap(),
+            digests,
+            durability: Durability::Now,
+        },
     });
     let rack_of = |shard: usize| usize::from(job.addresses[shard].slot.rack);
     let disk_of =
@@ -118,6 +122,7 @@ impl Rack for OnlySums {
         forget_history(Address, Stamp) -> Pending<()>;
         reserve(Address, u64) -> Pending<()>;
         write(Address, Epoch, ChunkWrite) -> Pending<()>;
+        sync(Address, Epoch, ShardName, Vec<u64>) -> Pending<()>;
         read(Address, Chunk, Vec<Range<usize>>) -> Pending<Bytes>;
         verify(Address, Chunk) -> Pending<()>;
         examine(Address, Chunk, u32) -> Pending<Verdict>;

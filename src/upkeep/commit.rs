@@ -8,7 +8,8 @@ use crate::store::Flush;
 
 /// Leaves most of the promised five seconds for the disks.
 const COMMIT_AFTER: Duration = Duration::from_secs(1);
-/// A slow writer's stripe stays open this long, with its bytes in the journal meanwhile.
+/// A slow writer's stripe stays open this long, with its bytes in the journal meanwhile. It is also
+/// the time between a fast writer's commits, whose bytes are mostly on the disks by then.
 const END_STRIPE_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
@@ -28,17 +29,16 @@ impl Job for Committer {
 
     fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
         fs.publish_older_than(COMMIT_AFTER)?;
-        if has_lasted(
-            &mut self.buffered_since,
-            fs.store.writer.unwritten_bytes() > 0,
-            END_STRIPE_AFTER,
-        ) {
+        let is_streaming = fs.store.writer.is_streaming();
+        let is_buffered = is_streaming || fs.store.writer.unwritten_bytes() > 0;
+        if has_lasted(&mut self.buffered_since, is_buffered, END_STRIPE_AFTER) {
             self.changed_since = None;
             return Ok(fs.meta.commit(Flush::Stripe)?);
         }
         let is_changed = !fs.meta.is_durable();
+        let patience = if is_streaming { END_STRIPE_AFTER } else { COMMIT_AFTER };
         // With no changes to gather, a journal copy that needs replacing does not wait.
-        if has_lasted(&mut self.changed_since, is_changed, COMMIT_AFTER)
+        if has_lasted(&mut self.changed_since, is_changed, patience)
             || (!is_changed && fs.meta.needs_commit())
         {
             fs.meta.commit(Flush::Quick)?;

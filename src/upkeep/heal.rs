@@ -14,7 +14,7 @@ use super::{Job, Pace};
 use crate::fs::{Fs, FsResult};
 use crate::meta::Duty;
 use crate::pool::{Member, Roster};
-use crate::rack::{NodeId, SegmentId};
+use crate::rack::{Durability, NodeId, SegmentId};
 use crate::store::{Flush, Gap, Segment, StripeHealth};
 
 /// For repairs that have failed, and for unclaimed shards whose time has come.
@@ -143,11 +143,13 @@ fn most_urgent(
 }
 
 fn repair(fs: &Fs, pace: &Pace, due: Due, planned_for: &Signature) {
+    let mut segments: Vec<_> = due.iter().map(|(segment, _)| Arc::clone(segment)).collect();
+    segments.dedup_by_key(|segment| segment.id);
     let due = Mutex::new(due.into_iter());
     let next = || due.lock().next().filter(|_| signature(fs) == *planned_for);
     let work = || {
         while let Some((segment, health)) = next() {
-            if let Err(error) = fs.store.repair(&segment, health.stripe) {
+            if let Err(error) = fs.store.repair(&segment, health.stripe, Durability::Deferred) {
                 log::warn!("{error}");
             }
             if !pace.advance(health.repairable_bytes) {
@@ -155,8 +157,11 @@ fn repair(fs: &Fs, pace: &Pace, due: Due, planned_for: &Signature) {
             }
         }
     };
-    // Several at once, so that one stripe's reads overlap another's sync.
+    // Several at once, so that one stripe's reads overlap another's write.
     thread::scope(|scope| (0..pace.width()).for_each(|_| drop(scope.spawn(work))));
+    // All syncs come before any seal, so that the first pays for the others.
+    segments.iter().for_each(|segment| fs.store.sync_repairs(segment));
+    segments.iter().for_each(|segment| fs.store.seal(segment));
 }
 
 pub(super) struct Healer {

@@ -152,6 +152,10 @@ impl<'a> Inspection<'a> {
         Ok(())
     }
 
+    pub fn has_page_to_settle(self) -> MetaResult<bool> {
+        Ok(self.meta.read(|map| map.listed(List::Unsettled, None, PAGE))?.len() == PAGE)
+    }
+
     /// Seals up to a page of closed segments after `after`, and leaves the digests of those that
     /// are whole to their seals. Returns the last, if there may be more.
     pub fn settle(self, after: Option<SegmentId>) -> MetaResult<Option<SegmentId>> {

@@ -46,9 +46,14 @@ impl Job for Reclaimer {
         self.compacted.retain(|_, compacted| compacted.elapsed() < RETRY_AFTER);
         fs.purge_orphans()?;
         space.drop_dead_segments(urgency)?;
-        self.settled = Inspection::of(fs).settle(self.settled)?;
+        // Each segment that is settled costs its disks a flush and a seek, so a stream goes first.
+        let is_put_off =
+            fs.store.writer.is_streaming() && !Inspection::of(fs).has_page_to_settle()?;
+        if !is_put_off {
+            self.settled = Inspection::of(fs).settle(self.settled)?;
+        }
         let due = space.choose(urgency, &|id| self.compacted.contains_key(&id))?;
-        let is_done = due.is_empty() && self.settled.is_none();
+        let is_done = due.is_empty() && self.settled.is_none() && !is_put_off;
         pace.begin(due.iter().map(|compaction| compaction.live_bytes).sum());
         for mut compaction in due {
             while let Some(bytes) = space.compactor.step(&mut compaction)? {

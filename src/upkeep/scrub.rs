@@ -14,7 +14,7 @@ use super::{Job, Pace, heal, parity};
 use crate::fs::{Fs, FsResult};
 use crate::meta::Duty;
 use crate::pool::Member;
-use crate::rack::{NodeId, SegmentId, Stripe};
+use crate::rack::{Durability, NodeId, SegmentId, Stripe};
 use crate::store::{Flush, Segment};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -126,8 +126,10 @@ impl<'a> Scrub<'a> {
         self.tally.bad_bytes += checked.bad_bytes;
         self.unseen.extend(checked.unseen);
         if self.rebuilds || checked.has_rot {
-            let repaired =
-                fs.store.repair(segment, stripe).inspect_err(|error| log::warn!("{error}"));
+            let repaired = fs
+                .store
+                .repair(segment, stripe, Durability::Now)
+                .inspect_err(|error| log::warn!("{error}"));
             let repaired_bytes = repaired.unwrap_or(0);
             self.tally.repaired_bytes += repaired_bytes;
             if repaired_bytes > 0 && !checked.has_all_data {

@@ -50,7 +50,7 @@ fn pool_id(label: &[u8]) -> u64 {
 
 fn replay(pool: u64, mut journal: &[u8]) -> Records {
     let mut records = Records::new();
-    while !journal.is_empty() {
+    while !journal.is_empty() && !journal.starts_with(&[0xff; 4]) {
         let length = (&journal[..4]).get_u32_le() as usize;
         let frame = journal.split_off(..22 + length + 4).unwrap();
         assert_eq!(journal.get_u32_le(), crc32c(frame) ^ crc32c(&pool.to_le_bytes()));

@@ -91,9 +91,17 @@ fn garble_one_copys_tail_or_middle() {
     for node in ["rack0/node0", "rack3/node2"] {
         let journal = pool.inner_directory(node).join("journal");
         let length = || fs::metadata(&journal).unwrap().len();
-        let damages: [&dyn Fn(); 4] = [
+        // The mark after the frames is 16 bytes long, and zeros follow it.
+        let frames = || {
+            let bytes = fs::read(&journal).unwrap();
+            bytes.iter().rposition(|&byte| byte != 0).unwrap() as u64 + 1 - 16
+        };
+        let damages: [&dyn Fn(); 7] = [
+            &|| flip(&journal, frames() - 1),
+            &|| flip(&journal, frames() + 5),
             &|| flip(&journal, length() - 1),
-            &|| flip(&journal, length() / 2),
+            &|| flip(&journal, frames() / 2),
+            &|| drop(pool.sh(&format!("truncate -s {} {journal:?}", frames() - 5))),
             &|| drop(pool.sh(&format!("truncate -s -5 {journal:?}"))),
             &|| drop(pool.sh(&format!("echo garbage >>{journal:?}"))),
         ];

@@ -61,7 +61,7 @@ fn lose_more_than_parity_nodes_then_ls_cat_and_rm() {
     let listing = pool.sh("ls -lR mnt");
     let lists_all_and_reads_nothing_lost = || {
         assert_eq!(pool.sh("ls -lR mnt"), listing);
-        let read = fs::read(pool.at(format!("sample/{}", 9 * MIB)));
+        let read = read_afresh(pool.at(format!("sample/{}", 9 * MIB)));
         assert_eq!(errno(read), libc::EIO);
         assert_eq!(pool.run("rackfs status pool").code, Some(4));
     };

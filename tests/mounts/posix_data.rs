@@ -43,7 +43,7 @@ fn appends_through_several_descriptors_never_overlap() {
         }
     });
     let mut counts = [0; 4];
-    for record in fs::read(pool.at("file")).unwrap().chunks(333) {
+    for record in read_afresh(pool.at("file")).unwrap().chunks(333) {
         assert_eq!(record, [record[0]; 333]);
         counts[usize::from(record[0])] += 1;
     }
@@ -87,7 +87,7 @@ fn fallocate_extends_punches_and_zeroes() {
     expected[1001..21_001].fill(0);
     expected[99_000..].fill(0);
     pool.remount("");
-    assert!(fs::read(pool.at("file")).unwrap() == expected);
+    assert!(read_afresh(pool.at("file")).unwrap() == expected);
 }
 
 #[test]
@@ -117,7 +117,9 @@ fn copy_file_range_makes_an_independent_copy() {
     drop((source, copy));
     put(pool.at("source"), 2, MIB);
     pool.remount("");
-    assert!(fs::read(pool.at("file")).unwrap() == [&[0; 1000], &seeded(1, 3 * MIB)[7..]].concat());
+    assert!(
+        read_afresh(pool.at("file")).unwrap() == [&[0; 1000], &seeded(1, 3 * MIB)[7..]].concat()
+    );
 }
 
 #[test]

@@ -110,6 +110,7 @@ fn connections_that_go_silent_fail_no_operation_and_repeat_none() {
     }
     pool.sh("touch stop");
     assert!(writers.wait().unwrap().success());
+    pool.evict_files();
     pool.sh("for n in {1..8}; do seq $(<$n) | cmp - mnt/$n; done");
 }
 

@@ -50,7 +50,7 @@ fn a_lost_column_names_only_its_files_and_the_rest_is_repaired() {
     assert_eq!(report["repaired_bytes"], MIB);
     pool.mount("");
     pool.sh("cat mnt/[567] | cmp - all 0 5M; cmp -i 4096 -n 1044480 mnt/0 all");
-    assert_eq!(errno(fs::read(pool.at("0"))), libc::EIO);
+    assert_eq!(errno(read_afresh(pool.at("0"))), libc::EIO);
 }
 
 #[test]

@@ -106,6 +106,7 @@ fn a_freeze_of_all_disks_is_a_wait() {
     pool.mount("");
     fs::write(pool.path("source"), seeded(1, 40 * MIB)).unwrap();
     pool.sh("cp source mnt/old; sync mnt/old");
+    pool.evict_files();
     // Not threads: whatever this process forked would wait too, to close their files.
     let start = |script: &str| pool.command("bash").args(["-ec", script]).spawn().unwrap();
     let frozen = Frozen::new(&pool);

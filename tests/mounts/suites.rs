@@ -9,8 +9,8 @@ fn with_a_rack_dead() -> Pool {
     pool
 }
 
-fn pjdfstest(pool: &Pool) {
-    pool.remount("-o suid,dev");
+fn pjdfstest(pool: &Pool, flags: &str) {
+    pool.remount(&format!("-o suid,dev {flags}"));
     let report =
         pool.sh(r#"cd mnt; pjdfstest -c "$REPOSITORY/tests/mounts/pjdfstest.toml" -p "$PWD""#);
     let summary = report.lines().last().unwrap();
@@ -22,10 +22,13 @@ fn pjdfstest(pool: &Pool) {
     assert!(count("failed") == 0 && count("passed") >= 380, "{report}");
 }
 
-/// `FSX_OPERATIONS` makes it longer.
+/// `FSX_OPERATIONS` makes it longer. Pages are dropped all along, so that reads reach the daemon.
 fn fsx(pool: &Pool) {
     let report = pool.sh(
-        r#"fsx -f "$REPOSITORY/tests/mounts/fsx.toml" -S 1 -N "${FSX_OPERATIONS:-5000}" -P . mnt/file"#,
+        r#"touch mnt/file
+        while [ ! -e over ]; do dd if=mnt/file iflag=nocache count=0 status=none; sleep 0.02; done &
+        trap 'touch over; wait' EXIT
+        fsx -f "$REPOSITORY/tests/mounts/fsx.toml" -S 1 -N "${FSX_OPERATIONS:-5000}" -P . mnt/file"#,
     );
     assert!(report.contains("All operations completed A-OK"), "{report}");
 }
@@ -33,13 +36,13 @@ fn fsx(pool: &Pool) {
 #[test]
 #[ignore = "needs root and pjdfstest"]
 fn pjdfstest_on_a_healthy_pool() {
-    pjdfstest(&Pool::mounted(""));
+    pjdfstest(&Pool::mounted(""), "");
 }
 
 #[test]
 #[ignore = "needs root and pjdfstest"]
 fn pjdfstest_with_a_rack_dead() {
-    pjdfstest(&with_a_rack_dead());
+    pjdfstest(&with_a_rack_dead(), "");
 }
 
 #[test]
@@ -54,6 +57,18 @@ fn fsx_with_a_rack_dead() {
     fsx(&with_a_rack_dead());
 }
 
+#[test]
+#[ignore = "needs root and pjdfstest"]
+fn pjdfstest_with_the_write_back_cache() {
+    pjdfstest(&Pool::mounted(""), "-o writeback_cache");
+}
+
+#[test]
+#[ignore = "needs fsx"]
+fn fsx_with_the_write_back_cache() {
+    fsx(&Pool::mounted("-o writeback_cache"));
+}
+
 fn on_postgres() -> Cluster {
     let cluster = Cluster::new();
     cluster.mount("");
@@ -63,7 +78,7 @@ fn on_postgres() -> Cluster {
 #[test]
 #[ignore = "needs root, pjdfstest and PostgreSQL"]
 fn pjdfstest_on_postgres() {
-    pjdfstest(&on_postgres());
+    pjdfstest(&on_postgres(), "");
 }
 
 #[test]

@@ -137,7 +137,7 @@ fn a_failed_write_out_reaches_fsync_close_and_unmount() {
     nodes()[..4].iter().for_each(|node| pool.bring_back(node));
     pool.wait_until_healthy();
     pool.remount("");
-    assert!(fs::read(pool.at("file")).unwrap().ends_with(&seeded(1, MIB)));
+    assert!(read_afresh(pool.at("file")).unwrap().ends_with(&seeded(1, MIB)));
 }
 
 #[test]

@@ -7,11 +7,12 @@ mod wary;
 
 use std::sync::{Arc, OnceLock};
 
-use fuser::{FopenFlags, InitFlags, LockOwner, Notifier};
+use fuser::{InitFlags, LockOwner, Notifier};
 
 pub(super) use locks::{Locks, lock_request};
 
 use super::handle::Handle;
+use super::kept::Edition;
 use crate::fs::{Fs, FsError, FsResult};
 use crate::meta::Ino;
 
@@ -25,11 +26,11 @@ pub(super) trait Coherence: Send + Sync {
     /// The answer to a `thread` whose call has met an `error` that the kernel had ruled out.
     fn surprise(&self, thread: u32, error: FsError) -> FsError;
 
-    /// Opens a file with the `flags` of `open(2)`.
-    fn open(&self, thread: u32, ino: Ino, flags: i32) -> FsResult<(Handle, FopenFlags)>;
+    /// Opens a file. Returns its edition, if it can change without the kernel knowing.
+    fn open(&self, thread: u32, ino: Ino) -> FsResult<Option<Edition>>;
 
     /// The same for one that has just been made.
-    fn open_new(&self, ino: Ino, flags: i32) -> Handle;
+    fn open_new(&self, ino: Ino);
 
     /// Whether the kernel's offset for an append is the end of the file.
     fn knows_ends(&self) -> bool;
@@ -40,7 +41,9 @@ pub(super) trait Coherence: Send + Sync {
     /// Comes before a truncation through an open file.
     fn check_truncation(&self, ino: Ino, handle: Handle, size: u64) -> FsResult<()>;
 
-    /// Answers each `close`.
+    fn needs_flush(&self, handle: Handle) -> bool;
+
+    /// Answers each `close` of a handle that needs it.
     fn flush(&self, ino: Ino, handle: Handle, closer: LockOwner) -> FsResult<()>;
 
     /// Follows the last one.

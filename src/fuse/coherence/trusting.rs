@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use fuser::{FopenFlags, InitFlags, LockOwner};
+use fuser::{InitFlags, LockOwner};
 
 use super::{Coherence, Locks};
 use crate::fs::{Fs, FsError, FsResult};
 use crate::fuse::handle::Handle;
+use crate::fuse::kept::Edition;
 use crate::meta::Ino;
 
 pub(super) struct Trusting {
@@ -34,16 +35,11 @@ impl Coherence for Trusting {
         error
     }
 
-    fn open(&self, _: u32, _: Ino, flags: i32) -> FsResult<(Handle, FopenFlags)> {
-        let handle = Handle::new(flags);
-        let mut how = handle.open_flags();
-        how.set(FopenFlags::FOPEN_NOFLUSH, handle.is_read_only());
-        Ok((handle, how))
+    fn open(&self, _: u32, _: Ino) -> FsResult<Option<Edition>> {
+        Ok(None)
     }
 
-    fn open_new(&self, _: Ino, flags: i32) -> Handle {
-        Handle::new(flags)
-    }
+    fn open_new(&self, _: Ino) {}
 
     fn knows_ends(&self) -> bool {
         true
@@ -53,6 +49,10 @@ impl Coherence for Trusting {
 
     fn check_truncation(&self, _: Ino, _: Handle, _: u64) -> FsResult<()> {
         Ok(())
+    }
+
+    fn needs_flush(&self, handle: Handle) -> bool {
+        !handle.is_read_only()
     }
 
     fn flush(&self, _: Ino, _: Handle, _: LockOwner) -> FsResult<()> {

@@ -2,17 +2,16 @@
 //! lock, and locks that it cannot keep by itself.
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use fuser::{FopenFlags, INodeNo, InitFlags, LockOwner, Notifier};
+use fuser::{INodeNo, InitFlags, LockOwner, Notifier};
 use parking_lot::Mutex;
 
 use super::{Coherence, Locks};
 use crate::fs::{Fs, FsError, FsResult, OpenFiles};
 use crate::fuse::handle::Handle;
+use crate::fuse::kept::Edition;
 use crate::meta::Ino;
 
 /// The kernel follows up a failure at once, so a request after this long belongs to another call.
@@ -23,7 +22,6 @@ pub(super) struct Wary {
     fs: Arc<Fs>,
     files: Arc<OpenFiles>,
     notifier: Arc<OnceLock<Notifier>>,
-    handles: AtomicU64,
     /// The threads whose last call found a stale name.
     retrying: Mutex<HashMap<u32, Instant>>,
     /// The handles on which a direct write has just failed, and where it would have ended.
@@ -34,7 +32,7 @@ impl Wary {
     pub fn new(fs: Arc<Fs>, files: Arc<OpenFiles>, notifier: Arc<OnceLock<Notifier>>) -> Self {
         let (retrying, failed_writes) = Default::default();
         let locks = Arc::new(Locks::new(Arc::clone(&files), Arc::clone(&notifier)));
-        Self { locks, fs, files, notifier, handles: AtomicU64::new(0), retrying, failed_writes }
+        Self { locks, fs, files, notifier, retrying, failed_writes }
     }
 
     /// The error that has the kernel look up the name in a thread's call again.
@@ -43,10 +41,6 @@ impl Wary {
         retrying.retain(|_, since| since.elapsed() < RETRY_TIME);
         retrying.insert(thread, Instant::now());
         FsError::Stale
-    }
-
-    fn handle(&self, flags: i32) -> Handle {
-        Handle::numbered(flags, self.handles.fetch_add(1, Relaxed))
     }
 }
 
@@ -67,24 +61,22 @@ impl Coherence for Wary {
         self.stale(thread)
     }
 
-    fn open(&self, thread: u32, ino: Ino, flags: i32) -> FsResult<(Handle, FopenFlags)> {
+    fn open(&self, thread: u32, ino: Ino) -> FsResult<Option<Edition>> {
         // The kernel looks the name up again only once. What it finds then was current during
         // this open, and is good even if it has been replaced since.
         let is_retry =
             self.retrying.lock().remove(&thread).is_some_and(|since| since.elapsed() < RETRY_TIME);
-        match self.files.open(ino, is_retry) {
+        let inode = match self.files.open(ino, is_retry) {
             Err(FsError::Stale | FsError::NotFound) => return Err(self.stale(thread)),
             opened => opened?,
-        }
-        // The kernel drops the pages by itself, but would go on trusting the size.
+        };
+        // The kernel would go on trusting the size, even if it drops the pages.
         self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
-        let handle = self.handle(flags);
-        Ok((handle, handle.open_flags()))
+        Ok(Some(Edition::of(&inode)))
     }
 
-    fn open_new(&self, ino: Ino, flags: i32) -> Handle {
+    fn open_new(&self, ino: Ino) {
         self.files.open_new(ino);
-        self.handle(flags)
     }
 
     /// If it has cached an append at its own offset, it drops that on seeing the size, before the
@@ -111,6 +103,10 @@ impl Coherence for Wary {
         } else {
             Ok(())
         }
+    }
+
+    fn needs_flush(&self, _: Handle) -> bool {
+        true
     }
 
     /// Each `close` shows others what was written, and ends the process's `fcntl` locks.

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -208,6 +209,13 @@ impl Roster {
     pub fn address(&self, node: NodeId) -> Address {
         let elsewhere = Address { node, ..self.members[0].at };
         self.get(node).map_or(elsewhere, |member| member.at)
+    }
+
+    /// Differs once any node has lost files, gone or come back.
+    pub fn fingerprint(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.members.iter().for_each(|one| (one.generation, one.is_gone()).hash(&mut hasher));
+        hasher.finish()
     }
 
     pub fn readable(&self) -> impl Iterator<Item = &Member> {

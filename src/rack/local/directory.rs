@@ -20,7 +20,7 @@ use super::backing::{Backing, Tracker};
 use super::watch::Watch;
 use super::{Access, Disk, DiskFile, Volume};
 use crate::owner::Owner;
-use crate::rack::{BLOCK_BYTES, Space, aligned_buffer};
+use crate::rack::{BLOCK_BYTES, Buffer, Space};
 
 /// The room on a filesystem that states no size, such as ramfs. Its writes say when it is full.
 const UNSTATED_BYTES: u64 = 1 << 50;
@@ -239,8 +239,7 @@ impl DiskFile for File {
     }
 
     fn read_direct(&self, offset: u64, length: usize) -> Option<Bytes> {
-        let mut buffer = aligned_buffer(length);
-        buffer.resize(length, 0);
+        let mut buffer = Buffer::to_overwrite(length);
         fcntl(self, FcntlArg::F_SETFL(OFlag::O_DIRECT)).ok()?;
         let read = self.read_exact_at(&mut buffer, offset);
         fcntl(self, FcntlArg::F_SETFL(OFlag::empty())).ok()?;

@@ -60,7 +60,7 @@ pub(crate) enum Access {
     Create,
 }
 
-pub(crate) trait DiskFile {
+pub(crate) trait DiskFile: Send {
     fn length(&self) -> io::Result<u64>;
 
     fn set_length(&self, length: u64) -> io::Result<()>;

@@ -5,9 +5,11 @@ mod bay;
 mod directory;
 mod disk;
 mod node;
+mod padding;
 mod reserve;
 mod rot;
 mod shards;
+mod syncs;
 mod watch;
 
 use std::ops::Range;
@@ -60,11 +62,6 @@ impl LocalRack {
     /// The same nodes, for a caller with its own number for the rack and its own deadline.
     pub fn seen_as(&self, index: u16, deadline: Duration) -> Self {
         Self { index, bays: self.bays.clone(), deadline }
-    }
-
-    /// Like [`Rack::read`] of one range, past the cache.
-    pub fn stream(&self, at: Address, chunk: Chunk, range: Range<usize>) -> Pending<Bytes> {
-        self.call(at.slot.position, move |node| node.stream_chunk(at, chunk, range))
     }
 
     fn call<T: Send + 'static>(
@@ -133,6 +130,10 @@ impl Rack for LocalRack {
 
     fn write(&self, at: Address, epoch: Epoch, write: ChunkWrite) -> Pending<()> {
         self.change(at, epoch, move |node| node.write_chunk(at, &write))
+    }
+
+    fn sync(&self, at: Address, epoch: Epoch, shard: ShardName, chunks: Vec<u64>) -> Pending<()> {
+        self.change(at, epoch, move |node| node.sync_chunks(at, shard, &chunks))
     }
 
     fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes> {

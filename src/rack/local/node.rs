@@ -14,18 +14,17 @@
 //! unmounted or swapped under a running mount, writes fail rather than land in the wrong place.
 
 use std::io::{self, ErrorKind};
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
 use super::reserve::Reserve;
-use super::{Access, Disk};
+use super::syncs::Syncs;
+use super::{Access, Disk, padding};
 use crate::rack::label::{EnvelopeError, unwrap, wrap};
 use crate::rack::{
     Address, Epoch, FORMAT_VERSION, Found, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER,
-    NodeId, PoolId, Probe, Promise, RackError, RackResult, ShardName, Stamp,
+    NodeId, PoolId, Probe, Promise, RackError, RackResult, Stamp,
 };
 
 const LABEL: &str = "label";
@@ -36,7 +35,8 @@ const STAGED_SUFFIX: &str = ".new";
 /// A promise has not changed since, and must not keep a mount of that format from its own pool.
 const PROMISE_VERSION: u16 = 1;
 const MAX_ENVELOPE_BYTES: u64 = 1 << 20;
-const REMEMBERED_SHARDS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// The journal's padding takes at most one byte in so many of what is free.
+const PADDING_SHARE: u64 = 256;
 
 pub(super) struct Node {
     pub disk: Arc<dyn Disk>,
@@ -49,8 +49,7 @@ pub(super) struct Node {
     /// Held from comparing the stamp to changing it.
     stamping: Mutex<()>,
     testing: Mutex<()>,
-    /// Shard files whose directory entries are known to be durable.
-    pub linked: Mutex<LruCache<ShardName, ()>>,
+    pub syncs: Syncs,
 }
 
 /// The inner directory of a node.
@@ -69,9 +68,8 @@ pub(super) fn file_name(at: Address, name: &str) -> String {
 
 impl Node {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
-        let linked = Mutex::new(LruCache::new(REMEMBERED_SHARDS));
-        let (claimed, promised, stamping, testing) = Default::default();
-        Self { disk, fence: RwLock::default(), claimed, promised, stamping, testing, linked }
+        let (claimed, promised, stamping, testing, syncs) = Default::default();
+        Self { disk, fence: RwLock::default(), claimed, promised, stamping, testing, syncs }
     }
 
     pub fn probe(&self, pool: PoolId, test_write: bool) -> RackResult<Probe> {
@@ -115,7 +113,11 @@ impl Node {
     }
 
     fn claim(&self, identity: Option<(PoolId, NodeId)>) -> io::Result<()> {
-        *self.claimed.lock() = identity;
+        if std::mem::replace(&mut *self.claimed.lock(), identity)
+            .is_some_and(|old| Some(old) != identity)
+        {
+            self.syncs.forget_all();
+        }
         self.disk.claim(identity.map(|(pool, node)| directory(pool, node)).as_deref())
     }
 
@@ -149,7 +151,10 @@ impl Node {
         drop(self.fence.write());
         // Other mounts of a shared pool test too.
         let _alone = self.testing.lock();
-        let name = format!("{}/probe", directory(pool, node));
+        let directory = directory(pool, node);
+        // Or users' writes would take one spare after another, and leave compaction none.
+        Reserve::new(&*self.disk, &directory).restore_inodes()?;
+        let name = format!("{directory}/probe");
         let file = self.disk.open(&name, Access::Create)?;
         let written = file.write_at(0, &[b"probe\n"]).and_then(|()| file.sync());
         file.evict_all();
@@ -280,12 +285,12 @@ impl Node {
         length: usize,
     ) -> RackResult<JournalSlice> {
         let file = self.disk.open(&file_name(at, JOURNAL), Access::Read)?;
-        let file_length = file.length()?;
+        // A journal is read to load or to check it, and a check must see the disk.
+        file.evict_all();
+        let file_length = padding::unpadded_length(&*file)?;
         let length =
             file_length.saturating_sub(offset).min(length.min(MAX_JOURNAL_TRANSFER) as u64);
         let mut bytes = vec![0; length as usize];
-        // A journal is read to load or to check it, and a check must see the disk.
-        file.evict_all();
         file.read_at(offset, &mut bytes)?;
         Ok(JournalSlice { bytes: bytes.into(), file_length })
     }
@@ -299,11 +304,15 @@ impl Node {
             reserve.cover(0, 0, || self.disk.open(&name, Access::Create)?.set_length(0))?;
         }
         let file = self.disk.open(&name, Access::Update)?;
-        if file.length()? != write.offset {
+        if !padding::ends_at(&*file, write.offset)? {
             return Err(RackError::Missing);
         }
-        let written =
-            reserve.cover(write.bytes.len(), 0, || file.write_at(write.offset, &[&write.bytes]));
+        let spare_bytes = || match write.finish && !write.staged {
+            true => self.disk.volume().map_or(0, |volume| volume.space.free_bytes / PADDING_SHARE),
+            false => 0,
+        };
+        let append = || padding::append(&*file, write.offset, &write.bytes, spare_bytes);
+        let written = reserve.cover(write.bytes.len(), 0, append);
         if written.is_err() && write.staged {
             // On a full disk, half a replacement would hold the very space that is needed.
             self.disk.remove(&name).ok();

@@ -32,8 +32,12 @@ impl<'a> Reserve<'a> {
         if file.length()? > bytes {
             file.set_length(bytes)?;
         }
-        self.spares().try_for_each(|name| self.disk.open(&name, Access::Create).map(drop))?;
+        self.restore_inodes()?;
         if bytes > 0 { file.allocate(bytes) } else { Ok(()) }
+    }
+
+    pub fn restore_inodes(&self) -> io::Result<()> {
+        self.spares().try_for_each(|name| self.disk.open(&name, Access::Create).map(drop))
     }
 
     fn spares(&self) -> impl Iterator<Item = String> {

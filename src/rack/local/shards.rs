@@ -6,31 +6,38 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::node::{Node, directory, file_name};
+use super::syncs::ShardFile;
 use super::{Access, DiskFile};
 use crate::rack::{
-    Address, BLOCK_BYTES, Chunk, ChunkWrite, PoolId, RackError, RackResult, SEAL, Sealing,
-    ShardName, Stripe, crc32c,
+    Address, BLOCK_BYTES, Chunk, ChunkWrite, Durability, PoolId, RackError, RackResult, SEAL,
+    Sealing, ShardName, Stripe, crc32c,
 };
+
+/// Reads of this size bypass the page cache. They come from a reader that keeps many disks busy,
+/// and a second copy of what it caches would only cost time.
+const STREAMED_BYTES: usize = 256 << 10;
 
 impl Node {
     pub fn write_chunk(&self, at: Address, write: &ChunkWrite) -> RackResult<()> {
-        let ChunkWrite { chunk: chunk @ Chunk { stripe, .. }, contents, reserve_floor } = write;
+        let ChunkWrite { chunk, contents, reserve_floor, durability } = write;
+        let stripe = chunk.stripe;
         stripe.validate()?;
         let sizes = (contents.payload.len(), contents.trailer.len());
         if sizes != (stripe.payload_bytes(), stripe.trailer_bytes()) {
             return Err(RackError::Invalid("the contents do not fit the chunk".into()));
         }
         let store = || {
-            let file = self.open_shard(at, chunk.shard_name(), Access::Create)?;
-            match file.length()? {
-                0 => drop(self.linked.lock().pop(&chunk.shard_name())),
-                // This may repeat a write whose sync failed. Through the same pages, ext4 would
-                // report success and leave the extent unwritten.
-                length if length > stripe.file_offset => file.evict_all(),
-                _ => {}
-            }
-            file.write_at(stripe.file_offset, &[&contents.payload, &contents.trailer])?;
-            self.sync_shard(at, chunk.shard_name(), &*file)
+            self.with_shard(at, chunk.shard_name(), |file| {
+                self.syncs.write(
+                    file,
+                    stripe.file_offset,
+                    &[&contents.payload, &contents.trailer],
+                )?;
+                match durability {
+                    Durability::Now => self.syncs.vouch_for(file, &[stripe.file_offset]),
+                    Durability::Deferred => Ok(()),
+                }
+            })
         };
         Ok(match *reserve_floor {
             Some(floor) => self.reserve(at).cover(sizes.0 + sizes.1, floor, store),
@@ -47,13 +54,20 @@ impl Node {
         self.disk.open(&file_name(at, &shard.to_string()), access)
     }
 
-    fn sync_shard(&self, at: Address, shard: ShardName, file: &dyn DiskFile) -> io::Result<()> {
-        file.sync_or_evict()?;
-        if self.linked.lock().get(&shard).is_none() {
-            self.disk.sync_directory(&directory(at.pool, at.node))?;
-            self.linked.lock().put(shard, ());
+    fn with_shard<T>(&self, at: Address, shard: ShardName, work: impl FnOnce(ShardFile) -> T) -> T {
+        work(ShardFile { disk: &*self.disk, directory: &directory(at.pool, at.node), shard })
+    }
+
+    pub fn sync_chunks(&self, at: Address, shard: ShardName, chunks: &[u64]) -> RackResult<()> {
+        Ok(self.with_shard(at, shard, |file| self.syncs.vouch_for(file, chunks))?)
+    }
+
+    /// A write that was cut off before its sync reads back well, until the power goes.
+    fn sync_before_check(&self, at: Address, shard: ShardName) -> RackResult<()> {
+        match self.with_shard(at, shard, |file| self.syncs.sync(file)).map_err(RackError::from) {
+            Err(RackError::ReadOnly) => Ok(()),
+            synced => synced,
         }
-        Ok(())
     }
 
     pub fn read_chunk(
@@ -62,25 +76,14 @@ impl Node {
         chunk: Chunk,
         ranges: &[Range<usize>],
     ) -> RackResult<Bytes> {
-        read_checked(&*self.open_to_read(at, chunk, ranges)?, at.pool, chunk, ranges)
-    }
-
-    /// Reads a run of blocks past the cache, if the disk allows that.
-    pub fn stream_chunk(
-        &self,
-        at: Address,
-        chunk: Chunk,
-        range: Range<usize>,
-    ) -> RackResult<Bytes> {
-        let (stripe, ranges) = (chunk.stripe, std::slice::from_ref(&range));
         let file = self.open_to_read(at, chunk, ranges)?;
-        file.prefetch(checksums_in_file(stripe, &range));
-        let Some(blocks) = file.read_direct(stripe.file_offset + range.start as u64, range.len())
-        else {
-            return read_checked(&*file, at.pool, chunk, ranges);
-        };
-        chunk.check(at.pool, range.start, &blocks, &read_checksums(&*file, chunk, &range)?)?;
-        Ok(blocks)
+        if let [range] = ranges
+            && range.len() >= STREAMED_BYTES
+            && let Some(blocks) = read_past_cache(&*file, at.pool, chunk, range)?
+        {
+            return Ok(blocks);
+        }
+        read_checked(&*file, at.pool, chunk, ranges)
     }
 
     fn open_to_read(
@@ -101,17 +104,21 @@ impl Node {
     /// Opens a shard so that reads show what is durable on the disk.
     pub fn open_to_check(&self, at: Address, chunk: Chunk) -> RackResult<Box<dyn DiskFile>> {
         chunk.stripe.validate()?;
-        let file = self.open_shard(at, chunk.shard_name(), Access::Read)?;
-        // A write that was cut off before its sync reads back well, until the power goes.
-        match self.sync_shard(at, chunk.shard_name(), &*file).map_err(RackError::from) {
-            Ok(()) | Err(RackError::ReadOnly) => {}
-            Err(error) => return Err(error),
+        let (shard, file) =
+            (chunk.shard_name(), self.open_shard(at, chunk.shard_name(), Access::Read)?);
+        // Another process may be adding to a file that has no seal. For the others, one flush
+        // serves a scrub of all their chunks.
+        let has_seal = !file.length()?.is_multiple_of(BLOCK_BYTES as u64);
+        if !(has_seal && self.syncs.is_synced(shard)) {
+            self.sync_before_check(at, shard)?;
         }
         file.evict_all();
         Ok(file)
     }
 
     pub fn verify_chunk(&self, at: Address, chunk: Chunk) -> RackResult<()> {
+        // This looks for what another process has just repaired.
+        self.sync_before_check(at, chunk.shard_name())?;
         let (stripe, file) = (chunk.stripe, self.open_to_check(at, chunk)?);
         let everything = 0..stripe.payload_bytes();
         let checked = read_checked(&*file, at.pool, chunk, &[everything]);
@@ -120,20 +127,27 @@ impl Node {
     }
 
     pub fn seal_shard(&self, at: Address, sealing: Sealing) -> RackResult<()> {
-        let Sealing { shard, length, digests, trims } = sealing;
+        let Sealing { shard, length, digests, trims, durability } = sealing;
         let file = self.open_shard(at, shard, Access::Update)?;
         // No chunk is shorter than a block, and no run of chunks as long as a seal.
         let is_seal =
             |bytes| bytes < BLOCK_BYTES as u64 || bytes == (digests.len() + SEAL.len()) as u64;
-        match file.length()?.checked_sub(length) {
-            Some(surplus) if trims || is_seal(surplus) => file.set_length(length)?,
-            _ => return Err(RackError::Missing),
+        let surplus = file.length()?.checked_sub(length).filter(|&more| trims || is_seal(more));
+        let is_trimmed = surplus.ok_or(RackError::Missing)? > 0;
+        if is_trimmed {
+            file.set_length(length)?;
         }
-        file.sync_or_evict()?;
-        self.disk.sync_directory(&directory(at.pool, at.node))?;
+        if is_trimmed || !self.syncs.is_synced(shard) {
+            self.with_shard(at, shard, |file| self.syncs.sync(file))?;
+        }
         file.write_at(length, &[&[&digests, SEAL].concat()])?;
         // A seal without digests that is lost only costs the next mount a check of this file.
-        Ok(if digests.is_empty() { Ok(()) } else { file.sync_or_evict() }?)
+        if durability == Durability::Now && !digests.is_empty() {
+            return Ok(self.with_shard(at, shard, |file| self.syncs.sync(file))?);
+        }
+        // This starts writing it out, so that it goes with the next flush.
+        file.evict_all();
+        Ok(())
     }
 
     pub fn read_seal(&self, at: Address, shard: ShardName, place: Range<u64>) -> RackResult<Bytes> {
@@ -141,6 +155,7 @@ impl Node {
         if place.is_empty() || place.end - place.start > MOST_BYTES || place.end > 1 << 48 {
             return Err(RackError::Invalid("no seal lies there".into()));
         }
+        self.sync_before_check(at, shard)?;
         let file = self.open_shard(at, shard, Access::Read)?;
         file.evict(place.start..i64::MAX as u64);
         Ok(read_all(&*file, place)?.into())
@@ -158,6 +173,7 @@ impl Node {
 
     pub fn remove_shards(&self, at: Address, shards: &[ShardName]) -> RackResult<()> {
         for shard in shards {
+            self.syncs.forget(*shard);
             self.remove_if_there(&file_name(at, &shard.to_string()))?;
         }
         Ok(self.disk.sync_directory(&directory(at.pool, at.node))?)
@@ -193,19 +209,46 @@ fn read_checked(
     Ok(payload.into())
 }
 
-/// The checksums of a run of blocks, from a trailer that has the digest that the chunk must have.
+/// `None` if the disk does not allow it. Blocks that end a payload come with its trailer, in one request.
+fn read_past_cache(
+    file: &dyn DiskFile,
+    pool: PoolId,
+    chunk: Chunk,
+    range: &Range<usize>,
+) -> RackResult<Option<Bytes>> {
+    let (stripe, offset) = (chunk.stripe, chunk.stripe.file_offset + range.start as u64);
+    let trailer_bytes =
+        if range.end == stripe.payload_bytes() { stripe.trailer_bytes() } else { 0 };
+    if trailer_bytes == 0 {
+        file.prefetch(checksums_in_file(stripe, range));
+    }
+    let Some(mut blocks) = file.read_direct(offset, range.len() + trailer_bytes) else {
+        return Ok(None);
+    };
+    let checksums = match blocks.split_off(range.len()) {
+        none if none.is_empty() => read_checksums(file, chunk, range)?,
+        trailer => checksums_in(&trailer, chunk, range)?,
+    };
+    chunk.check(pool, range.start, &blocks, &checksums).map(|()| Some(blocks))
+}
+
 fn read_checksums(file: &dyn DiskFile, chunk: Chunk, blocks: &Range<usize>) -> RackResult<Vec<u8>> {
     let stripe = chunk.stripe;
-    let Some(digest) = chunk.digest else {
+    if chunk.digest.is_none() {
         return Ok(read_all(file, checksums_in_file(stripe, blocks))?);
-    };
+    }
     let start = stripe.file_offset + stripe.payload_bytes() as u64;
-    let trailer = read_all(file, start..stripe.file_end())?;
-    if crc32c(&trailer) != digest {
+    checksums_in(&read_all(file, start..stripe.file_end())?, chunk, blocks)
+}
+
+/// The checksums of a run of blocks, from a trailer that has the digest that the chunk must have.
+fn checksums_in(trailer: &[u8], chunk: Chunk, blocks: &Range<usize>) -> RackResult<Vec<u8>> {
+    if chunk.digest.is_some_and(|digest| crc32c(trailer) != digest) {
         let is_gap = trailer.iter().all(|&byte| byte == 0);
         return Err(if is_gap { RackError::Missing } else { RackError::Corrupt });
     }
-    Ok(trailer[stripe.checksum_offset(blocks.start)..stripe.checksum_offset(blocks.end)].to_vec())
+    let [start, end] = [blocks.start, blocks.end].map(|edge| chunk.stripe.checksum_offset(edge));
+    Ok(trailer[start..end].to_vec())
 }
 
 /// Where in the shard file the checksums of a run of blocks are.

@@ -18,9 +18,9 @@ use crate::rack::local::Disk;
 use crate::rack::pending::RUNTIME;
 use crate::rack::repair::{self, Fault, Outcome, RepairJob};
 use crate::rack::{
-    Address, Chunk, ChunkWrite, Epoch, JournalSlice, JournalWrite, Label, MAX_JOURNAL_TRANSFER,
-    Patch, Pending, PoolId, Probe, Promise, Rack, RackError, RackResult, Racks, Sealing, ShardName,
-    Stamp, Verdict, unique_number,
+    Address, Chunk, ChunkWrite, Durability, Epoch, JournalSlice, JournalWrite, Label,
+    MAX_JOURNAL_TRANSFER, Patch, Pending, PoolId, Probe, Promise, Rack, RackError, RackResult,
+    Racks, Sealing, ShardName, Stamp, Verdict, unique_number,
 };
 
 /// Where a client is: whatever it fetches has left a rack.
@@ -165,7 +165,7 @@ impl Rack for RemoteRack {
     }
 
     fn write(&self, at: Address, epoch: Epoch, write: ChunkWrite) -> Pending<()> {
-        let ChunkWrite { chunk, contents, reserve_floor } = write;
+        let ChunkWrite { chunk, contents, reserve_floor, durability } = write;
         self.perform(Operation::Write(proto::Write {
             at: Some(at.into()),
             epoch: epoch.0,
@@ -173,7 +173,14 @@ impl Rack for RemoteRack {
             payload: contents.payload,
             trailer: contents.trailer,
             reserve_floor,
+            defers_sync: durability == Durability::Deferred,
         }))
+    }
+
+    fn sync(&self, at: Address, epoch: Epoch, shard: ShardName, chunks: Vec<u64>) -> Pending<()> {
+        let (at, segment, salt) = (Some(at.into()), shard.segment.to_bits(), shard.salt.0);
+        let (epoch, tag) = (epoch.0, shard.tag.0);
+        self.perform(Operation::Sync(proto::Sync { at, epoch, segment, salt, tag, chunks }))
     }
 
     fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes> {
@@ -213,6 +220,7 @@ impl Rack for RemoteRack {
             length: sealing.length,
             keeps_surplus: !sealing.trims,
             digests: sealing.digests,
+            defers_sync: sealing.durability == Durability::Deferred,
         }))
     }
 

@@ -1,7 +1,6 @@
 //! The server's side: each request becomes a call on its own nodes.
 
 use std::collections::HashMap;
-use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,20 +12,18 @@ use super::proto::reply::Answer;
 use super::proto::request::Operation;
 use super::proto::{self, Empty, Request};
 use super::slots::{ListedRack, ReadListing, Slots};
-use super::wire::{join_names, parse, parse_label, required, shard_name, small, split_names};
+use super::wire::{
+    durability, join_names, parse, parse_label, required, shard_name, small, split_names,
+};
 use super::{Keys, RemoteRack};
 use crate::rack::local::LocalRack;
 use crate::rack::repair::{self, RepairJob};
 use crate::rack::{
-    Address, ChunkWrite, Contents, Epoch, Found, JournalSlice, JournalWrite, Patch, Pending,
-    PoolId, Promise, Rack, RackError, RackResult, Racks, Sealing, aligned_buffer,
+    Address, Buffer, ChunkWrite, Contents, Epoch, Found, JournalSlice, JournalWrite, Patch,
+    Pending, PoolId, Promise, Rack, RackError, RackResult, Racks, Sealing,
 };
 
-/// Reads of this size bypass the page cache. They come from a reader that keeps many disks busy,
-/// so the network limits it either way, and a copy in the cache would only cost time.
-const STREAMED_BYTES: usize = 256 << 10;
-
-/// One rack's nodes. Nothing here outlives the process, or needs to.
+/// One rack's nodes. Nothing here outlives the process: after a restart, deferred syncs fail.
 pub(crate) struct Service {
     pub(super) keys: Keys,
     slots: RwLock<Slots>,
@@ -129,19 +126,19 @@ impl Service {
                 payload,
                 trailer,
                 reserve_floor,
+                defers_sync,
             }) => {
                 let (chunk, contents) = (parse(chunk)?, align(payload, trailer));
-                let write = ChunkWrite { chunk, contents, reserve_floor };
+                let durability = durability(defers_sync);
+                let write = ChunkWrite { chunk, contents, reserve_floor, durability };
                 done(nodes.write(parse(at)?, Epoch(epoch), write))?
             }
+            Operation::Sync(proto::Sync { at, epoch, segment, salt, tag, chunks }) => {
+                done(nodes.sync(parse(at)?, Epoch(epoch), shard_name(segment, salt, tag), chunks))?
+            }
             Operation::Read(proto::Read { at, chunk, ranges }) => {
-                let (at, chunk) = (parse(at)?, parse(chunk)?);
-                let ranges: Vec<Range<usize>> = ranges.into_iter().map(Into::into).collect();
-                let call = match &ranges[..] {
-                    [one] if one.len() >= STREAMED_BYTES => nodes.stream(at, chunk, one.clone()),
-                    _ => nodes.read(at, chunk, ranges),
-                };
-                Answer::Blocks(call.wait()?)
+                let ranges = ranges.into_iter().map(Into::into).collect();
+                Answer::Blocks(nodes.read(parse(at)?, parse(chunk)?, ranges).wait()?)
             }
             Operation::Verify(proto::Verify { at, chunk }) => {
                 done(nodes.verify(parse(at)?, parse(chunk)?))?
@@ -163,12 +160,14 @@ impl Service {
                 length,
                 keeps_surplus,
                 digests,
+                defers_sync,
             }) => {
                 let sealing = Sealing {
                     shard: shard_name(segment, salt, tag),
                     length,
                     digests,
                     trims: !keeps_surplus,
+                    durability: durability(defers_sync),
                 };
                 done(nodes.seal(parse(at)?, Epoch(epoch), sealing))?
             }
@@ -275,8 +274,9 @@ fn done(call: Pending<()>) -> RackResult<Answer> {
 
 /// Copies a chunk to where a disk can take it directly, which costs less than the page cache.
 fn align(payload: Bytes, trailer: Bytes) -> Contents {
-    let mut buffer = aligned_buffer(payload.len() + trailer.len());
+    let mut buffer = Buffer::with_capacity(payload.len() + trailer.len());
     buffer.extend_from_slice(&payload);
     buffer.extend_from_slice(&trailer);
-    Contents { payload: buffer.split_to(payload.len()).freeze(), trailer: buffer.freeze() }
+    let mut both = buffer.freeze();
+    Contents { payload: both.split_to(payload.len()), trailer: both }
 }

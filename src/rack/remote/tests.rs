@@ -215,7 +215,12 @@ fn no_mangled_request_crashes_a_call() {
     });
     let (at, chunk) = (Some(AT.into()), Some(STRIPE.chunk(0).into()));
     let contents = STRIPE.chunk(0).protect(AT.pool, vec![1; STRIPE.payload_bytes()].into());
-    let write = ChunkWrite { chunk: STRIPE.chunk(0), contents, reserve_floor: None };
+    let write = ChunkWrite {
+        chunk: STRIPE.chunk(0),
+        contents,
+        reserve_floor: None,
+        durability: crate::rack::Durability::Now,
+    };
     server.rack.write(AT, Epoch(1), write).wait().unwrap();
     let sound = [
         request(Operation::Sums(proto::Sums { job: Some(job), helper: 0 })),

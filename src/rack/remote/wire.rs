@@ -9,8 +9,9 @@ use super::{MAX_REQUEST_BYTES, MAX_STRIPE_BYTES};
 use crate::code::{NodeSet, Shape};
 use crate::rack::repair::{Fault, Goal, Outcome, RepairJob, Traffic};
 use crate::rack::{
-    Address, Chunk, Device, Epoch, Found, Home, Label, NodeId, PoolId, Probe, RackError,
-    RackResult, Rot, Salt, SegmentId, ShardName, Site, Space, Stamp, Stripe, Tag, Verdict,
+    Address, Chunk, Device, Durability, Epoch, Found, Home, Label, NodeId, PoolId, Probe,
+    RackError, RackResult, Rot, Salt, SegmentId, ShardName, Site, Space, Stamp, Stripe, Tag,
+    Verdict,
 };
 
 fn invalid(reason: impl ToString) -> RackError {
@@ -32,6 +33,10 @@ pub(super) fn small(number: u32) -> RackResult<u16> {
 
 pub(super) fn parse_label(bytes: &[u8]) -> RackResult<Label> {
     Label::from_bytes(bytes).map_err(|_| invalid("the label cannot be read"))
+}
+
+pub(super) fn durability(defers_sync: bool) -> Durability {
+    if defers_sync { Durability::Deferred } else { Durability::Now }
 }
 
 /// The segments, their salts and their tags.
@@ -153,8 +158,9 @@ impl From<&RepairJob> for proto::Job {
             unavailable: shards(job.unavailable),
             columns: Some(job.columns.clone().into()),
             goal: Some(match job.goal.clone() {
-                Goal::WriteBack { epoch, digests } => {
-                    job::Goal::WriteBack(job::WriteBack { epoch: epoch.0, digests })
+                Goal::WriteBack { epoch, digests, durability } => {
+                    let defers_sync = durability == Durability::Deferred;
+                    job::Goal::WriteBack(job::WriteBack { epoch: epoch.0, digests, defers_sync })
                 }
                 Goal::Deliver(range) => job::Goal::Deliver(range.into()),
                 Goal::Copy { epoch: Epoch(epoch), digest, from, tag: Tag(tag) } => {
@@ -199,8 +205,9 @@ impl TryFrom<proto::Job> for RepairJob {
             unavailable: shards(job.unavailable)?,
             columns: required(job.columns)?.into(),
             goal: match required(job.goal)? {
-                job::Goal::WriteBack(job::WriteBack { epoch, digests }) => {
-                    Goal::WriteBack { epoch: Epoch(epoch), digests }
+                job::Goal::WriteBack(job::WriteBack { epoch, digests, defers_sync }) => {
+                    let durability = durability(defers_sync);
+                    Goal::WriteBack { epoch: Epoch(epoch), digests, durability }
                 }
                 job::Goal::Deliver(range) => Goal::Deliver(range.into()),
                 job::Goal::Copy(job::Copy { epoch, digest, from, tag }) => {

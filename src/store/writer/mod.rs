@@ -2,28 +2,34 @@
 //! what has become durable. A stripe stays in memory until it is, however long that takes.
 
 mod flight;
+mod lanes;
 mod open;
 mod stripe;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use flight::Flight;
+use lanes::Lanes;
 use open::Open;
 pub(crate) use stripe::{check_not_left_behind, check_quorum};
 
 use super::views::Views;
 use super::{Layout, Segment, Span, StoreError, StoreResult};
 use crate::pool::Pool;
-use crate::rack::{BLOCK_BYTES, SegmentId, ShardName, aligned_buffer};
+use crate::rack::{BLOCK_BYTES, Buffer, SegmentId, ShardName};
 
 /// Above this, a second round of syncs is cheaper than a copy in every node's journal.
 const MAX_TAIL_BYTES: usize = 64 << 10;
 /// Writes of this size are padded so that a block of the file is one checksum block.
 const ALIGNED_WRITE_BYTES: usize = 64 << 10;
+/// Writers who fill stripes more often than this are streaming.
+const STREAMING_GAP: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Flush {
@@ -61,13 +67,21 @@ pub(crate) struct Placed {
     pins: Vec<Pin>,
 }
 
+impl Placed {
+    fn push(&mut self, open: &Open, in_buffer: Range<usize>) {
+        let (offset, length) = (open.start + in_buffer.start as u64, in_buffer.len() as u64);
+        self.spans.push(Span { segment: open.segment.id, offset, length });
+        self.pins.push(Arc::clone(&open.pin));
+    }
+}
+
 type Pin = Arc<()>;
 
 pub(crate) struct Writer {
     pool: Arc<Pool>,
     views: Arc<Views>,
     state: Mutex<State>,
-    landed: Condvar,
+    progress: Condvar,
     /// Keeps checkpoints in order.
     flushing: Mutex<()>,
 }
@@ -76,10 +90,16 @@ pub(crate) struct Writer {
 struct State {
     segments_opened: u32,
     open: Option<Open>,
+    lanes: Lanes,
     /// Stripes that are ended and not yet part of their segments, oldest first.
     flights: VecDeque<Flight>,
     most_flying_bytes: usize,
     stripes_landed: u64,
+    /// How many stripes are to have landed without waiting for more.
+    stripes_due: u64,
+    is_syncing: bool,
+    /// When a stripe was last ended for being full.
+    last_filled: Option<Instant>,
     /// Segments that the metadata does not yet know to be closed.
     own: BTreeMap<SegmentId, Own>,
 }
@@ -92,50 +112,72 @@ struct Own {
 
 impl Writer {
     pub(super) fn new(pool: &Arc<Pool>, views: &Arc<Views>) -> Arc<Self> {
-        let (state, landed, flushing) = Default::default();
-        Arc::new(Self { pool: Arc::clone(pool), views: Arc::clone(views), state, landed, flushing })
+        let (state, progress, flushing) = Default::default();
+        Arc::new(Self {
+            pool: Arc::clone(pool),
+            views: Arc::clone(views),
+            state,
+            progress,
+            flushing,
+        })
     }
 
-    /// Appends bytes that belong at `file_offset` of some file.
-    pub fn append(self: &Arc<Self>, data: &[u8], file_offset: u64) -> StoreResult<Placed> {
-        self.append_to(Purpose::Write, data, file_offset)
+    /// Appends bytes that a user writes at `file_offset` of the file with this number.
+    pub fn append(
+        self: &Arc<Self>,
+        file: u64,
+        data: &[u8],
+        file_offset: u64,
+    ) -> StoreResult<Placed> {
+        let mut state = self.state.lock();
+        self.leave_poor_place(&mut state);
+        let (placed, rest) = state.fill_lane(file, data, file_offset);
+        let file_offset = file_offset + (data.len() - rest.len()) as u64;
+        self.fill_stripes(&mut state, placed, Purpose::Write, rest, file_offset)
     }
 
+    /// Appends bytes that belong at `file_offset` of some file, and that come in long pieces.
     pub fn append_to(
         self: &Arc<Self>,
+        purpose: Purpose,
+        data: &[u8],
+        file_offset: u64,
+    ) -> StoreResult<Placed> {
+        let mut state = self.state.lock();
+        self.leave_poor_place(&mut state);
+        self.fill_stripes(&mut state, Placed::default(), purpose, data, file_offset)
+    }
+
+    fn fill_stripes(
+        self: &Arc<Self>,
+        state: &mut MutexGuard<'_, State>,
+        mut placed: Placed,
         purpose: Purpose,
         mut data: &[u8],
         file_offset: u64,
     ) -> StoreResult<Placed> {
-        let mut placed = Placed::default();
         let mut align = (data.len() >= ALIGNED_WRITE_BYTES).then_some(file_offset as usize);
-        let mut state = self.state.lock();
-        self.leave_poor_place(&mut state);
         while !data.is_empty() {
-            self.wait_until(&mut state, |state| state.flying_bytes() <= state.most_flying_bytes)?;
-            let open = self.open_segment(&mut state)?;
+            self.wait_until(state, State::has_room)?;
+            let open = self.open_segment(state)?;
             open.purpose = open.purpose.max(purpose);
-            let capacity = open.width * open.column_bytes();
+            let capacity = open.capacity();
             if open.buffer.capacity() < capacity {
-                open.buffer = aligned_buffer(capacity);
+                open.buffer = Buffer::with_capacity(capacity);
             }
             if let Some(file_offset) = align.take() {
                 let padding = file_offset.wrapping_sub(open.buffer.len()) % BLOCK_BYTES;
-                open.buffer.resize(capacity.min(open.buffer.len() + padding), 0);
+                open.buffer.pad_to(capacity.min(open.buffer.len() + padding));
             }
             let (part, rest) = data.split_at(data.len().min(capacity - open.buffer.len()));
             if !part.is_empty() {
-                placed.spans.push(Span {
-                    segment: open.segment.id,
-                    offset: open.end(),
-                    length: part.len() as u64,
-                });
-                placed.pins.push(Arc::clone(&open.pin));
+                placed.push(open, open.buffer.len()..open.buffer.len() + part.len());
             }
             open.buffer.extend_from_slice(part);
             data = rest;
             if open.buffer.len() == capacity {
-                self.end_stripe(&mut state);
+                state.last_filled = Some(Instant::now());
+                self.end_stripe(state);
             }
         }
         Ok(placed)
@@ -149,6 +191,7 @@ impl Writer {
     ) -> Result<Vec<Arc<Segment>>, E> {
         let _in_order = self.flushing.lock();
         let mut state = self.state.lock();
+        state.lanes = Lanes::default();
         let mut checkpoint = Checkpoint::default();
         match state.open.as_ref().map(|open| (open.segment.id, open.uncarried())) {
             Some((id, (offset, bytes)))
@@ -162,7 +205,7 @@ impl Writer {
         if flush == Flush::Segment {
             state.open = None;
         }
-        let goal = state.stripes_landed + state.flights.len() as u64;
+        let goal = self.request_sync(&mut state);
         self.wait_until(&mut state, |state| state.stripes_landed >= goal)?;
         for (&id, own) in &state.own {
             let mut known = own.segment.state.lock();
@@ -193,6 +236,11 @@ impl Writer {
         })
     }
 
+    /// Whether a flush that nobody waits for would get in the writers' way.
+    pub fn is_streaming(&self) -> bool {
+        self.state.lock().last_filled.is_some_and(|last| last.elapsed() < STREAMING_GAP)
+    }
+
     /// Whether this store may still add to a segment.
     pub fn is_writing(&self, id: SegmentId) -> bool {
         self.state.lock().own.contains_key(&id)
@@ -208,7 +256,7 @@ impl Writer {
         state.own.get(&shard.segment).is_some_and(|own| own.segment.first_name() == shard)
     }
 
-    /// Appended bytes that no stripe on the nodes holds yet.
+    /// Appended bytes that take no room on the nodes yet.
     pub fn unwritten_bytes(&self) -> u64 {
         let state = self.state.lock();
         (state.flying_bytes() + state.open.as_ref().map_or(0, |open| open.buffer.len())) as u64
@@ -216,6 +264,24 @@ impl Writer {
 }
 
 impl State {
+    /// Returns the bytes that are left, which are all unless the file has a lane.
+    fn fill_lane<'a>(&mut self, file: u64, data: &'a [u8], offset: u64) -> (Placed, &'a [u8]) {
+        let (mut placed, write) = (Placed::default(), offset..offset + data.len() as u64);
+        let earned = self.lanes.note(file, write);
+        let open = self.open.as_mut().filter(|open| !open.buffer.is_empty());
+        let Some(open) = open else { return (placed, data) };
+        if let Some(width) = earned {
+            let capacity = open.capacity();
+            self.lanes.open(file, width, &mut open.buffer, capacity);
+        }
+        let lane = self.lanes.take(file, data.len());
+        let Some(lane) = lane else { return (placed, data) };
+        let (part, rest) = data.split_at(lane.len());
+        open.buffer[lane.clone()].copy_from_slice(part);
+        placed.push(open, lane);
+        (placed, rest)
+    }
+
     /// Returns the segments that the checkpoint closed.
     fn note_recorded(&mut self, checkpoint: &Checkpoint) -> Vec<Arc<Segment>> {
         if let (Some((id, offset, bytes)), Some(open)) = (&checkpoint.tail, &mut self.open)

@@ -3,11 +3,9 @@
 use std::mem::take;
 use std::sync::Arc;
 
-use bytes::BytesMut;
-
-use super::flight::Flight;
+use super::flight::{Flight, Stage, UNSYNCED_BYTES};
 use super::{Own, Pin, Purpose, State, Writer};
-use crate::rack::{BLOCK_BYTES, Salt, SegmentId, ShardName, Stripe, Tag};
+use crate::rack::{BLOCK_BYTES, Buffer, Durability, Salt, SegmentId, ShardName, Stripe, Tag};
 use crate::store::layout::next_stripe;
 use crate::store::{Segment, StoreError, StoreResult};
 
@@ -22,7 +20,7 @@ pub(super) struct Open {
     pub last: Option<Stripe>,
     /// The offset in the segment of `buffer`.
     pub start: u64,
-    pub buffer: BytesMut,
+    pub buffer: Buffer,
     /// The most urgent among the bytes of `buffer`.
     pub purpose: Purpose,
     /// The offset in the segment up to which the metadata has the bytes as tails.
@@ -35,6 +33,7 @@ impl Writer {
         if state.open.as_ref().is_some_and(|open| self.has_better_place(&open.segment)) {
             self.end_stripe(state);
             state.open = None;
+            self.request_sync(state);
         }
     }
 
@@ -78,7 +77,7 @@ impl Writer {
             width: sizes.width,
             last: None,
             start: 0,
-            buffer: BytesMut::new(),
+            buffer: Buffer::default(),
             purpose: Purpose::Write,
             carried: 0,
         }))
@@ -87,15 +86,17 @@ impl Writer {
     /// Sends off what the open stripe holds. If it is not full, its whole blocks make one stripe
     /// and the rest a narrower one, so that next to nothing is padding.
     pub(super) fn end_stripe(self: &Arc<Self>, state: &mut State) {
+        state.lanes.end_with_stripe();
         let Some(open) = &mut state.open else { return };
         let (mut buffer, purpose) = (take(&mut open.buffer), take(&mut open.purpose));
+        buffer.pad_to(buffer.len().next_multiple_of(open.column_bytes()));
+        let mut buffer = buffer.freeze();
         while !buffer.is_empty() {
             let width = match buffer.len() / open.column_bytes() / BLOCK_BYTES {
-                0 => buffer.len().div_ceil(open.column_bytes()),
+                0 => buffer.len() / open.column_bytes(),
                 blocks => blocks * BLOCK_BYTES,
             };
             let size = width * open.column_bytes();
-            buffer.resize(buffer.len().max(size), 0);
             let stripe = next_stripe(
                 open.segment.first_name(),
                 open.last,
@@ -107,12 +108,13 @@ impl Writer {
                 _pin: Arc::clone(&open.pin),
                 stripe,
                 start: open.start,
-                data: buffer.split_to(size).freeze(),
+                data: buffer.split_to(size),
                 purpose,
-                result: None,
+                stage: Stage::Writing,
+                is_counted: false,
             };
             (open.last, open.start) = (Some(stripe), open.start + size as u64);
-            self.launch(&mut flight);
+            self.launch(&mut flight, Durability::Deferred);
             state.flights.push_back(flight);
         }
         let is_last = |last: Stripe| {
@@ -120,6 +122,9 @@ impl Writer {
         };
         if open.last.is_some_and(is_last) {
             state.open = None;
+        }
+        if state.open.is_none() || state.gathered_bytes() >= UNSYNCED_BYTES {
+            self.request_sync(state);
         }
     }
 }
@@ -130,8 +135,9 @@ impl Open {
         self.segment.shape().rows() * self.segment.shape().data_nodes()
     }
 
-    pub(super) fn end(&self) -> u64 {
-        self.start + self.buffer.len() as u64
+    /// The data bytes of a full stripe.
+    pub(super) fn capacity(&self) -> usize {
+        self.width * self.column_bytes()
     }
 
     /// The buffered bytes that the metadata lacks, and their offset in the segment.

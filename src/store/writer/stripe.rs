@@ -1,14 +1,16 @@
-//! Encodes one stripe and makes it durable on a quorum of nodes.
+//! Encodes stripes, and has a quorum of nodes write and sync them.
 
 use bytes::Bytes;
 
 use super::{Purpose, Writer};
 use crate::code::NodeSet;
 use crate::pool::{Member, NodeState, Pool};
-use crate::rack::{ChunkWrite, Contents, Epoch, NodeId, RackError, Stripe, aligned_buffer};
+use crate::rack::{Buffer, ChunkWrite, Contents, Durability, Epoch, NodeId, RackError, Stripe};
+use crate::store::syncing::{epoch_of, sync_chunks};
 use crate::store::{Segment, StoreError, StoreResult};
 
-/// A stripe that is durable.
+/// A stripe that a quorum of nodes has taken.
+#[derive(Clone)]
 pub(super) struct Written {
     pub digests: Vec<u32>,
     pub missing: NodeSet,
@@ -23,10 +25,12 @@ impl Writer {
         stripe: Stripe,
         data: &Bytes,
         purpose: Purpose,
+        durability: Durability,
     ) -> StoreResult<Written> {
         let chunks = self.encode(segment, stripe, data)?;
         self.pool.notice_losses();
-        let write = |reserve_floor| self.write_chunks(segment, stripe, &chunks, reserve_floor);
+        let write =
+            |reserve_floor| self.write_chunks(segment, stripe, &chunks, reserve_floor, durability);
         let floor = self.pool.room.journal_reserve_bytes();
         let attempt = || {
             write((purpose == Purpose::Move).then_some(floor)).or_else(|_| {
@@ -43,6 +47,22 @@ impl Writer {
         }
     }
 
+    /// Syncs stripes whose syncs were deferred. `None` stands for one that too few nodes have kept.
+    pub(super) fn sync_stripes(
+        &self,
+        segment: &Segment,
+        stripes: &[(Stripe, Written)],
+    ) -> Vec<Option<Written>> {
+        let (all, needed) = (segment.all_shards(), self.pool.quorum_of(segment.shape()).write);
+        let taken = stripes.iter().map(|(stripe, written)| (*stripe, all - written.missing));
+        let unsynced = all - sync_chunks(&self.pool, segment, &Vec::from_iter(taken));
+        let durable = |(_, written): &(Stripe, Written)| {
+            let missing = written.missing | unsynced;
+            ((all - missing).len() >= needed).then(|| Written { missing, ..written.clone() })
+        };
+        stripes.iter().map(durable).collect()
+    }
+
     fn encode(
         &self,
         segment: &Segment,
@@ -50,8 +70,7 @@ impl Writer {
         data: &Bytes,
     ) -> StoreResult<Vec<Contents>> {
         let size = stripe.payload_bytes();
-        let mut parity = aligned_buffer(size * segment.shape().parity());
-        parity.resize(size * segment.shape().parity(), 0);
+        let mut parity = Buffer::to_overwrite(size * segment.shape().parity());
         let inputs: Vec<&[u8]> = data.chunks(size).collect();
         let mut outputs: Vec<&mut [u8]> = parity.chunks_mut(size).collect();
         let encoded = segment.code.encode(&inputs, &mut outputs);
@@ -76,6 +95,7 @@ impl Writer {
         stripe: Stripe,
         chunks: &[Contents],
         reserve_floor: Option<u64>,
+        durability: Durability,
     ) -> StoreResult<Written> {
         let epoch = self.epoch()?;
         let roster = self.pool.roster();
@@ -85,7 +105,7 @@ impl Writer {
             generations[shard] = member.generation;
             if member.takes_shards() || (reserve_floor.is_some() && member.takes_urgent_shards()) {
                 let (chunk, contents) = (stripe.chunk(shard), chunks[shard].clone());
-                let write = ChunkWrite { chunk, contents, reserve_floor };
+                let write = ChunkWrite { chunk, contents, reserve_floor, durability };
                 calls.push((member, member.rack.write(member.at, epoch, write)));
             }
         }
@@ -98,8 +118,7 @@ impl Writer {
     }
 
     pub(in crate::store) fn epoch(&self) -> StoreResult<Epoch> {
-        check_not_left_behind(&self.pool)?;
-        self.pool.epoch().ok_or(StoreError::ReadOnly)
+        epoch_of(&self.pool)
     }
 
     /// Fails unless enough nodes take the shards of a new stripe.

@@ -11,7 +11,8 @@ use nix::sys::signal::Signal;
 
 use super::open;
 use crate::support::{
-    Cluster, MIB, Pool, copy_file_range, put, seeded, set_xattr, write_queued, write_with, xattr,
+    Cluster, MIB, Pool, copy_file_range, put, read_afresh, seeded, set_xattr, write_queued,
+    write_with, xattr,
 };
 
 const OLD_BYTES: usize = 3 * MIB;
@@ -40,7 +41,7 @@ fn survive_crashes(pool: &Pool, mount_flags: &str, cases: &[(&str, i32, Change)]
         let (file, new) = (open(pool.at(name), flags), seeded(2, NEW_BYTES));
         let offset = change(&file, &new);
         crash(pool, mount_flags);
-        let found = fs::read(pool.at(name)).unwrap();
+        let found = read_afresh(pool.at(name)).unwrap();
         lost.extend((found.get(offset..offset + NEW_BYTES) != Some(&new)).then_some(name));
     }
     pool.unmount();
@@ -93,7 +94,7 @@ fn fallocate_on_a_synchronous_file_survives_a_crash() {
     let file = open(pool.at("file"), O_DSYNC);
     fallocate(&file, FallocateFlags::FALLOC_FL_ZERO_RANGE, 0, 8192).unwrap();
     crash(&pool, "");
-    assert!(fs::read(pool.at("file")).unwrap() == [0; 8192]);
+    assert!(read_afresh(pool.at("file")).unwrap() == [0; 8192]);
 }
 
 #[test]

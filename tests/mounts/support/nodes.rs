@@ -71,6 +71,11 @@ impl Pool {
         total.trim().parse().unwrap()
     }
 
+    /// Makes the next read of any file in the mount come from the daemon.
+    pub fn evict_files(&self) {
+        self.sh("find mnt -type f -exec dd if={} iflag=nocache count=0 status=none ';'");
+    }
+
     /// Makes the next read of any shard come from the disk.
     pub fn evict_shards(&self) {
         for path in nodes().iter().flat_map(|node| self.shards(node)) {

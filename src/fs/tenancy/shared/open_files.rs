@@ -14,7 +14,7 @@ use crate::fs::holds::Holds;
 use crate::fs::inodes::{inode, regular_file};
 use crate::fs::purge::purge;
 use crate::fs::{FsError, FsResult};
-use crate::meta::{Ino, Lease, Map, Meta, MetaResult};
+use crate::meta::{Ino, Inode, Lease, Map, Meta, MetaResult};
 use crate::rack::Epoch;
 
 const ORPHANS_PER_TRANSACTION: usize = 32;
@@ -70,14 +70,14 @@ impl OpenFiles {
 
     /// Keeps a file until [`Self::close`], whichever mount unlinks it. One that another
     /// mount has unlinked already is [`FsError::Stale`], unless the caller will `insist`.
-    pub fn open(&self, ino: Ino, insist: bool) -> FsResult<()> {
+    pub fn open(&self, ino: Ino, insist: bool) -> FsResult<Inode> {
         self.attend()?;
         let is_own_orphan = self.holds.open(ino);
         let opened = self.meta.read(|map| inode(map, ino)).and_then(|found| match found.links {
-            0 if is_own_orphan => Ok(()),
-            0 if insist => self.take_back(ino),
+            0 if is_own_orphan => Ok(found),
+            0 if insist => self.take_back(ino).map(|()| found),
             0 => Err(FsError::Stale),
-            _ => Ok(()),
+            _ => Ok(found),
         });
         opened.inspect_err(|_| self.close(ino))
     }
