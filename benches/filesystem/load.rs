@@ -17,6 +17,7 @@ fn main() -> io::Result<()> {
     let number = |text: &str| text.parse::<usize>().map_err(io::Error::other);
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["sync-rounds", directory, seconds] => sync_rounds(directory.as_ref(), number(seconds)?),
+        ["side-by-side", left, right] => write_side_by_side([left, right]),
         ["files", large, small, per_directory] => {
             compare_sizes([(large, 1_000_000), (small, 100_000)], number(per_directory)?)
         }
@@ -25,6 +26,15 @@ fn main() -> io::Result<()> {
             Ok(())
         }
     }
+}
+
+/// Writes 32 MiB to each of two files, 4 KiB to each in turn, and syncs them.
+fn write_side_by_side(paths: [&str; 2]) -> io::Result<()> {
+    let mut files = [File::create(paths[0])?, File::create(paths[1])?];
+    for turn in 0..2 * 8192 {
+        files[turn % 2].write_all(&[turn as u8; 4096])?;
+    }
+    files.iter().try_for_each(File::sync_all)
 }
 
 /// Prints how often a second twelve threads can each append 4 KiB to a file and sync it, all

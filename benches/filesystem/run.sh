@@ -1,10 +1,11 @@
 #!/bin/bash
-# Measures rackfs beside bindfs and GlusterFS 8+4, interleaved, and prints medians and ratios.
+# Measures rackfs beside ext4, bindfs and GlusterFS 8+4, interleaved, and prints medians and ratios.
 #
-# Usage: sudo benches/filesystem/run.sh [workloads] [degraded] [slow] [rebuild] [memory] [scale] [large] [room]
+# Usage: sudo benches/filesystem/run.sh [everyday] [disks] [workloads] [degraded] [slow] [rebuild] [memory] [scale] [large] [room]
 # With no part named, it runs all. It drops the page cache, so use a machine that is idle.
 #
 #   ROUNDS=3  SIZE_MIB=1024  SECS=5  FILES=5000  PEERS="bindfs glusterfs"
+#   OPTIONS   mount options for `everyday`, such as writeback_cache
 #   TMPDIR    where the nodes and bricks go; it needs 50 GiB
 #   RACKFS    a binary to measure instead of building one
 set -euo pipefail
@@ -13,11 +14,11 @@ here=$(dirname "$(realpath "$0")")
 ROUNDS=${ROUNDS:-3} SIZE_MIB=${SIZE_MIB:-1024} SECS=${SECS:-5} FILES=${FILES:-5000}
 read -ra peers <<<"${PEERS-bindfs glusterfs}"
 parts=("$@")
-[ $# -gt 0 ] || parts=(workloads degraded slow rebuild memory scale large room)
+[ $# -gt 0 ] || parts=(everyday disks workloads degraded slow rebuild memory scale large room)
 [ "$(id -u)" = 0 ] || { echo "run this as root: it mounts, and drops the page cache" >&2; exit 1; }
 
 missing=()
-needs=(fio:fio curl:curl jq:jq)
+needs=(fio:fio curl:curl jq:jq git:git)
 [[ ! ${parts[*]} =~ workloads|rebuild ]] || needs+=(bindfs:bindfs glusterd:glusterfs-server getfattr:attr ip:iproute2)
 for need in "${needs[@]}"; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
@@ -51,6 +52,10 @@ trap clean_up EXIT
 
 # shellcheck source-path=SCRIPTDIR source=workloads.sh
 . "$here/workloads.sh"
+# shellcheck source-path=SCRIPTDIR source=everyday.sh
+. "$here/everyday.sh"
+# shellcheck source-path=SCRIPTDIR source=disks.sh
+. "$here/disks.sh"
 # shellcheck source-path=SCRIPTDIR source=failures.sh
 . "$here/failures.sh"
 # shellcheck source-path=SCRIPTDIR source=slow.sh
@@ -138,7 +143,7 @@ report() {
             for (r = 1; r <= row_count; r++) {
                 row = rows[r]
                 first = median(row SUBSEP names[row, 1])
-                printf "%-28s %s %.1f", row, names[row, 1], first
+                printf "%-30s %s " (first < 10 ? "%.2f" : "%.1f"), row, names[row, 1], first
                 for (s = 2; s <= subjects[row]; s++) {
                     other = median(row SUBSEP names[row, s])
                     printf "   %s %.1f (%.2fx)", names[row, s], other, first / other
