@@ -48,6 +48,10 @@ part_disks() {
         cold
         counted stream_out "${devices[@]}"
         record streaming_KiB/read rackfs "$read_mib" "$(awk "BEGIN { print $reads / 1024 }")"
+        # That counts the reads of ext4's own metadata, and of the labels. This does not.
+        dd if="$at/mnt/big" iflag=nocache count=0 status=none
+        counted stream_out "${devices[@]}"
+        record the_same_with_inodes_cached rackfs "$read_mib" "$(awk "BEGIN { print $reads / 1024 }")"
         counted scrub_disks "${devices[@]}"
         record scrub_KiB/read rackfs "$read_mib" "$(awk "BEGIN { print $reads / 1024 }")"
         rm -f "$at/disk4"/*/*.shard

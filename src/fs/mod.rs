@@ -29,6 +29,7 @@ pub(crate) use attributes::Changes;
 pub(crate) use data::{Allocation, Seek};
 pub(crate) use error::{FsError, FsResult};
 pub(crate) use namespace::{Caller, Listed, Listing, MAX_NAME_BYTES, NewInode};
+pub(crate) use prefetch::Wanted;
 pub(crate) use rename::Rename;
 pub(crate) use tenancy::{LockKind, LockRequest, OpenFiles};
 pub(crate) use xattrs::XattrMode;

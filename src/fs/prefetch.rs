@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Fs;
 use crate::meta::Ino;
-use crate::store::{Prefetch, ShelfIsFull, Span};
+use crate::store::{Prefetch, Span};
 
 /// A file's pieces of a chunk are read in one request if they are one byte in so many of it. That
 /// takes a hard disk no longer than a second seek would.
@@ -50,7 +50,8 @@ impl Fs {
         chunks
     }
 
-    pub fn prefetch(&self, wanted: &Wanted) -> Result<Arc<Prefetch>, ShelfIsFull> {
+    /// `None` if memory is short.
+    pub fn prefetch(&self, wanted: &Wanted) -> Option<Arc<Prefetch>> {
         self.store.prefetch(wanted.span, Arc::clone(&self.meta) as _)
     }
 }

@@ -33,7 +33,9 @@ impl Adapter {
         if flags & libc::O_ACCMODE != libc::O_WRONLY {
             self.fs.pool.notice_losses();
         }
-        let version = (self.fs.pool.roster().fingerprint(), self.coherence.open(thread, ino)?);
+        let fingerprint = self.fs.pool.roster().fingerprint();
+        self.readahead.note_nodes(fingerprint);
+        let version = (fingerprint, self.coherence.open(thread, ino)?);
         let handle = self.new_handle(flags);
         let mut how = self.open_flags(handle);
         // The kernel leaves the cache alone when a file that bypasses it is opened.

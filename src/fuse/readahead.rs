@@ -6,12 +6,14 @@
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::handle::Handle;
-use crate::fs::Fs;
+use crate::fs::{Fs, Wanted};
 use crate::meta::Ino;
 use crate::store::Prefetch;
 
@@ -31,6 +33,8 @@ const IDLE: Duration = Duration::from_secs(2);
 
 pub(super) struct Readahead {
     fs: Arc<Fs>,
+    /// That of the roster, at the last open.
+    fingerprint: AtomicU64,
     /// Of each handle, the one that was read last comes first.
     streams: Mutex<HashMap<Handle, VecDeque<Arc<Mutex<Stream>>>>>,
 }
@@ -49,7 +53,7 @@ struct Stream {
 
 impl Readahead {
     pub fn new(fs: Arc<Fs>) -> Self {
-        Self { fs, streams: Mutex::default() }
+        Self { fs, fingerprint: AtomicU64::new(0), streams: Mutex::default() }
     }
 
     /// Comes before a read.
@@ -57,12 +61,18 @@ impl Readahead {
         let stream = self.stream(handle, read.start);
         let Some(window) = stream.lock().advance(read) else { return };
         for wanted in self.fs.worth_reading_ahead(ino, window.clone()) {
-            let fetch = || self.fs.prefetch(&wanted).ok();
-            let is_cut = wanted.place.end == window.end;
-            match if is_cut { None } else { fetch().or_else(|| (self.clear_idle(), fetch()).1) } {
+            let is_whole = wanted.place.end < window.end;
+            match is_whole.then(|| self.fetch(&wanted)).flatten() {
                 Some(chunk) => stream.lock().chunks.push((wanted.place.end, chunk)),
                 None => return stream.lock().next_wanted = wanted.place.start,
             }
+        }
+    }
+
+    /// Comes before an open. What was read before a loss must not hide it from the new reader.
+    pub fn note_nodes(&self, fingerprint: u64) {
+        if self.fingerprint.swap(fingerprint, Relaxed) != fingerprint {
+            self.streams.lock().clear();
         }
     }
 
@@ -81,6 +91,13 @@ impl Readahead {
         own.truncate(STREAMS_PER_HANDLE - 1);
         own.push_front(Arc::clone(&stream));
         stream
+    }
+
+    fn fetch(&self, wanted: &Wanted) -> Option<Arc<Prefetch>> {
+        self.fs.prefetch(wanted).or_else(|| {
+            self.clear_idle();
+            self.fs.prefetch(wanted)
+        })
     }
 
     fn clear_idle(&self) {

@@ -14,6 +14,7 @@ use std::ops::Range;
 
 use bytes::{BufMut, Bytes};
 
+use super::crc::{crc32c, of_leading_blocks};
 use super::{Buffer, PoolId, RackError, RackResult, Salt, SegmentId, ShardName, Tag};
 
 pub(crate) const BLOCK_BYTES: usize = 4096;
@@ -22,10 +23,6 @@ const MAX_PAYLOAD_BYTES: usize = 64 << 20;
 
 /// Ends a shard file once all its chunks are durable, so that its length alone shows it whole.
 pub(crate) const SEAL: &[u8] = b"rackfs shard\n";
-
-pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
-    crc_fast::crc32_iscsi(bytes)
-}
 
 /// A stripe's place and size, which are the same on every node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -187,10 +184,12 @@ impl Chunk {
         let unused = fields.len();
         let seed = crc32c(&place[..place.len() - unused]);
         let (stripe, mut offset) = (self.stripe, offset);
+        let has_full_blocks = stripe.width.is_multiple_of(BLOCK_BYTES);
+        let mut known = of_leading_blocks(if has_full_blocks { blocks } else { &[] }).into_iter();
         (stripe.checksum_offset(offset) / CHECKSUM_BYTES..).map_while(move |number| {
             let block = blocks.split_off(..stripe.block_around(offset).len())?;
             offset += block.len();
-            Some(crc32c(block) ^ seed.wrapping_add(number as u32))
+            Some(known.next().unwrap_or_else(|| crc32c(block)) ^ seed.wrapping_add(number as u32))
         })
     }
 }

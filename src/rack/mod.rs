@@ -5,6 +5,7 @@
 
 mod buffer;
 mod chunk;
+mod crc;
 mod error;
 mod fold;
 mod ids;
@@ -24,7 +25,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 pub(crate) use buffer::Buffer;
-pub(crate) use chunk::{BLOCK_BYTES, Chunk, Contents, SEAL, Stripe, crc32c};
+pub(crate) use chunk::{BLOCK_BYTES, Chunk, Contents, SEAL, Stripe};
+pub(crate) use crc::crc32c;
 pub(crate) use error::{RackError, RackResult};
 pub(crate) use ids::{
     Address, Epoch, PoolId, Salt, SegmentId, ShardName, Slot, Tag, unique_number,

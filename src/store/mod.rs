@@ -33,7 +33,7 @@ pub(crate) use inspect::StripeHealth;
 pub(crate) use layout::Digests;
 pub(crate) use layout::{Layout, Place, Span};
 pub(crate) use ledger::{Figures, Ledger};
-pub(crate) use prefetch::{Prefetch, ShelfIsFull};
+pub(crate) use prefetch::Prefetch;
 pub(crate) use segment::Segment;
 pub(crate) use transfer::{Copied, Transfer};
 pub(crate) use writer::{Checkpoint, Flush, Placed, Purpose, check_not_left_behind, check_quorum};

@@ -30,9 +30,6 @@ struct Shelved {
     bytes: u64,
 }
 
-/// There is no memory for another [`Prefetch`] until one is dropped.
-pub(crate) struct ShelfIsFull;
-
 impl Shelf {
     /// The one that holds the start of a span.
     pub fn find(&self, span: Span) -> Option<Arc<Prefetch>> {
@@ -74,18 +71,19 @@ impl Drop for Delivery {
 
 impl Store {
     /// Starts to read a span within one [chunk](Self::chunk_around), unless somebody has.
+    /// `None` if there is no memory for it until another is dropped.
     pub fn prefetch(
         self: &Arc<Self>,
         span: Span,
         catalog: Arc<dyn Catalog + Send + Sync>,
-    ) -> Result<Arc<Prefetch>, ShelfIsFull> {
+    ) -> Option<Arc<Prefetch>> {
         let (mut shelved, key) = (self.shelf.0.lock(), (span.segment, span.end()));
         let known = shelved.chunks.get(&key).filter(|(start, _)| *start <= span.offset);
         if let Some(prefetch) = known.and_then(|(_, known)| known.upgrade()) {
-            return Ok(prefetch);
+            return Some(prefetch);
         }
         if shelved.bytes + span.length > MOST_BYTES {
-            return Err(ShelfIsFull);
+            return None;
         }
         let shelf = Arc::clone(&self.shelf);
         let prefetch = Arc::new(Prefetch { span, bytes: OnceLock::new(), shelf });
@@ -101,6 +99,6 @@ impl Store {
             let bytes = store.read_piece(span, &*catalog).ok().map(joined);
             delivery.0.bytes.get_or_init(|| bytes.filter(|all| all.len() as u64 == span.length));
         });
-        Ok(prefetch)
+        Some(prefetch)
     }
 }

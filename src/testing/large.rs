@@ -166,6 +166,10 @@ fn files_written_side_by_side_get_long_extents_and_sparse_ones_are_left_alone() 
         for (ino, spacing) in files.into_iter().zip([4096, 4096, 8192]) {
             fs.write(ino, piece * spacing, &[(piece + ino.0) as u8; 4096], false).unwrap();
         }
+        // Files that are synced this often get no lanes.
+        if piece % 16 == 0 {
+            fs.sync().unwrap();
+        }
     }
     fs.meta.commit(Flush::Stripe).unwrap();
     let before = Model::observe(&fs, &[]).unwrap();

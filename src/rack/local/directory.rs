@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
+use std::thread;
 
 use bytes::Bytes;
 use nix::errno::Errno;
@@ -151,6 +152,16 @@ impl Disk for Directory {
 
     fn sync_directory(&self, directory: &str) -> io::Result<()> {
         open_directory(&self.path.join(directory))?.sync_all()
+    }
+
+    /// Both at once, so that they share one commit of the filesystem's journal, and its flushes.
+    fn sync_with_directory(&self, file: &dyn DiskFile, directory: &str) -> io::Result<()> {
+        thread::scope(|scope| {
+            let name =
+                thread::Builder::new().spawn_scoped(scope, || self.sync_directory(directory))?;
+            file.sync_or_evict()?;
+            name.join().unwrap_or_else(|_| Err(io::Error::other("the sync crashed")))
+        })
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>> {

@@ -28,6 +28,11 @@ pub(crate) trait Disk: Send + Sync {
     /// Makes the creations and renames in a directory durable.
     fn sync_directory(&self, directory: &str) -> io::Result<()>;
 
+    /// Makes a file durable, and its name too.
+    fn sync_with_directory(&self, file: &dyn DiskFile, directory: &str) -> io::Result<()> {
+        file.sync_or_evict().and_then(|()| self.sync_directory(directory))
+    }
+
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>>;
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;

@@ -114,14 +114,15 @@ impl Syncs {
     fn sync_alone(&self, target: ShardFile<'_>) -> io::Result<()> {
         let mut known = self.shards.lock().pop(&target.shard).unwrap_or_default();
         let file = target.open(Access::Read)?;
-        match known.witness.take() {
-            Some(witness) if witness.length()? == file.length()? => witness.sync_or_evict()?,
+        let file = match known.witness.take() {
+            Some(witness) if witness.length()? == file.length()? => witness,
             // The chunks went to a file that another has replaced.
             Some(_) => return Err(ErrorKind::NotFound.into()),
-            None => file.sync_or_evict()?,
-        }
-        if !known.is_linked {
-            target.disk.sync_directory(target.directory)?;
+            None => file,
+        };
+        match known.is_linked {
+            true => file.sync_or_evict()?,
+            false => target.disk.sync_with_directory(&*file, target.directory)?,
         }
         self.shards.lock().put(target.shard, Remembered { is_linked: true, ..known });
         Ok(())

@@ -137,6 +137,20 @@ fn a_page_fault_reads_little_and_a_stream_is_read_ahead_once() {
 }
 
 #[test]
+fn what_was_read_ahead_for_an_idle_reader_hides_no_loss() {
+    let pool = with_a_cold_file(16 * MIB);
+    pool.remount("--heal read");
+    let (mut idle, daemon) = (File::open(pool.at("file")).unwrap(), pool.daemon());
+    idle.read_exact(&mut vec![0; 6 * MIB]).unwrap();
+    eventually("the daemon is ahead", || count(daemon, "rchar") > 16 * MIB);
+    pool.wipe("rack1/node1");
+    eventually("both stripes are repaired", || {
+        check(pool.at("file"), 1, 16 * MIB);
+        number(&pool.stats()["repaired_bytes"]) >= 2 * MIB
+    });
+}
+
+#[test]
 fn what_is_written_ahead_of_a_reader_is_what_it_reads() {
     let pool = with_a_cold_file(32 * MIB);
     let mut file = File::options().read(true).write(true).open(pool.at("file")).unwrap();
