@@ -7,28 +7,14 @@ use libloading::Library;
 use rackfs::code::{Code, Kernel, NodeSet, Shape};
 use rusty_erasure::{DecodePlan, Matrix};
 
-const DATA: usize = 8;
-const PARITY: usize = 4;
-const NODES: usize = DATA + PARITY;
+/// Lets the peers list their shards on the stack.
+const MAX_NODES: usize = 24;
 
 pub trait Coder {
     fn name(&self) -> String;
     fn encode(&mut self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<()>;
     /// Does all the arithmetic of rebuilding `stripe[lost]`.
     fn repair(&mut self, stripe: &[&[u8]], lost: usize, out: &mut [u8]) -> Result<()>;
-
-    fn nodes(&self) -> usize {
-        NODES
-    }
-
-    fn data_nodes(&self) -> usize {
-        DATA
-    }
-
-    /// Shards are rounded up to a multiple of this.
-    fn granule(&self) -> usize {
-        1
-    }
 }
 
 pub struct Rackfs {
@@ -44,8 +30,7 @@ impl Rackfs {
 
 impl Coder for Rackfs {
     fn name(&self) -> String {
-        let shape = self.code.shape();
-        format!("{} {}×{}", shape.family(), shape.racks(), shape.rack_sizes()[0])
+        "rackfs".into()
     }
 
     fn encode(&mut self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<()> {
@@ -77,18 +62,6 @@ impl Coder for Rackfs {
         }
         Ok(plan.rebuild(&read(plan.host_rack()), &sums, &mut [out])?)
     }
-
-    fn nodes(&self) -> usize {
-        self.code.shape().nodes()
-    }
-
-    fn data_nodes(&self) -> usize {
-        self.code.shape().data_nodes()
-    }
-
-    fn granule(&self) -> usize {
-        self.code.shape().rows() * 64
-    }
 }
 
 pub struct RustyErasure {
@@ -97,7 +70,7 @@ pub struct RustyErasure {
 }
 
 impl RustyErasure {
-    pub fn new(kernel: Option<&str>) -> Result<Self> {
+    pub fn new(shape: &Shape, kernel: Option<&str>) -> Result<Self> {
         let name = match kernel {
             Some("portable") => "scalar",
             Some(name @ ("ssse3" | "avx2")) => name,
@@ -105,10 +78,11 @@ impl RustyErasure {
         };
         let kernels =
             rusty_erasure::kernels_named(name).context("rusty_erasure lacks that kernel")?;
-        let coder = rusty_erasure::Coder::with_kernels(Matrix::cauchy(DATA, PARITY)?, kernels)?;
+        let (matrix, nodes) = (Matrix::cauchy(shape.data_nodes(), shape.parity())?, shape.nodes());
+        let coder = rusty_erasure::Coder::with_kernels(matrix, kernels)?;
         let plan =
-            |lost| coder.decode_plan(&Vec::from_iter((0..NODES).map(|node| node != lost)), &[lost]);
-        let plans = (0..NODES).map(plan).collect::<Result<_, _>>()?;
+            |lost| coder.decode_plan(&Vec::from_iter((0..nodes).map(|node| node != lost)), &[lost]);
+        let plans = (0..nodes).map(plan).collect::<Result<_, _>>()?;
         Ok(Self { coder, plans })
     }
 }
@@ -123,8 +97,9 @@ impl Coder for RustyErasure {
     }
 
     fn repair(&mut self, stripe: &[&[u8]], lost: usize, out: &mut [u8]) -> Result<()> {
-        let shards: [_; NODES] = std::array::from_fn(|node| (node != lost).then_some(stripe[node]));
-        Ok(self.coder.recover_with(&self.plans[lost], &shards, &mut [out])?)
+        let shards: [_; MAX_NODES] =
+            std::array::from_fn(|node| stripe.get(node).copied().filter(|_| node != lost));
+        Ok(self.coder.recover_with(&self.plans[lost], &shards[..stripe.len()], &mut [out])?)
     }
 }
 
@@ -136,20 +111,22 @@ type EncodeData =
 pub struct IsaL {
     symbol: &'static str,
     encode_data: EncodeData,
+    data_nodes: usize,
     tables: Vec<u8>,
     _library: Library,
 }
 
 impl IsaL {
-    pub fn load(kernel: Option<&str>) -> Result<Self> {
+    pub fn load(shape: &Shape, kernel: Option<&str>) -> Result<Self> {
         let symbol = match kernel {
             Some("portable") => "ec_encode_data_base",
             Some("ssse3") => "ec_encode_data_sse",
             Some("avx2" | "gfni-avx2") => "ec_encode_data_avx2",
             _ => "ec_encode_data",
         };
-        let matrix = Matrix::cauchy(DATA, PARITY)?;
-        let mut tables = vec![0; 32 * DATA * PARITY];
+        let (data_nodes, parity) = (shape.data_nodes(), shape.parity());
+        let matrix = Matrix::cauchy(data_nodes, parity)?;
+        let mut tables = vec![0; 32 * data_nodes * parity];
         // SAFETY: the types are those of ISA-L's erasure_code.h, which asks for 32 bytes of tables
         // for each coefficient. The library is kept for as long as its function.
         unsafe {
@@ -157,12 +134,18 @@ impl IsaL {
                 Library::new("libisal.so.2").context("cannot load ISA-L; install libisal2")?;
             let init_tables = library.get::<InitTables>("ec_init_tables")?;
             init_tables(
-                DATA as c_int,
-                PARITY as c_int,
+                data_nodes as c_int,
+                parity as c_int,
                 matrix.parity_bytes().as_ptr(),
                 tables.as_mut_ptr(),
             );
-            Ok(Self { symbol, encode_data: *library.get(symbol)?, tables, _library: library })
+            Ok(Self {
+                symbol,
+                encode_data: *library.get(symbol)?,
+                data_nodes,
+                tables,
+                _library: library,
+            })
         }
     }
 }
@@ -174,15 +157,16 @@ impl Coder for IsaL {
 
     fn encode(&mut self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<()> {
         let length = data[0].len();
-        assert!(data.len() == DATA && data.iter().all(|shard| shard.len() == length));
-        assert!(parity.len() <= PARITY && parity.iter().all(|shard| shard.len() == length));
+        assert!(data.len() == self.data_nodes && data.iter().all(|shard| shard.len() == length));
+        assert!(32 * data.len() * parity.len() <= self.tables.len());
+        assert!(parity.iter().all(|shard| shard.len() == length));
         let inputs: Vec<_> = data.iter().map(|shard| shard.as_ptr()).collect();
         let outputs: Vec<_> = parity.iter_mut().map(|shard| shard.as_mut_ptr()).collect();
-        // SAFETY: the counts and lengths were checked above, and the tables cover `PARITY` outputs.
+        // SAFETY: the counts, the lengths and the size of the tables were checked above.
         unsafe {
             (self.encode_data)(
                 length.try_into()?,
-                DATA as c_int,
+                data.len() as c_int,
                 outputs.len() as c_int,
                 self.tables.as_ptr(),
                 inputs.as_ptr(),
@@ -195,7 +179,9 @@ impl Coder for IsaL {
     /// ISA-L rebuilds by encoding one output from k survivors, at a speed that does not depend on
     /// the coefficients.
     fn repair(&mut self, stripe: &[&[u8]], lost: usize, out: &mut [u8]) -> Result<()> {
-        let survivors: [_; DATA] = std::array::from_fn(|i| stripe[i + usize::from(i >= lost)]);
-        self.encode(&survivors, &mut [out])
+        let survivors: [_; MAX_NODES] = std::array::from_fn(|i| {
+            stripe.get(i + usize::from(i >= lost)).copied().unwrap_or_default()
+        });
+        self.encode(&survivors[..self.data_nodes], &mut [out])
     }
 }

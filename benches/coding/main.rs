@@ -1,15 +1,17 @@
-//! Coding speed on one thread, beside two plain Reed-Solomon libraries at 8+4.
+//! Coding speed on one thread, beside two plain Reed-Solomon libraries with the same numbers of
+//! data and parity shards.
 //!
-//!     cargo bench --bench coding [-- KERNEL]
+//!     cargo bench --bench coding [-- [KERNEL] [WORD]...]
 //!
-//! Naming a kernel, such as `avx2`, holds every library to that instruction set. All contestants
-//! take turns on the same buffers, and a figure is the median of its turns.
+//! Naming a kernel, such as `avx2`, holds every library to that instruction set. Other words, such
+//! as `5x3` or `memory`, keep only the lines that have them all. All contestants take turns on the
+//! same buffers, and a figure is the median of its turns.
 
 mod coders;
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use coders::{Coder, IsaL, Rackfs, RustyErasure};
 use rackfs::code::{Family, Kernel, Shape};
 
@@ -18,6 +20,21 @@ const TURN: Duration = Duration::from_millis(12);
 /// Far more than any processor caches.
 const MEMORY_BYTES: usize = 768 << 20;
 const CACHE_LINE_BYTES: usize = 64;
+
+/// The family, racks, nodes in a rack and parity.
+const SHAPES: [(Family, usize, usize, usize); 11] = [
+    (Family::LowAccess, 4, 3, 4),
+    (Family::LowAccess, 4, 3, 3),
+    (Family::LowAccess, 5, 3, 4),
+    (Family::LowAccess, 3, 3, 4),
+    (Family::LowAccess, 4, 2, 3),
+    (Family::LowAccess, 4, 4, 5),
+    (Family::LowAccess, 4, 6, 7),
+    (Family::LowAccess, 5, 1, 2),
+    (Family::LowAccess, 6, 1, 2),
+    (Family::OptimalUpdate, 4, 3, 4),
+    (Family::ScalarRs, 3, 3, 4),
+];
 
 struct Setting {
     name: &'static str,
@@ -67,9 +84,9 @@ struct Arena {
 }
 
 impl Arena {
-    fn stripe(&mut self, setting: &Setting, coder: &dyn Coder) -> Vec<&mut [u8]> {
-        let shard_bytes = setting.shard_bytes.div_ceil(coder.granule()) * coder.granule();
-        let stripe_bytes = shard_bytes * coder.nodes();
+    fn stripe(&mut self, setting: &Setting, shape: &Shape) -> Vec<&mut [u8]> {
+        let shard_bytes = setting.shard_bytes.next_multiple_of(shape.rows() * CACHE_LINE_BYTES);
+        let stripe_bytes = shard_bytes * shape.nodes();
         if setting.in_cache || self.next + stripe_bytes > MEMORY_BYTES {
             self.next = 0;
         }
@@ -81,17 +98,27 @@ impl Arena {
 }
 
 /// Does one piece of work on a stripe, and returns the bytes to credit for it.
-type Task = fn(&mut dyn Coder, Vec<&mut [u8]>, usize) -> Result<usize>;
+type Task = fn(&mut dyn Coder, &Shape, Vec<&mut [u8]>, usize) -> Result<usize>;
 
-fn encode(coder: &mut dyn Coder, mut stripe: Vec<&mut [u8]>, _turn: usize) -> Result<usize> {
-    let (data, parity) = stripe.split_at_mut(coder.data_nodes());
+fn encode(
+    coder: &mut dyn Coder,
+    shape: &Shape,
+    mut stripe: Vec<&mut [u8]>,
+    _turn: usize,
+) -> Result<usize> {
+    let (data, parity) = stripe.split_at_mut(shape.data_nodes());
     let data: Vec<&[u8]> = data.iter().map(|shard| &**shard).collect();
     coder.encode(&data, parity)?;
     Ok(data.len() * data[0].len())
 }
 
-fn repair(coder: &mut dyn Coder, mut stripe: Vec<&mut [u8]>, turn: usize) -> Result<usize> {
-    let lost = turn % stripe.len();
+fn repair(
+    coder: &mut dyn Coder,
+    shape: &Shape,
+    mut stripe: Vec<&mut [u8]>,
+    turn: usize,
+) -> Result<usize> {
+    let lost = turn % shape.nodes();
     let out = std::mem::take(&mut stripe[lost]);
     coder.repair(&stripe.iter().map(|shard| &**shard).collect::<Vec<_>>(), lost, out)?;
     Ok(out.len())
@@ -100,6 +127,7 @@ fn repair(coder: &mut dyn Coder, mut stripe: Vec<&mut [u8]>, turn: usize) -> Res
 /// Each coder's median speed in GB/s.
 fn race(
     coders: &mut [Box<dyn Coder>],
+    shape: &Shape,
     arena: &mut Arena,
     setting: &Setting,
     task: Task,
@@ -108,9 +136,9 @@ fn race(
     for _ in 0..ROUNDS {
         for (coder, speeds) in coders.iter_mut().zip(&mut speeds) {
             let (start, mut bytes, mut turn) = (Instant::now(), 0, 0);
-            while start.elapsed() < TURN || turn % coder.nodes() != 0 {
-                let stripe = arena.stripe(setting, coder.as_ref());
-                bytes += task(coder.as_mut(), stripe, turn)?;
+            while start.elapsed() < TURN || turn % shape.nodes() != 0 {
+                let stripe = arena.stripe(setting, shape);
+                bytes += task(coder.as_mut(), shape, stripe, turn)?;
                 turn += 1;
             }
             speeds.push(bytes as f64 / start.elapsed().as_secs_f64() / 1e9);
@@ -121,53 +149,48 @@ fn race(
     Ok(speeds.into_iter().map(median).collect())
 }
 
+/// Each coder's speed, and the ratio of the last to the faster of the others.
+fn cells(speeds: &[f64]) -> String {
+    let (own, peers) = speeds.split_last().expect("there are coders");
+    let faster_peer = peers.iter().copied().fold(0.0, f64::max);
+    let speeds: String = speeds.iter().map(|speed| format!("{speed:>7.2}")).collect();
+    format!("{speeds}{:>6.2}×", own / faster_peer)
+}
+
 fn main() -> Result<()> {
-    let named = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
-    let kernel = match &named {
-        None => Kernel::fastest(),
-        Some(name) => {
-            Kernel::supported().find(|kernel| kernel.name() == name).with_context(|| {
-                format!(
-                    "no kernel {name:?} on this CPU, which has {:?}",
-                    Vec::from_iter(Kernel::supported())
-                )
-            })?
-        }
-    };
-    let mut coders: Vec<Box<dyn Coder>> = vec![
-        Box::new(IsaL::load(named.as_deref())?),
-        Box::new(RustyErasure::new(named.as_deref())?),
-    ];
-    let peers = coders.len();
-    let shapes = [
-        (Family::LowAccess, 4, 3),
-        (Family::OptimalUpdate, 4, 3),
-        (Family::OptimalAccess, 6, 1),
-        (Family::ScalarRs, 3, 3),
-    ];
-    for (family, racks, nodes_per_rack) in shapes {
-        coders.push(Box::new(Rackfs::new(
-            &Shape::uniform(family, racks, nodes_per_rack, None, None)?,
-            kernel,
-        )));
-    }
+    let mut words: Vec<_> =
+        std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let named = Kernel::supported().find(|kernel| words.iter().any(|word| word == kernel.name()));
+    let (kernel, held_to) = (named.unwrap_or_else(Kernel::fastest), named.map(Kernel::name));
+    words.retain(|word| Some(word.as_str()) != held_to);
 
     let mut arena = Arena { bytes: vec![0; MEMORY_BYTES + 2 * CACHE_LINE_BYTES], next: 0 };
     fastrand::Rng::with_seed(1).fill(&mut arena.bytes);
-    println!(
-        "Kernel {kernel:?}. GB/s of data encoded and of shard repaired, and the ratio to the faster peer."
-    );
+    let mut started = false;
     for setting in &SETTINGS {
-        let encoding = race(&mut coders, &mut arena, setting, encode)?;
-        let repairing = race(&mut coders, &mut arena, setting, repair)?;
-        println!("\n{:<36}{:>8}{:>17}", setting.name, "encode", "repair");
-        for (i, coder) in coders.iter().enumerate() {
-            let cell = |speeds: &[f64]| {
-                let faster_peer = speeds[..peers].iter().copied().fold(0.0, f64::max);
-                format!("{:>8.2} {:>6.2}×", speeds[i], speeds[i] / faster_peer)
-            };
-            println!("  {:<34}{} {}", coder.name(), cell(&encoding), cell(&repairing));
+        for (family, racks, nodes_per_rack, parity) in SHAPES {
+            let line =
+                format!("{family} {racks}x{nodes_per_rack} parity {parity}, {}", setting.name);
+            if !words.iter().all(|word| line.contains(word)) {
+                continue;
+            }
+            let shape = Shape::uniform(family, racks, nodes_per_rack, Some(parity), None)?;
+            let mut coders: [Box<dyn Coder>; 3] = [
+                Box::new(IsaL::load(&shape, held_to)?),
+                Box::new(RustyErasure::new(&shape, held_to)?),
+                Box::new(Rackfs::new(&shape, kernel)),
+            ];
+            if !std::mem::replace(&mut started, true) {
+                let names = coders.each_ref().map(|coder| coder.name()).join(", ");
+                println!("GB/s of {names} {kernel:?}, and the ratio to the faster peer.");
+                println!("{:>90}{:>30}", "data encoded", "shard repaired");
+            }
+            let encoding = race(&mut coders, &shape, &mut arena, setting, encode)?;
+            let repairing = race(&mut coders, &shape, &mut arena, setting, repair)?;
+            println!("{line:<62}{}  {}", cells(&encoding), cells(&repairing));
         }
     }
+    let kernels = Vec::from_iter(Kernel::supported());
+    ensure!(started, "no line has all of {words:?}, and this CPU's kernels are {kernels:?}");
     Ok(())
 }
