@@ -29,6 +29,12 @@ fn rack_map(degree: usize, x: u8) -> (u8, u8) {
     }
 }
 
+/// Whether two locators lie in one fibre of the map of this degree.
+pub(super) fn are_together(degree: usize, a: u8, b: u8) -> bool {
+    let ((fa, ga), (fb, gb)) = (rack_map(degree, a), rack_map(degree, b));
+    mul(fa, gb) == mul(fb, ga)
+}
+
 pub(super) struct Fibre {
     /// The value of y here, which is this fibre's locator in the word of rack sums.
     pub image: u8,

@@ -1,10 +1,12 @@
 //! Describes a linear map row by row, and compiles it: drops what no output needs, groups sums
 //! into kernel calls, and reuses scratch rows.
 
-use super::kernel::{Form, MAX_OUTPUTS, triples};
-use super::mul;
+use std::sync::Arc;
+
+use super::kernel::{Dot, Form, MAX_OUTPUTS};
 use super::program::{Place, Program};
 use super::step::Step;
+use super::{Word, mul};
 
 /// A row of bytes that will exist when the program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -115,25 +117,27 @@ impl Builder {
         values
     }
 
-    /// Solves a word of [`triples`]. Returns its unknown symbols, and the sum of each triple that
-    /// is `kept`. No operand may be [`Value::ZERO`].
-    pub(crate) fn solve_triples(
+    /// Solves a word whose extra symbol is the sum of `extra_terms`. Returns its unknown symbols,
+    /// and the sum of each group that is `kept`. No operand may be [`Value::ZERO`].
+    pub(crate) fn solve_word(
         &mut self,
+        word: &Arc<Word>,
         known: &[Value],
         extra_terms: &[Value],
-        coefficients: &[u8],
-        kept: [bool; 4],
-    ) -> ([Value; triples::SOLVED], [Option<Value>; 4]) {
-        let solved = std::array::from_fn(|_| self.new_value(None));
-        let sums = kept.map(|kept| kept.then(|| self.new_value(None)));
-        let outputs: Vec<Value> = solved.into_iter().chain(sums.into_iter().flatten()).collect();
-        let step = Step::new(
-            Form::Triples,
-            [&outputs, known, extra_terms],
-            coefficients,
-            kept.map(usize::from),
-        );
-        self.tasks.push(Task::Fixed(step));
+        kept: &[bool],
+    ) -> (Vec<Value>, Vec<Option<Value>>) {
+        let solved: Vec<Value> = (0..word.layout.parity).map(|_| self.new_value(None)).collect();
+        let mut outputs = solved.clone();
+        let (sums, kept) = if word.layout.size == 1 {
+            // A group of one is its own sum.
+            (known.iter().chain(&solved).copied().map(Some).collect(), 0)
+        } else {
+            let sums: Vec<_> = kept.iter().map(|kept| kept.then(|| self.new_value(None))).collect();
+            outputs.extend(sums.iter().flatten());
+            (sums, kept.iter().rfold(0, |bits, &kept| bits << 1 | u64::from(kept)))
+        };
+        let form = Form::Groups { word: Arc::clone(word), kept };
+        self.tasks.push(Task::Fixed(Step::new(form, [&outputs, known, extra_terms])));
         (solved, sums)
     }
 
@@ -241,6 +245,6 @@ fn dot_step(sums: &[(Value, Sum)]) -> Step<Value> {
         }
     }
     let outputs: Vec<Value> = sums.iter().map(|&(value, _)| value).collect();
-    let counts = addends.each_ref().map(Vec::len);
-    Step::new(Form::Dot, [&outputs, &factors, &addends.concat()], &coefficients, counts)
+    let dot = Dot { coefficients: coefficients.into(), addends: addends.each_ref().map(Vec::len) };
+    Step::new(Form::Dot(dot), [&outputs, &factors, &addends.concat()])
 }

@@ -7,11 +7,13 @@ mod kernel;
 mod matrix;
 mod program;
 mod step;
+mod word;
 
 pub(crate) use builder::{Builder, Sum, Value};
 pub use kernel::Kernel;
 pub(crate) use matrix::Matrix;
 pub(crate) use program::{Program, WrongSizes};
+pub(crate) use word::Word;
 
 /// x⁸, reduced by the field polynomial.
 const REDUCTION: u8 = 0x1d;

@@ -119,7 +119,7 @@ impl Program {
                     }));
                     // SAFETY: `new` checked that every place is a row of its buffer and that outputs
                     // are writable and no operands; `width` checked the sizes of the buffers.
-                    unsafe { kernel.run(&step.call(&rows), columns) };
+                    unsafe { kernel.run(step.form(), &step.call(&rows), columns) };
                 }
                 for (start, _) in &mut cursors[..scratch_buffer] {
                     *start = start.wrapping_add(columns);

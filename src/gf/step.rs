@@ -1,6 +1,6 @@
 //! One kernel call of a program.
 
-use super::kernel::{Call, Form, MAX_OUTPUTS};
+use super::kernel::{Call, Form};
 
 /// A [`Call`] whose rows are named by `Row` instead of by address.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -10,25 +10,20 @@ pub(super) struct Step<Row> {
     rows: Box<[Row]>,
     outputs: usize,
     factors: usize,
-    coefficients: Box<[u8]>,
-    counts: [usize; MAX_OUTPUTS],
 }
 
 impl<Row: Copy> Step<Row> {
-    pub(super) fn new(
-        form: Form,
-        [outputs, factors, addends]: [&[Row]; 3],
-        coefficients: &[u8],
-        counts: [usize; MAX_OUTPUTS],
-    ) -> Self {
+    pub(super) fn new(form: Form, [outputs, factors, addends]: [&[Row]; 3]) -> Self {
         Self {
             form,
             rows: [outputs, factors, addends].concat().into(),
             outputs: outputs.len(),
             factors: factors.len(),
-            coefficients: coefficients.into(),
-            counts,
         }
+    }
+
+    pub(super) fn form(&self) -> &Form {
+        &self.form
     }
 
     pub(super) fn rows(&self) -> &[Row] {
@@ -44,28 +39,14 @@ impl<Row: Copy> Step<Row> {
     }
 
     pub(super) fn map<Other>(self, rename: impl Fn(Row) -> Other) -> Step<Other> {
-        let Self { form, rows, outputs, factors, coefficients, counts } = self;
-        Step {
-            form,
-            rows: rows.into_iter().map(rename).collect(),
-            outputs,
-            factors,
-            coefficients,
-            counts,
-        }
+        let Self { form, rows, outputs, factors } = self;
+        Step { form, rows: rows.into_iter().map(rename).collect(), outputs, factors }
     }
 
     /// `addresses` has an entry for each of `rows`.
-    pub(super) fn call<'a>(&'a self, addresses: &'a [*mut u8]) -> Call<'a> {
+    pub(super) fn call<'a>(&self, addresses: &'a [*mut u8]) -> Call<'a> {
         let (outputs, operands) = addresses.split_at(self.outputs);
         let (factors, addends) = operands.split_at(self.factors);
-        Call {
-            form: self.form,
-            outputs,
-            factors,
-            addends,
-            coefficients: &self.coefficients,
-            counts: self.counts,
-        }
+        Call { outputs, factors, addends }
     }
 }

@@ -5,11 +5,13 @@
 //! The extra symbol X(p, i) adds up, over the racks whose digit in i is 0, that rack's sum in the
 //! row where its digit is p instead. Those are higher rows, so rows are solved from the top down.
 
+use std::sync::Arc;
+
 use super::{Construction, Digits, Shard, bystanders};
 use crate::code::fibres::{self, Fibre};
 use crate::code::strategy::Optimal;
 use crate::code::{NodeSet, Shape};
-use crate::gf::{Builder, Matrix, Sum, Value, inv, mul};
+use crate::gf::{Builder, Matrix, Sum, Value, Word, inv, mul};
 
 pub(super) struct LowAccess {
     shape: Shape,
@@ -33,6 +35,11 @@ impl LowAccess {
         self.racks[rack].locators[node - self.shape.nodes_of(rack).start]
     }
 
+    fn weight(&self, node: usize) -> u8 {
+        let rack = self.shape.rack_of(node);
+        self.racks[rack].weights[node - self.shape.nodes_of(rack).start]
+    }
+
     fn rack_sum(&self, stripe: &[Shard], rack: usize, row: usize) -> Sum {
         let nodes = self.shape.nodes_of(rack).zip(&self.racks[rack].weights);
         nodes.map(|(node, &weight)| (weight, stripe[node][row])).collect()
@@ -45,45 +52,80 @@ impl LowAccess {
         racks.map(move |rack| (rack, digits.raise(row, rack, p)))
     }
 
-    /// The coefficients of the kernel for four racks of three. A rack's locators add up to zero
-    /// and so do their squares, so checks 1 and 2 see a rack only through its two differences.
-    fn triple_coefficients(&self) -> Vec<u8> {
-        let (racks, extra) = (&self.racks, &self.extras[0]);
-        let sums = Matrix::erasure_decoder(
-            &[racks[2].image, racks[3].image],
-            &[racks[0].image, racks[1].image, extra.image],
-        );
-        let pair = |rack: usize| &racks[rack].locators[..2];
-        let known = [pair(0), pair(1), pair(2), &extra.locators[..1]].concat();
-        // Checks 1 and 2 on the symbols c are checks 0 and 1 on the symbols λc.
-        let differences = Matrix::erasure_decoder(pair(3), &known);
-        let unscaled =
-            |j: usize| [0, 1].map(|i| mul(differences[i][j], mul(known[j], inv(pair(3)[i]))));
-        sums[0].iter().copied().chain((0..known.len()).flat_map(unscaled)).collect()
+    /// The nodes, ordered so that every `size` of them are a group of a [`Word`] within one rack,
+    /// and the parity comes last. `None` if the locators or the parity do not fall that way.
+    fn in_groups(&self, size: usize) -> Option<Vec<usize>> {
+        let mut nodes = Vec::new();
+        for rack in 0..self.shape.racks() {
+            let mut left: Vec<usize> = self.shape.nodes_of(rack).collect();
+            // From the end, so that the group of the rack's last node ends up last.
+            let mut groups: Vec<Vec<usize>> = Vec::new();
+            while let Some(&last) = left.last() {
+                let is_with_last = |&mut node: &mut usize| {
+                    fibres::are_together(size, self.locator(node), self.locator(last))
+                        && self.weight(node) == self.weight(last)
+                };
+                groups.push(left.extract_if(.., is_with_last).collect());
+            }
+            if groups.iter().any(|group| group.len() != size) {
+                return None;
+            }
+            nodes.extend(groups.into_iter().rev().flatten());
+        }
+        let data_nodes = self.shape.data_nodes();
+        nodes[..data_nodes].iter().all(|&node| node < data_nodes).then_some(nodes)
+    }
+
+    /// The order of the nodes in the cheapest [`Word`] that a row is, and the size of its groups.
+    fn word(&self) -> Option<(Arc<Word>, Vec<usize>, usize)> {
+        let extra = match &self.extras[..] {
+            [] => 0,
+            [extra] => extra.locators[0],
+            _ => return None,
+        };
+        [3, 2, 1].into_iter().find_map(|size| {
+            let nodes = self.in_groups(size)?;
+            let locators: Vec<u8> = nodes.iter().map(|&node| self.locator(node)).collect();
+            Some((Arc::new(Word::new(size, self.shape.parity(), &locators, extra)?), nodes, size))
+        })
     }
 }
 
 impl Construction for LowAccess {
-    /// The default shape has a kernel of its own, which also keeps the sums that lower rows need.
+    /// Solves each row as a [`Word`] if it can, which also keeps the sums that lower rows need.
     fn encode(&self, builder: &mut Builder, stripe: &mut [Shard], parity: NodeSet) {
-        if (self.shape.rack_sizes(), parity.len(), self.shape.split()) != (&[3; 4], 4, 2) {
+        let Some((word, nodes, size)) = self.word() else {
             return self.solve(builder, stripe, parity);
-        }
-        let coefficients = self.triple_coefficients();
-        let (data, parity) = stripe.split_at_mut(self.shape.data_nodes());
-        let mut rack_sums = vec![[None; 4]; self.shape.rows()];
+        };
+        let (data, parity) = nodes.split_at(self.shape.data_nodes());
+        // The rack and the weight of each group.
+        let groups: Vec<(usize, u8)> = nodes
+            .iter()
+            .step_by(size)
+            .map(|&node| (self.shape.rack_of(node), self.weight(node)))
+            .collect();
+        let mut group_sums: Vec<Vec<Option<Value>>> = vec![Vec::new(); self.shape.rows()];
         for row in (0..self.shape.rows()).rev() {
-            let known: Vec<Value> = data.iter().map(|shard| shard[row]).collect();
-            let kept_sum = |(rack, higher_row): (usize, usize)| {
-                rack_sums[higher_row][rack].expect("its digit is 1")
+            let mut extra = Vec::new();
+            for (rack, higher_row) in (1..self.shape.split()).flat_map(|p| self.extra_terms(p, row))
+            {
+                let sums =
+                    groups.iter().zip(&group_sums[higher_row]).filter(|((of, _), _)| *of == rack);
+                extra
+                    .extend(sums.map(|(&(_, weight), sum)| (weight, sum.expect("its digit is 1"))));
+            }
+            let extra_terms: Vec<Value> = if extra.iter().all(|&(weight, _)| weight == 1) {
+                extra.into_iter().map(|(_, sum)| sum).collect()
+            } else {
+                vec![builder.compute(extra.into_iter().collect())]
             };
-            let extra_terms: Vec<Value> = self.extra_terms(1, row).map(kept_sum).collect();
-            let kept = std::array::from_fn(|rack| self.digits.get(row, rack) == 1);
+            let known: Vec<Value> = data.iter().map(|&node| stripe[node][row]).collect();
+            let kept: Vec<bool> =
+                groups.iter().map(|&(rack, _)| self.digits.get(row, rack) == 1).collect();
             let solved;
-            (solved, rack_sums[row]) =
-                builder.solve_triples(&known, &extra_terms, &coefficients, kept);
-            for (shard, value) in parity.iter_mut().zip(solved) {
-                shard[row] = value;
+            (solved, group_sums[row]) = builder.solve_word(&word, &known, &extra_terms, &kept);
+            for (&node, value) in parity.iter().zip(solved) {
+                stripe[node][row] = value;
             }
         }
     }
@@ -135,7 +177,7 @@ impl Construction for LowAccess {
     ) {
         let (host, split) = (repair.host, self.shape.split());
         let lost = repair.lost.iter().next().expect("a repair has a target");
-        let unweigh = inv(self.racks[host].weights[lost - self.shape.nodes_of(host).start]);
+        let unweigh = inv(self.weight(lost));
         let bystanders = bystanders(&self.shape, repair);
         let images =
             |racks: &[usize]| racks.iter().map(|&rack| self.racks[rack].image).collect::<Vec<_>>();

@@ -1,5 +1,7 @@
 //! What the loops need of an instruction set.
 
+use super::tables::Multiplier;
+
 /// A vector of field elements. Every unsafe method needs the CPU features of its type.
 pub(super) trait Lanes: Copy {
     const BYTES: usize = size_of::<Self>();
@@ -12,7 +14,7 @@ pub(super) trait Lanes: Copy {
     unsafe fn load(from: *const u8) -> Self;
     unsafe fn store(self, to: *mut u8);
     unsafe fn xor(self, other: Self) -> Self;
-    unsafe fn coefficient(value: u8) -> Self::Coefficient;
+    unsafe fn coefficient(multiplier: &Multiplier) -> Self::Coefficient;
     unsafe fn factor(self) -> Self::Factor;
     unsafe fn mul(factor: Self::Factor, coefficient: Self::Coefficient) -> Self;
 
@@ -64,9 +66,9 @@ impl<V: Lanes> Lanes for Twice<V> {
     }
 
     #[inline(always)]
-    unsafe fn coefficient(value: u8) -> V::Coefficient {
+    unsafe fn coefficient(multiplier: &Multiplier) -> V::Coefficient {
         // SAFETY: the caller has the CPU features of `V`.
-        unsafe { V::coefficient(value) }
+        unsafe { V::coefficient(multiplier) }
     }
 
     #[inline(always)]

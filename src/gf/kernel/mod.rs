@@ -1,18 +1,22 @@
 //! The loops that touch stored bytes, written once over [`Lanes`] and chosen by CPU at run time.
 
 mod dot;
+mod groups;
 mod lanes;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod tables;
-pub(super) mod triples;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 use std::fmt;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
+
+pub(super) use dot::Dot;
+pub(super) use tables::{Multiplier, multiplier};
+
+use super::Word;
 
 /// More accumulators than this would not fit in sixteen vector registers.
 pub(super) const MAX_OUTPUTS: usize = 4;
@@ -20,21 +24,18 @@ pub(super) const CACHE_LINE_BYTES: usize = 64;
 /// How far ahead of itself a loop asks for its rows.
 const PREFETCH_BYTES: usize = 768;
 
-/// Which loop a call is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Which loop a call is for, and its arguments other than rows. Its module says what they mean.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Form {
-    Dot,
-    Triples,
+    Dot(Dot),
+    Groups { word: Arc<Word>, kept: u64 },
 }
 
-/// The arguments of a loop, whose module says what they mean.
+/// The rows of a call.
 pub(super) struct Call<'a> {
-    pub form: Form,
     pub outputs: &'a [*mut u8],
     pub factors: &'a [*mut u8],
     pub addends: &'a [*mut u8],
-    pub coefficients: &'a [u8],
-    pub counts: [usize; MAX_OUTPUTS],
 }
 
 /// The loops, compiled for one instruction set.
@@ -42,29 +43,29 @@ struct Loops {
     name: &'static str,
     vector_bytes: usize,
     is_supported: fn() -> bool,
-    dot: unsafe fn(&Call, usize),
-    triples: unsafe fn(&Call, usize),
+    dot: unsafe fn(&Call, &Dot, usize),
+    groups: unsafe fn(&Call, &Word, u64, usize),
 }
 
 /// Compiles the loops for `$lanes`, each unrolled to the given multiple of it.
 macro_rules! loops {
-    ($name:literal, $lanes:ty, dot: $dot:ty, triples: $triples:ty $(, $detected:ident: $($feature:tt),+)?) => {{
+    ($name:literal, $lanes:ty, dot: $dot:ty, groups: $groups:ty $(, $detected:ident: $($feature:tt),+)?) => {{
         $($(#[target_feature(enable = $feature)])+)?
-        unsafe fn dot(call: &super::Call, columns: usize) {
+        unsafe fn dot(call: &super::Call, dot: &super::Dot, columns: usize) {
             // SAFETY: the caller's promises are passed on, and the features of `$lanes` are enabled.
-            unsafe { super::dot::run::<$lanes, $dot>(call, columns) }
+            unsafe { super::dot::run::<$lanes, $dot>(call, dot, columns) }
         }
         $($(#[target_feature(enable = $feature)])+)?
-        unsafe fn triples(call: &super::Call, columns: usize) {
+        unsafe fn groups(call: &super::Call, word: &super::Word, kept: u64, columns: usize) {
             // SAFETY: as above.
-            unsafe { super::triples::run::<$lanes, $triples>(call, columns) }
+            unsafe { super::groups::run::<$lanes, $groups>(call, word, kept, columns) }
         }
         super::Loops {
             name: $name,
             vector_bytes: <$lanes as super::lanes::Lanes>::BYTES,
             is_supported: || true $($(&& std::arch::$detected!($feature))+)?,
             dot,
-            triples,
+            groups,
         }
     }};
 }
@@ -110,14 +111,15 @@ impl Kernel {
 
     /// # Safety
     /// Each row of `call` must be valid for `columns` bytes, and no output may overlap another row.
-    pub(super) unsafe fn run(self, call: &Call, columns: usize) {
+    pub(super) unsafe fn run(self, form: &Form, call: &Call, columns: usize) {
         assert!(columns >= self.0.vector_bytes);
-        let run = match call.form {
-            Form::Dot => self.0.dot,
-            Form::Triples => self.0.triples,
-        };
         // SAFETY: a `Kernel` exists only for supported loops; the caller vouches for the rows.
-        unsafe { run(call, columns) }
+        unsafe {
+            match form {
+                Form::Dot(dot) => (self.0.dot)(call, dot, columns),
+                Form::Groups { word, kept } => (self.0.groups)(call, word, *kept, columns),
+            }
+        }
     }
 }
 

@@ -3,10 +3,10 @@
 use std::arch::aarch64::*;
 
 use super::lanes::{Lanes, Twice};
-use super::tables::NIBBLES;
+use super::tables::Multiplier;
 use super::{Loops, loops};
 
-pub(super) static LOOPS: Loops = loops!("neon", Neon, dot: Twice<Twice<Neon>>, triples: Twice<Neon>, is_aarch64_feature_detected: "neon");
+pub(super) static LOOPS: Loops = loops!("neon", Neon, dot: Twice<Twice<Neon>>, groups: Twice<Neon>, is_aarch64_feature_detected: "neon");
 
 #[derive(Clone, Copy)]
 struct Neon(uint8x16_t);
@@ -40,10 +40,9 @@ impl Lanes for Neon {
     }
 
     #[inline(always)]
-    unsafe fn coefficient(value: u8) -> [Self; 2] {
-        let products = &NIBBLES[usize::from(value)];
+    unsafe fn coefficient(multiplier: &Multiplier) -> [Self; 2] {
         // SAFETY: the caller has NEON, and each table is 16 bytes.
-        unsafe { [Self::load(products.low.as_ptr()), Self::load(products.high.as_ptr())] }
+        unsafe { [Self::load(multiplier.low.as_ptr()), Self::load(multiplier.high.as_ptr())] }
     }
 
     #[inline(always)]

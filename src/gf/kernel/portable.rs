@@ -1,10 +1,11 @@
 //! One byte at a time, by table: the fallback, and what the other kernels are tested against.
 
 use super::lanes::{Lanes, Twice};
+use super::tables::Multiplier;
 use super::{Loops, loops};
 use crate::gf::PRODUCTS;
 
-pub(super) static LOOPS: Loops = loops!("portable", u8, dot: Twice<u8>, triples: u8);
+pub(super) static LOOPS: Loops = loops!("portable", u8, dot: Twice<u8>, groups: u8);
 
 impl Lanes for u8 {
     type Coefficient = &'static [u8; 256];
@@ -33,8 +34,8 @@ impl Lanes for u8 {
     }
 
     #[inline(always)]
-    unsafe fn coefficient(value: u8) -> Self::Coefficient {
-        &PRODUCTS[usize::from(value)]
+    unsafe fn coefficient(multiplier: &Multiplier) -> Self::Coefficient {
+        &PRODUCTS[usize::from(multiplier.value)]
     }
 
     #[inline(always)]

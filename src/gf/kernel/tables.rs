@@ -1,38 +1,45 @@
-//! Each coefficient in the forms that vector instructions multiply by.
+//! Each coefficient in the forms that the instruction sets multiply by.
 
 use crate::gf::PRODUCTS;
 
-/// The products of a coefficient with every low nibble, and with every high nibble.
-#[derive(Clone, Copy)]
-#[repr(align(32))]
-pub(super) struct Nibbles {
-    pub low: [u8; 16],
-    pub high: [u8; 16],
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C, align(64))]
+pub(in crate::gf) struct Multiplier {
+    /// The products with every low nibble.
+    pub(super) low: [u8; 16],
+    /// The products with every high nibble.
+    pub(super) high: [u8; 16],
+    /// An 8×8 bit matrix for `gf2p8affineqb`: byte 7 − i selects the input bits that add up to
+    /// output bit i. GFNI's own multiply is for another field polynomial.
+    pub(super) bit_matrix: i64,
+    pub(super) value: u8,
 }
 
-pub(super) static NIBBLES: [Nibbles; 256] = {
-    let mut table = [Nibbles { low: [0; 16], high: [0; 16] }; 256];
-    let mut i = 0;
-    while i < 256 * 16 {
-        let (coefficient, nibble) = (i / 16, i % 16);
-        table[coefficient].low[nibble] = PRODUCTS[coefficient][nibble];
-        table[coefficient].high[nibble] = PRODUCTS[coefficient][nibble << 4];
-        i += 1;
+static MULTIPLIERS: [Multiplier; 256] = {
+    let mut table = [Multiplier { low: [0; 16], high: [0; 16], bit_matrix: 0, value: 0 }; 256];
+    let mut value = 0;
+    while value < 256 {
+        let (entry, products) = (&mut table[value], &PRODUCTS[value]);
+        entry.value = value as u8;
+        let mut nibble = 0;
+        while nibble < 16 {
+            entry.low[nibble] = products[nibble];
+            entry.high[nibble] = products[nibble << 4];
+            nibble += 1;
+        }
+        let mut cell = 0;
+        while cell < 64 {
+            let (output_bit, input_bit) = (cell / 8, cell % 8);
+            let bit = (products[1 << input_bit] >> output_bit) & 1;
+            entry.bit_matrix |= (bit as i64) << (8 * (7 - output_bit) + input_bit);
+            cell += 1;
+        }
+        value += 1;
     }
     table
 };
 
-/// Multiplication as an 8×8 bit matrix for `gf2p8affineqb`: byte 7 − i selects the input bits
-/// that add up to output bit i. GFNI's own multiply is for another field polynomial.
-#[cfg(target_arch = "x86_64")]
-pub(super) static BIT_MATRICES: [i64; 256] = {
-    let mut table = [0; 256];
-    let mut i = 0;
-    while i < 256 * 64 {
-        let (coefficient, output_bit, input_bit) = (i / 64, i / 8 % 8, i % 8);
-        let bit = (PRODUCTS[coefficient][1 << input_bit] >> output_bit) & 1;
-        table[coefficient] |= (bit as i64) << (8 * (7 - output_bit) + input_bit);
-        i += 1;
-    }
-    table
-};
+#[inline(always)]
+pub(in crate::gf) fn multiplier(value: u8) -> &'static Multiplier {
+    &MULTIPLIERS[usize::from(value)]
+}

@@ -4,14 +4,14 @@ use std::arch::asm;
 use std::arch::x86_64::*;
 
 use super::lanes::{Lanes, Twice};
-use super::tables::{BIT_MATRICES, NIBBLES};
+use super::tables::Multiplier;
 use super::{Loops, loops};
 
 pub(super) static LOOPS: [Loops; 4] = [
-    loops!("gfni-avx512", Gfni512, dot: Twice<Twice<Gfni512>>, triples: Gfni512, is_x86_feature_detected: "gfni", "avx512f", "avx512bw"),
-    loops!("gfni-avx2", Gfni256, dot: Twice<Gfni256>, triples: Twice<Gfni256>, is_x86_feature_detected: "gfni", "avx2"),
-    loops!("avx2", Avx2, dot: Twice<Avx2>, triples: Twice<Avx2>, is_x86_feature_detected: "avx2"),
-    loops!("ssse3", Ssse3, dot: Twice<Ssse3>, triples: Twice<Ssse3>, is_x86_feature_detected: "ssse3"),
+    loops!("gfni-avx512", Gfni512, dot: Twice<Twice<Gfni512>>, groups: Gfni512, is_x86_feature_detected: "gfni", "avx512f", "avx512bw"),
+    loops!("gfni-avx2", Gfni256, dot: Twice<Gfni256>, groups: Twice<Gfni256>, is_x86_feature_detected: "gfni", "avx2"),
+    loops!("avx2", Avx2, dot: Twice<Avx2>, groups: Twice<Avx2>, is_x86_feature_detected: "avx2"),
+    loops!("ssse3", Ssse3, dot: Twice<Ssse3>, groups: Twice<Ssse3>, is_x86_feature_detected: "ssse3"),
 ];
 
 /// The methods that depend only on the width of the register.
@@ -68,12 +68,11 @@ macro_rules! multiply_by_shuffles {
         type Factor = [Self; 2];
 
         #[inline(always)]
-        unsafe fn coefficient(value: u8) -> [Self; 2] {
-            let products = &NIBBLES[usize::from(value)];
+        unsafe fn coefficient(multiplier: &Multiplier) -> [Self; 2] {
             // SAFETY: the caller has this type's CPU features, and each table is 16 bytes.
             unsafe {
-                let low = _mm_loadu_si128(products.low.as_ptr().cast());
-                let high = _mm_loadu_si128(products.high.as_ptr().cast());
+                let low = _mm_loadu_si128(multiplier.low.as_ptr().cast());
+                let high = _mm_loadu_si128(multiplier.high.as_ptr().cast());
                 [Self($widen(low)), Self($widen(high))]
             }
         }
@@ -103,9 +102,9 @@ macro_rules! multiply_by_gfni {
         type Factor = Self;
 
         #[inline(always)]
-        unsafe fn coefficient(value: u8) -> Self {
+        unsafe fn coefficient(multiplier: &Multiplier) -> Self {
             // SAFETY: the caller has this type's CPU features.
-            Self(unsafe { $splat(BIT_MATRICES[usize::from(value)]) })
+            Self(unsafe { $splat(multiplier.bit_matrix) })
         }
 
         #[inline(always)]
