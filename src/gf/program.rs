@@ -11,7 +11,17 @@ const MIN_TILE_BYTES: usize = 512;
 const MAX_TILE_BYTES: usize = 64 << 10;
 
 thread_local! {
-    static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    static WORKSPACE: RefCell<Workspace> = RefCell::default();
+}
+
+/// Kept between runs, because a small run takes no longer than a few allocations.
+#[derive(Default)]
+struct Workspace {
+    scratch: Vec<u8>,
+    /// For each buffer, where the tile starts in its first row, and the distance between rows.
+    cursors: Vec<(*mut u8, usize)>,
+    /// The addresses of one step's rows.
+    rows: Vec<*mut u8>,
 }
 
 /// A row of a buffer. Buffers are numbered inputs first, then outputs, then the scratch buffer.
@@ -41,8 +51,6 @@ pub(crate) struct Program {
     output_rows: Vec<usize>,
     scratch_rows: usize,
     steps: Vec<Step<Place>>,
-    /// The most rows that a step has.
-    widest_step: usize,
     /// How many rows of each buffer the steps treat as one long row.
     joined_rows: usize,
 }
@@ -70,14 +78,7 @@ impl Program {
             joined_rows = steps.len();
             steps.truncate(1);
         }
-        Self {
-            joined_rows,
-            input_rows,
-            output_rows,
-            scratch_rows,
-            widest_step: steps.iter().map(|step| step.rows().len()).max().unwrap_or(0),
-            steps,
-        }
+        Self { joined_rows, input_rows, output_rows, scratch_rows, steps }
     }
 
     /// Overwrites `outputs`. Each buffer holds its rows one after another.
@@ -96,9 +97,9 @@ impl Program {
         let inputs = inputs.iter().map(|input| input.as_ptr().cast_mut());
         let buffers = inputs.chain(outputs.iter_mut().map(|output| output.as_mut_ptr()));
         let scratch_buffer = self.input_rows.len() + self.output_rows.len();
-        let mut cursors: Vec<(*mut u8, usize)> = Vec::with_capacity(scratch_buffer + 1);
-        cursors.extend(buffers.map(|start| (start, width)));
-        SCRATCH.with_borrow_mut(|scratch| {
+        WORKSPACE.with_borrow_mut(|Workspace { scratch, cursors, rows }| {
+            cursors.clear();
+            cursors.extend(buffers.map(|start| (start, width)));
             let needed = self.scratch_rows * scratch_stride + CACHE_LINE_BYTES;
             scratch.resize(needed.max(scratch.len()), 0);
             let start = scratch.as_mut_ptr();
@@ -107,7 +108,6 @@ impl Program {
                 scratch_stride,
             ));
 
-            let mut rows = Vec::with_capacity(self.widest_step);
             while columns_left > 0 {
                 let columns = tile.min(columns_left);
                 let kernel = kernel.for_width(columns);
@@ -119,7 +119,7 @@ impl Program {
                     }));
                     // SAFETY: `new` checked that every place is a row of its buffer and that outputs
                     // are writable and no operands; `width` checked the sizes of the buffers.
-                    unsafe { kernel.run(step.form(), &step.call(&rows), columns) };
+                    unsafe { kernel.run(step.form(), &step.call(rows), columns) };
                 }
                 for (start, _) in &mut cursors[..scratch_buffer] {
                     *start = start.wrapping_add(columns);
