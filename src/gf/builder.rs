@@ -74,6 +74,17 @@ enum Task {
     Fixed(Step<Value>),
 }
 
+impl Task {
+    fn for_each_operand(&self, visit: impl FnMut(Value)) {
+        match self {
+            Self::Sums(sums) => {
+                sums.iter().flat_map(|(_, sum)| &sum.0).map(|&(value, _)| value).for_each(visit)
+            }
+            Self::Fixed(step) => step.operands().iter().copied().for_each(visit),
+        }
+    }
+}
+
 pub(crate) struct Builder {
     /// Where each value is stored, once that is decided.
     places: Vec<Option<Place>>,
@@ -117,34 +128,36 @@ impl Builder {
         values
     }
 
-    /// Solves a word whose extra symbol is the sum of `extra_terms`. Returns its unknown symbols,
-    /// and the sum of each group that is `kept`. No operand may be [`Value::ZERO`].
+    /// Returns the unknown symbols of a word, and the sum of each group that is `kept`. No known
+    /// symbol may be [`Value::ZERO`].
     pub(crate) fn solve_word(
         &mut self,
         word: &Arc<Word>,
         known: &[Value],
-        extra_terms: &[Value],
+        extra: Sum,
         kept: &[bool],
     ) -> (Vec<Value>, Vec<Option<Value>>) {
-        let solved: Vec<Value> = (0..word.layout.parity).map(|_| self.new_value(None)).collect();
-        let mut outputs = solved.clone();
-        let (sums, kept) = if word.layout.size == 1 {
-            // A group of one is its own sum.
-            (known.iter().chain(&solved).copied().map(Some).collect(), 0)
+        // The kernel adds up a plain sum by itself.
+        let extra_terms: Vec<Value> = if extra.0.iter().all(|&(_, coefficient)| coefficient == 1) {
+            extra.0.iter().map(|&(value, _)| value).collect()
         } else {
-            let sums: Vec<_> = kept.iter().map(|kept| kept.then(|| self.new_value(None))).collect();
-            outputs.extend(sums.iter().flatten());
-            (sums, kept.iter().rfold(0, |bits, &kept| bits << 1 | u64::from(kept)))
+            vec![self.compute(extra)]
         };
+        let solved: Vec<Value> = (0..word.layout.parity).map(|_| self.new_value(None)).collect();
+        let sums: Vec<_> = kept.iter().map(|kept| kept.then(|| self.new_value(None))).collect();
+        let outputs: Vec<Value> = solved.iter().chain(sums.iter().flatten()).copied().collect();
+        let kept = kept.iter().rfold(0, |bits, &kept| bits << 1 | u64::from(kept));
         let form = Form::Groups { word: Arc::clone(word), kept };
-        self.tasks.push(Task::Fixed(Step::new(form, [&outputs, known, extra_terms])));
+        self.tasks.push(Task::Fixed(Step::new(form, [&outputs, known, &extra_terms])));
         (solved, sums)
     }
 
     /// Compiles the program that fills one output buffer with each list of rows.
     pub(crate) fn finish(mut self, outputs: &[Vec<Value>]) -> Program {
         self.place_outputs(outputs);
-        let steps = self.needed_steps();
+        self.drop_unneeded_sums();
+        self.merge_lone_addends();
+        let steps = self.steps();
         let scratch_rows = self.place_in_scratch(&steps, self.input_rows.len() + outputs.len());
         let steps = steps.into_iter().map(|step| step.map(|value| self.place(value))).collect();
         Program::new(self.input_rows, outputs.iter().map(Vec::len).collect(), scratch_rows, steps)
@@ -170,23 +183,52 @@ impl Builder {
     }
 
     /// Works back from the outputs, so that a sum which nothing reads is dropped.
-    fn needed_steps(&mut self) -> Vec<Step<Value>> {
+    fn drop_unneeded_sums(&mut self) {
         let mut needed: Vec<bool> = self.places.iter().map(Option::is_some).collect();
-        let mut steps = Vec::new();
-        while let Some(task) = self.tasks.pop() {
-            let first = steps.len();
-            match task {
-                Task::Fixed(step) => steps.push(step),
-                Task::Sums(mut sums) => {
-                    sums.retain(|(value, _)| needed[value.index()]);
-                    steps.extend(sums.chunks(MAX_OUTPUTS).rev().map(dot_step));
+        for task in self.tasks.iter_mut().rev() {
+            if let Task::Sums(sums) = task {
+                sums.retain(|(value, _)| needed[value.index()]);
+            }
+            task.for_each_operand(|value| needed[value.index()] = true);
+        }
+    }
+
+    /// A sum that is computed alone, only to be added to one other such sum, becomes part of that
+    /// one. This saves writing a scratch row and reading it back.
+    fn merge_lone_addends(&mut self) {
+        let mut reads = vec![0_u32; self.places.len()];
+        for task in &self.tasks {
+            task.for_each_operand(|value| reads[value.index()] += 1);
+        }
+        let mut mergeable_task = vec![None; self.places.len()];
+        for index in 0..self.tasks.len() {
+            let (earlier, [Task::Sums(sums), ..]) = self.tasks.split_at_mut(index) else {
+                continue;
+            };
+            let [(value, sum)] = &mut sums[..] else { continue };
+            for (operand, coefficient) in std::mem::take(&mut sum.0) {
+                match mergeable_task[operand.index()].map(|task: usize| &mut earlier[task]) {
+                    Some(Task::Sums(addend)) if coefficient == 1 => {
+                        addend.drain(..).for_each(|(_, addend)| sum.add_sum(1, &addend));
+                    }
+                    _ => sum.add(coefficient, operand),
                 }
             }
-            for value in steps[first..].iter().flat_map(Step::operands) {
-                needed[value.index()] = true;
+            sum.simplify();
+            if reads[value.index()] == 1 && self.places[value.index()].is_none() {
+                mergeable_task[value.index()] = Some(index);
             }
         }
-        steps.reverse();
+    }
+
+    fn steps(&mut self) -> Vec<Step<Value>> {
+        let mut steps = Vec::new();
+        for task in self.tasks.drain(..) {
+            match task {
+                Task::Fixed(step) => steps.push(step),
+                Task::Sums(sums) => steps.extend(sums.chunks(MAX_OUTPUTS).map(dot_step)),
+            }
+        }
         steps
     }
 
@@ -245,6 +287,6 @@ fn dot_step(sums: &[(Value, Sum)]) -> Step<Value> {
         }
     }
     let outputs: Vec<Value> = sums.iter().map(|&(value, _)| value).collect();
-    let dot = Dot { coefficients: coefficients.into(), addends: addends.each_ref().map(Vec::len) };
+    let dot = Dot::new(sums.len(), coefficients, addends.each_ref().map(Vec::len));
     Step::new(Form::Dot(dot), [&outputs, &factors, &addends.concat()])
 }

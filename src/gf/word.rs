@@ -6,7 +6,7 @@
 //! Most terms therefore have no share in most unknowns: 8 + 4 symbols in triples, with one extra
 //! symbol beside them, take 17 multiplications where a matrix would take 36.
 
-use super::kernel::{Multiplier, multiplier};
+use super::kernel::{Multiplier, has_loop_for, multiplier};
 use super::{Matrix, mul};
 
 /// The unknown symbols are whole groups, after at most the last symbol of one *partial* group.
@@ -17,6 +17,8 @@ use super::{Matrix, mul};
 pub(super) struct Layout {
     pub size: usize,
     pub parity: usize,
+    /// Not counting the partial one.
+    pub known_groups: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -92,18 +94,18 @@ impl Word {
     /// `locators` go group by group, and the last `parity` are unknown. `None` if no kernel is
     /// compiled for such a word.
     pub(crate) fn new(size: usize, parity: usize, locators: &[u8], extra: u8) -> Option<Self> {
-        let is_compiled = matches!((size, parity), (1, 2..=4) | (2, 2..=5) | (3, 3 | 4 | 6 | 7));
-        if !is_compiled || locators.len() / size > u64::BITS as usize {
+        let known = locators.len() - parity;
+        let layout = Layout { size, parity, known_groups: known / size };
+        // A call names the groups whose sums it keeps by the bits of a `u64`.
+        if !has_loop_for(layout) || locators.len() / size > u64::BITS as usize {
             return None;
         }
-        let layout = Layout { size, parity };
         let decoder = |unknown: usize| {
             let (known, unknown) = locators.split_at(locators.len() - unknown);
             Matrix::erasure_decoder(unknown, &[known, &[extra]].concat())
         };
         // Once the partial group is complete, it is known like any other.
         let (whole_groups, all) = (decoder(parity - parity % size), decoder(parity));
-        let known = locators.len() - parity;
 
         let mut columns = Vec::new();
         let mut add_column = |role, first: usize, symbols: &[u8], first_in_all: Option<usize>| {
@@ -131,6 +133,10 @@ impl Word {
         }
         add_column(Role::Extra, known.next_multiple_of(size), &[1], Some(known));
         Some(Self { layout, columns: columns.into() })
+    }
+
+    pub(crate) fn group_size(&self) -> usize {
+        self.layout.size
     }
 }
 

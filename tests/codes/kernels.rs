@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rackfs::code::{Code, Family, Kernel, NodeSet};
+use rackfs::code::{Code, Family, Kernel, NodeSet, Shape};
 
 use crate::stripe::{Stripe, default_shape, shape};
 
@@ -27,6 +27,60 @@ fn every_kernel_agrees_with_the_portable_one_at_every_width() {
                 let stripe = Stripe::random_with(code.clone(), width);
                 assert!(stripe.shards == expected.shards, "{code:?} at width {width}");
                 stripe.heal(NodeSet::from_iter([0, 1, 2, 7]));
+            }
+        }
+    }
+}
+
+/// These reach every loop of the `low-access` encoder: narrow and wide, unrolled and not. Decoding
+/// shares none of them, so healing the parity checks the portable kernel as well.
+#[test]
+fn every_kernel_encodes_each_size_of_rack_as_the_decoder_would() {
+    let mut shapes = Vec::new();
+    for size in [1, 2, 3, 4, 6, 12, 15] {
+        for (racks, parity) in (2..=7).flat_map(|racks| (1..=7).map(move |parity| (racks, parity)))
+        {
+            // The fewest helpers make one row, and one more makes the fewest rows above that.
+            let fewest = (racks - usize::div_ceil(parity, size).min(racks)).max(1);
+            shapes.extend([fewest, fewest + 1].into_iter().filter_map(|helpers| {
+                Shape::uniform(Family::LowAccess, racks, size, Some(parity), Some(helpers)).ok()
+            }));
+        }
+    }
+    for sizes in [&[3, 3, 2, 3][..], &[4, 2, 4, 4], &[2, 4, 4, 2], &[3, 6, 6, 3], &[1, 2, 2, 1]] {
+        shapes.extend(
+            (2..=7).flat_map(|parity| Shape::new(Family::LowAccess, sizes, Some(parity), None)),
+        );
+    }
+    assert!(shapes.len() > 300, "{}", shapes.len());
+    for shape in &shapes {
+        let mut codes: Vec<_> =
+            Kernel::supported().map(|kernel| Arc::new(Code::with_kernel(shape, kernel))).collect();
+        let portable = codes.pop().unwrap();
+        for width in [17, 33, 64, 150] {
+            let expected = Stripe::random_with(portable.clone(), width);
+            for code in &codes {
+                let stripe = Stripe::random_with(code.clone(), width);
+                assert!(stripe.shards == expected.shards, "{code:?} at width {width}");
+            }
+        }
+        Stripe::random_with(portable, 3).heal((shape.data_nodes()..shape.nodes()).collect());
+    }
+}
+
+/// Helpers with few rows to add work on several parts of them at once, and hosts with two
+/// unknowns share their products.
+#[test]
+fn every_kernel_repairs_one_node_of_a_small_rack_at_every_width() {
+    for (racks, size, parity) in [(5, 1, 2), (4, 2, 3), (4, 3, 3), (4, 3, 4)] {
+        let shape = shape(Family::LowAccess, racks, size, parity);
+        for kernel in Kernel::supported() {
+            let code = Arc::new(Code::with_kernel(&shape, kernel));
+            for width in [1, 17, 63, 64, 255, 257, 1023, 1024, 4097, 9000] {
+                let stripe = Stripe::random_with(code.clone(), width);
+                for node in [0, shape.nodes() - 1] {
+                    stripe.heal(NodeSet::single(node));
+                }
             }
         }
     }

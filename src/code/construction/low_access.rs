@@ -52,32 +52,31 @@ impl LowAccess {
         racks.map(move |rack| (rack, digits.raise(row, rack, p)))
     }
 
-    /// The nodes, ordered so that every `size` of them are a group of a [`Word`] within one rack,
-    /// and the parity comes last. `None` if the locators or the parity do not fall that way.
+    /// The nodes, ordered so that every `size` of them are a group of a [`Word`], and the parity
+    /// comes last. `None` if the locators or the parity do not fall that way.
     fn in_groups(&self, size: usize) -> Option<Vec<usize>> {
-        let mut nodes = Vec::new();
-        for rack in 0..self.shape.racks() {
-            let mut left: Vec<usize> = self.shape.nodes_of(rack).collect();
-            // From the end, so that the group of the rack's last node ends up last.
-            let mut groups: Vec<Vec<usize>> = Vec::new();
-            while let Some(&last) = left.last() {
-                let is_with_last = |&mut node: &mut usize| {
-                    fibres::are_together(size, self.locator(node), self.locator(last))
-                        && self.weight(node) == self.weight(last)
-                };
-                groups.push(left.extract_if(.., is_with_last).collect());
-            }
-            if groups.iter().any(|group| group.len() != size) {
-                return None;
-            }
-            nodes.extend(groups.into_iter().rev().flatten());
+        let mut left: Vec<usize> = (0..self.shape.nodes()).collect();
+        // From the end, so that the group of the last node ends up last.
+        let mut groups: Vec<Vec<usize>> = Vec::new();
+        while let Some(&last) = left.last() {
+            let is_with_last = |&mut node: &mut usize| {
+                // Rack sums are made of group sums, unless they are single symbols.
+                let is_summed_with_last = self.shape.rack_of(node) == self.shape.rack_of(last)
+                    && self.weight(node) == self.weight(last);
+                fibres::are_together(size, self.locator(node), self.locator(last))
+                    && (is_summed_with_last || self.shape.fibre_size() == 1)
+            };
+            groups.push(left.extract_if(.., is_with_last).collect());
         }
-        let data_nodes = self.shape.data_nodes();
-        nodes[..data_nodes].iter().all(|&node| node < data_nodes).then_some(nodes)
+        groups.reverse();
+        let (nodes, data_nodes) = (groups.concat(), self.shape.data_nodes());
+        let fits = groups.iter().all(|group| group.len() == size)
+            && nodes[..data_nodes].iter().all(|&node| node < data_nodes);
+        fits.then_some(nodes)
     }
 
-    /// The order of the nodes in the cheapest [`Word`] that a row is, and the size of its groups.
-    fn word(&self) -> Option<(Arc<Word>, Vec<usize>, usize)> {
+    /// The cheapest [`Word`] that a row is, and the order of the nodes in it.
+    fn word(&self) -> Option<(Arc<Word>, Vec<usize>)> {
         let extra = match &self.extras[..] {
             [] => 0,
             [extra] => extra.locators[0],
@@ -86,7 +85,7 @@ impl LowAccess {
         [3, 2, 1].into_iter().find_map(|size| {
             let nodes = self.in_groups(size)?;
             let locators: Vec<u8> = nodes.iter().map(|&node| self.locator(node)).collect();
-            Some((Arc::new(Word::new(size, self.shape.parity(), &locators, extra)?), nodes, size))
+            Some((Arc::new(Word::new(size, self.shape.parity(), &locators, extra)?), nodes))
         })
     }
 }
@@ -94,36 +93,34 @@ impl LowAccess {
 impl Construction for LowAccess {
     /// Solves each row as a [`Word`] if it can, which also keeps the sums that lower rows need.
     fn encode(&self, builder: &mut Builder, stripe: &mut [Shard], parity: NodeSet) {
-        let Some((word, nodes, size)) = self.word() else {
+        let Some((word, nodes)) = self.word() else {
             return self.solve(builder, stripe, parity);
         };
         let (data, parity) = nodes.split_at(self.shape.data_nodes());
-        // The rack and the weight of each group.
-        let groups: Vec<(usize, u8)> = nodes
-            .iter()
-            .step_by(size)
-            .map(|&node| (self.shape.rack_of(node), self.weight(node)))
-            .collect();
+        let leaders: Vec<usize> = nodes.iter().copied().step_by(word.group_size()).collect();
+        let keeps_sums = word.group_size() > 1 && self.shape.fibre_size() > 1;
+        // For each row, the sum of each group whose rack has the digit 1 there.
         let mut group_sums: Vec<Vec<Option<Value>>> = vec![Vec::new(); self.shape.rows()];
         for row in (0..self.shape.rows()).rev() {
-            let mut extra = Vec::new();
+            let mut extra = Sum::default();
             for (rack, higher_row) in (1..self.shape.split()).flat_map(|p| self.extra_terms(p, row))
             {
-                let sums =
-                    groups.iter().zip(&group_sums[higher_row]).filter(|((of, _), _)| *of == rack);
-                extra
-                    .extend(sums.map(|(&(_, weight), sum)| (weight, sum.expect("its digit is 1"))));
+                if !keeps_sums {
+                    extra.add_sum(1, &self.rack_sum(stripe, rack, higher_row));
+                    continue;
+                }
+                for (&leader, sum) in leaders.iter().zip(&group_sums[higher_row]) {
+                    if self.shape.rack_of(leader) == rack {
+                        extra.add(self.weight(leader), sum.expect("its digit is 1"));
+                    }
+                }
             }
-            let extra_terms: Vec<Value> = if extra.iter().all(|&(weight, _)| weight == 1) {
-                extra.into_iter().map(|(_, sum)| sum).collect()
-            } else {
-                vec![builder.compute(extra.into_iter().collect())]
-            };
             let known: Vec<Value> = data.iter().map(|&node| stripe[node][row]).collect();
-            let kept: Vec<bool> =
-                groups.iter().map(|&(rack, _)| self.digits.get(row, rack) == 1).collect();
+            let is_kept =
+                |&leader| keeps_sums && self.digits.get(row, self.shape.rack_of(leader)) == 1;
+            let kept: Vec<bool> = leaders.iter().map(is_kept).collect();
             let solved;
-            (solved, group_sums[row]) = builder.solve_word(&word, &known, &extra_terms, &kept);
+            (solved, group_sums[row]) = builder.solve_word(&word, &known, extra, &kept);
             for (&node, value) in parity.iter().zip(solved) {
                 stripe[node][row] = value;
             }

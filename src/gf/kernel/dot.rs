@@ -4,14 +4,34 @@
 #![expect(clippy::needless_range_loop)]
 
 use super::lanes::{Lanes, Twice};
-use super::{Call, MAX_OUTPUTS, PREFETCH_BYTES, multiplier};
+use super::{Call, MAX_OUTPUTS, multiplier};
+
+/// How far ahead of itself the loop asks for its rows.
+const PREFETCH_BYTES: usize = 768;
+/// Memory delivers fewer streams than this well below its full speed, so a call with few operands
+/// works on several parts of its rows at once.
+const MIN_STREAMS: usize = 4;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::gf) struct Dot {
     /// Factor by factor, one for each output.
-    pub coefficients: Box<[u8]>,
+    coefficients: Box<[u8]>,
     /// How many each output has. They are listed output by output.
-    pub addends: [usize; MAX_OUTPUTS],
+    addends: [usize; MAX_OUTPUTS],
+    /// Whether each factor has two coefficients that differ by 1, so that one product serves both.
+    /// It is so for two unknowns of a word whose symbols add up to zero, as in most repairs.
+    is_twinned: bool,
+}
+
+impl Dot {
+    pub(in crate::gf) fn new(
+        outputs: usize,
+        coefficients: Vec<u8>,
+        addends: [usize; MAX_OUTPUTS],
+    ) -> Self {
+        let is_twinned = outputs == 2 && coefficients.as_chunks().0.iter().all(|[a, b]| a ^ b == 1);
+        Self { coefficients: coefficients.into(), addends, is_twinned }
+    }
 }
 
 /// `Wide` is as many `V` as leave registers for four outputs. Fewer outputs take more at a
@@ -24,10 +44,11 @@ pub(super) unsafe fn run<V: Lanes, Wide: Lanes>(call: &Call, dot: &Dot, columns:
     // SAFETY: the caller's promises are passed on.
     unsafe {
         match call.outputs.len() {
-            1 => sweep::<V, Wide, Twice<Twice<Wide>>, 1>(call, dot, columns),
-            2 => sweep::<V, Wide, Twice<Wide>, 2>(call, dot, columns),
-            3 => sweep::<V, Wide, Wide, 3>(call, dot, columns),
-            _ => sweep::<V, Wide, Wide, MAX_OUTPUTS>(call, dot, columns),
+            1 => sweep::<V, Wide, Twice<Twice<Wide>>, 1, false>(call, dot, columns),
+            2 if dot.is_twinned => sweep::<V, Wide, Twice<Wide>, 2, true>(call, dot, columns),
+            2 => sweep::<V, Wide, Twice<Wide>, 2, false>(call, dot, columns),
+            3 => sweep::<V, Wide, Wide, 3, false>(call, dot, columns),
+            _ => sweep::<V, Wide, Wide, MAX_OUTPUTS, false>(call, dot, columns),
         }
     }
 }
@@ -35,61 +56,97 @@ pub(super) unsafe fn run<V: Lanes, Wide: Lanes>(call: &Call, dot: &Dot, columns:
 /// # Safety
 /// As for [`run`].
 #[inline(always)]
-unsafe fn sweep<V: Lanes, Wide: Lanes, Widest: Lanes, const OUTPUTS: usize>(
+unsafe fn sweep<V: Lanes, Wide: Lanes, Widest: Lanes, const OUTPUTS: usize, const TWINNED: bool>(
     call: &Call,
     dot: &Dot,
     columns: usize,
 ) {
+    let rows = Rows::<OUTPUTS, TWINNED>::new(call, dot);
     let mut at = 0;
-    while Widest::BYTES > Wide::BYTES && at + Widest::BYTES <= columns {
-        // SAFETY: this vector ends within `columns`.
-        unsafe { vector::<Widest, OUTPUTS>(call, dot, at) };
-        at += Widest::BYTES;
+    if Widest::BYTES > Wide::BYTES {
+        let operands = call.factors.len() + call.addends.len();
+        let parts = (MIN_STREAMS / operands.max(1)).max(1);
+        let part_bytes = columns / Widest::BYTES / parts * Widest::BYTES;
+        for offset in (0..part_bytes).step_by(Widest::BYTES) {
+            for part in 0..parts {
+                // SAFETY: this vector ends within its part, and the parts within `columns`.
+                unsafe { rows.vector::<Widest>(part * part_bytes + offset) };
+            }
+        }
+        at = parts * part_bytes;
     }
     while at + Wide::BYTES <= columns {
         // SAFETY: this vector ends within `columns`.
-        unsafe { vector::<Wide, OUTPUTS>(call, dot, at) };
+        unsafe { rows.vector::<Wide>(at) };
         at += Wide::BYTES;
     }
     while at < columns {
         // SAFETY: the last vector is moved back to end at `columns`. Computing some columns
         // twice is harmless, because no output is an operand.
-        unsafe { vector::<V, OUTPUTS>(call, dot, at.min(columns - V::BYTES)) };
+        unsafe { rows.vector::<V>(at.min(columns - V::BYTES)) };
         at += V::BYTES;
     }
 }
 
-/// # Safety
-/// The CPU must support `V`, and a vector at `at` must lie within every row.
-#[inline(always)]
-unsafe fn vector<V: Lanes, const OUTPUTS: usize>(call: &Call, dot: &Dot, at: usize) {
-    let address = |row: *mut u8| {
-        // With few outputs the processor runs far enough ahead by itself, and hints only cost.
-        if OUTPUTS > 2 {
-            V::prefetch(row.wrapping_add(at).wrapping_add(PREFETCH_BYTES));
-        }
-        row.wrapping_add(at)
-    };
-    let (coefficients, _) = dot.coefficients.as_chunks::<OUTPUTS>();
-    // SAFETY: the caller has the CPU features, and keeps a vector at `at` within every row.
-    unsafe {
-        let mut sums = [V::zero(); OUTPUTS];
-        for (&row, coefficients) in call.factors.iter().zip(coefficients) {
-            let factor = V::load(address(row)).factor();
-            for output in 0..OUTPUTS {
-                sums[output] = sums[output]
-                    .xor(V::mul(factor, V::coefficient(multiplier(coefficients[output]))));
-            }
-        }
-        let mut addends = call.addends;
+/// A call, taken apart once so that the loop has nothing left to check.
+struct Rows<'a, const OUTPUTS: usize, const TWINNED: bool> {
+    factors: &'a [*mut u8],
+    coefficients: &'a [[u8; OUTPUTS]],
+    addends: [&'a [*mut u8]; OUTPUTS],
+    outputs: [*mut u8; OUTPUTS],
+}
+
+impl<'a, const OUTPUTS: usize, const TWINNED: bool> Rows<'a, OUTPUTS, TWINNED> {
+    #[inline(always)]
+    fn new(call: &Call<'a>, dot: &'a Dot) -> Self {
+        let (mut addends, mut others) = ([call.addends; OUTPUTS], call.addends);
         for output in 0..OUTPUTS {
-            let own;
-            (own, addends) = addends.split_at(dot.addends[output]);
-            let mut sum = sums[output];
-            for &row in own {
-                sum = sum.xor(V::load(address(row)));
+            (addends[output], others) = others.split_at(dot.addends[output]);
+        }
+        Self {
+            factors: call.factors,
+            coefficients: &dot.coefficients.as_chunks().0[..call.factors.len()],
+            addends,
+            outputs: call.outputs.try_into().expect("the loop was chosen by its outputs"),
+        }
+    }
+
+    /// # Safety
+    /// The CPU must support `V`, and a vector at `at` must lie within every row.
+    #[inline(always)]
+    unsafe fn vector<V: Lanes>(&self, at: usize) {
+        let address = |row: *mut u8| {
+            // With few outputs the processor runs far enough ahead by itself, and hints only cost.
+            if OUTPUTS > 2 {
+                V::prefetch(row.wrapping_add(at).wrapping_add(PREFETCH_BYTES));
             }
-            sum.store(address(call.outputs[output]));
+            row.wrapping_add(at)
+        };
+        // SAFETY: the caller has the CPU features, and keeps a vector at `at` within every row.
+        unsafe {
+            let mut sums = [V::zero(); OUTPUTS];
+            for (&row, coefficients) in self.factors.iter().zip(self.coefficients) {
+                let value = V::load(address(row));
+                let factor = value.factor();
+                for output in 0..OUTPUTS {
+                    let term = if TWINNED && output == 1 {
+                        value
+                    } else {
+                        V::mul(factor, V::coefficient(multiplier(coefficients[output])))
+                    };
+                    sums[output] = sums[output].xor(term);
+                }
+            }
+            if TWINNED {
+                sums[1] = sums[1].xor(sums[0]);
+            }
+            for output in 0..OUTPUTS {
+                let mut sum = sums[output];
+                for &row in self.addends[output] {
+                    sum = sum.xor(V::load(address(row)));
+                }
+                sum.store(address(self.outputs[output]));
+            }
         }
     }
 }

@@ -6,38 +6,101 @@
 // Indexed loops over constant ranges unroll into registers even in lightly optimised builds.
 #![expect(clippy::needless_range_loop)]
 
+use super::Call;
 use super::lanes::Lanes;
 use super::tables::Multiplier;
-use super::{Call, PREFETCH_BYTES};
 use crate::gf::word::{Feed, Layout, Role, Word};
 
-/// `Wide` is a cache line or so of `V`.
-///
+/// In place of a number of known groups: as many as the call has, in a loop.
+const ANY: usize = 0;
+/// How far ahead of itself the loop asks for its rows. A dozen rows may share one cache set, so
+/// asking earlier evicts lines before they are used.
+const PREFETCH_VECTORS: usize = 12;
+
+/// Takes a call, its word, `kept` and the number of columns.
+pub(super) type Loop = unsafe fn(&Call, &Word, u64, usize);
+
+/// Compiles [`run`] for an instruction set, as a function of its own for each layout.
+pub(super) trait Target {
+    type Narrow: Lanes;
+    /// A cache line or so of `Narrow`.
+    type Wide: Lanes;
+
+    /// # Safety
+    /// As for [`run`].
+    unsafe fn run<V: Lanes, const SIZE: usize, const PARITY: usize, const KNOWN: usize>(
+        call: &Call,
+        word: &Word,
+        kept: u64,
+        columns: usize,
+    );
+}
+
+/// The loop for a layout, if one is compiled. `columns` must fill a `T::Narrow`.
+pub(super) fn select<T: Target>(layout: Layout, columns: usize) -> Option<Loop> {
+    let is_wide = columns >= T::Wide::BYTES;
+    macro_rules! compiled {
+        ($(($size:literal, $parity:literal) $(unrolled for $($known:literal),+)?;)+) => {
+            match (layout.size, layout.parity, layout.known_groups) {
+                $(
+                    ($size, $parity, _) if !is_wide => Some(T::run::<T::Narrow, $size, $parity, ANY>),
+                    $($(($size, $parity, $known) => Some(T::run::<T::Wide, $size, $parity, $known>),)+)?
+                    ($size, $parity, _) => Some(T::run::<T::Wide, $size, $parity, ANY>),
+                )+
+                _ => None,
+            }
+        };
+    }
+    // Unrolling gains a tenth or more but costs code, so it is for the common shapes.
+    compiled! {
+        (1, 2) unrolled for 3;
+        (1, 3);
+        (1, 4);
+        (2, 2) unrolled for 2;
+        (2, 3) unrolled for 2, 3;
+        (2, 4);
+        (2, 5) unrolled for 5;
+        (3, 3) unrolled for 3;
+        (3, 4) unrolled for 1, 2, 3;
+        (3, 6);
+        (3, 7) unrolled for 5;
+    }
+}
+
 /// # Safety
 /// As for `Kernel::run`; also the CPU must support `V`, and `columns` must fill one.
 #[inline(always)]
-pub(super) unsafe fn run<V: Lanes, Wide: Lanes>(
+pub(super) unsafe fn run<
+    T: Target,
+    V: Lanes,
+    const SIZE: usize,
+    const PARITY: usize,
+    const KNOWN: usize,
+>(
     call: &Call,
     word: &Word,
     kept: u64,
     columns: usize,
 ) {
-    macro_rules! dispatch {
-        ($($size:literal: $($parity:literal),+;)+) => {
-            match word.layout {
-                $($(Layout { size: $size, parity: $parity } => {
-                    let rows = Rows::<$size, $parity>::new(call, word, kept);
-                    // SAFETY: the caller's promises are passed on.
-                    unsafe { rows.sweep::<V, Wide>(columns) }
-                })+)+
-                layout => unreachable!("{layout:?} is not compiled"),
-            }
-        };
+    let mut rows = Rows::<SIZE, PARITY, KNOWN>::new(call, word, kept);
+    // No store can change a copy on the stack, so these addresses may stay in registers.
+    let known: [_; KNOWN];
+    if KNOWN != ANY {
+        known = rows.known.try_into().expect("the loop was chosen by its layout");
+        (rows.known, rows.known_columns) = (&known, &rows.known_columns[..KNOWN]);
     }
-    dispatch! { 1: 2, 3, 4; 2: 2, 3, 4, 5; 3: 3, 4, 6, 7; }
+    // Rows are solved from the last to the first. Going backwards within a row as well makes
+    // each shard one unbroken stream through memory.
+    let mut at = columns;
+    while at > 0 {
+        at = at.saturating_sub(V::BYTES);
+        // SAFETY: this vector ends within `columns`. The last may overlap the one before, which
+        // is harmless because no output is an operand.
+        unsafe { rows.solve::<V>(at, PREFETCH_VECTORS * T::Narrow::BYTES) };
+    }
 }
 
-struct Rows<'a, const SIZE: usize, const PARITY: usize> {
+struct Rows<'a, const SIZE: usize, const PARITY: usize, const KNOWN: usize> {
     known: &'a [[*mut u8; SIZE]],
     known_columns: &'a [[[Multiplier; PARITY]; SIZE]],
     /// The known symbols of the group that lacks one.
@@ -49,8 +112,10 @@ struct Rows<'a, const SIZE: usize, const PARITY: usize> {
     kept: Kept<'a>,
 }
 
-impl<'a, const SIZE: usize, const PARITY: usize> Rows<'a, SIZE, PARITY> {
-    const LAYOUT: Layout = Layout { size: SIZE, parity: PARITY };
+impl<'a, const SIZE: usize, const PARITY: usize, const KNOWN: usize> Rows<'a, SIZE, PARITY, KNOWN> {
+    const LAYOUT: Layout = Layout { size: SIZE, parity: PARITY, known_groups: KNOWN };
+    /// Other words never need their sums kept, and save the branches.
+    const KEEPS_SUMS: bool = SIZE > 1 && PARITY > SIZE;
 
     #[inline(always)]
     fn new(call: &Call<'a>, word: &'a Word, kept: u64) -> Self {
@@ -59,7 +124,7 @@ impl<'a, const SIZE: usize, const PARITY: usize> Rows<'a, SIZE, PARITY> {
         let (extra_column, columns) = word.columns.as_chunks().0.split_last().expect("the extra's");
         let (columns, _) = columns.as_chunks();
         let (&solved, rows) = call.outputs.split_first_chunk().expect("the parity is solved");
-        assert_eq!(rows.len(), kept.count_ones() as usize);
+        assert!(Self::KEEPS_SUMS || kept == 0);
         Self {
             known,
             known_columns: &columns[..known.len()],
@@ -72,34 +137,14 @@ impl<'a, const SIZE: usize, const PARITY: usize> Rows<'a, SIZE, PARITY> {
         }
     }
 
-    /// # Safety
-    /// As for [`run`].
-    #[inline(always)]
-    unsafe fn sweep<V: Lanes, Wide: Lanes>(&self, columns: usize) {
-        // Rows are solved from the last to the first. Going backwards within a row as well makes
-        // each shard one unbroken stream through memory.
-        let mut at = columns;
-        while at >= Wide::BYTES {
-            at -= Wide::BYTES;
-            // SAFETY: this vector ends within `columns`.
-            unsafe { self.solve::<Wide>(at) };
-        }
-        while at > 0 {
-            at = at.saturating_sub(V::BYTES);
-            // SAFETY: so does this. It may overlap the one before, which is harmless because no
-            // output is an operand.
-            unsafe { self.solve::<V>(at) };
-        }
-    }
-
     /// Takes one group at a time, so that little is live and it stays in registers.
     ///
     /// # Safety
     /// The CPU must support `V`, and a vector at `at` must lie within every row.
     #[inline(always)]
-    unsafe fn solve<V: Lanes>(&self, at: usize) {
+    unsafe fn solve<V: Lanes>(&self, at: usize, prefetch_bytes: usize) {
         let address = |row: *mut u8| {
-            V::prefetch(row.wrapping_add(at).wrapping_sub(PREFETCH_BYTES));
+            V::prefetch(row.wrapping_add(at).wrapping_sub(prefetch_bytes));
             row.wrapping_add(at)
         };
         let (whole, partial) = (PARITY / SIZE, PARITY % SIZE);
@@ -110,23 +155,36 @@ impl<'a, const SIZE: usize, const PARITY: usize> Rows<'a, SIZE, PARITY> {
             if let Some((first, others)) = self.extra_terms.split_first() {
                 let mut extra = V::load(first.wrapping_add(at));
                 for row in others {
-                    extra = extra.xor(V::load(row.wrapping_add(at)));
+                    extra = extra.xor(V::load(row.wrapping_add(at))).settled();
                 }
                 Self::feed(&mut totals, Role::Extra, extra, self.extra_column);
             }
-            for (rows, columns) in self.known.iter().zip(self.known_columns) {
-                let mut group = [V::zero(); SIZE];
-                for i in 0..SIZE {
-                    group[i] = V::load(address(rows[i]));
-                }
-                let terms = to_terms(group);
-                if SIZE > 1 {
-                    kept.offer(terms[0], at);
-                }
-                Self::feed(&mut totals, Role::Sum, terms[0], &columns[0]);
-                for i in 1..SIZE {
-                    Self::feed(&mut totals, Role::Part, terms[i], &columns[i]);
-                }
+            macro_rules! feed_known_group {
+                ($index:expr) => {
+                    let mut group = [V::zero(); SIZE];
+                    for i in 0..SIZE {
+                        group[i] = V::load(address(self.known[$index][i]));
+                    }
+                    let (terms, columns) = (to_terms(group), &self.known_columns[$index]);
+                    if Self::KEEPS_SUMS {
+                        kept.offer(terms[0], at);
+                    }
+                    Self::feed(&mut totals, Role::Sum, terms[0], &columns[0]);
+                    for i in 1..SIZE {
+                        Self::feed(&mut totals, Role::Part, terms[i], &columns[i]);
+                    }
+                };
+            }
+            // The compiler finds this body too long to unroll by itself.
+            macro_rules! unroll {
+                ($($index:literal)+) => {
+                    $(if KNOWN > $index { feed_known_group!($index); })+
+                    const { assert!(KNOWN <= [$($index),+].len()) };
+                };
+            }
+            unroll!(0 1 2 3 4);
+            for index in KNOWN..self.known.len() {
+                feed_known_group!(index);
             }
             if partial == 1 {
                 let sum = totals[PARITY - 1];
@@ -153,7 +211,7 @@ impl<'a, const SIZE: usize, const PARITY: usize> Rows<'a, SIZE, PARITY> {
                 for i in 0..SIZE {
                     terms[i] = totals[group * SIZE + i];
                 }
-                if SIZE > 1 {
+                if Self::KEEPS_SUMS {
                     kept.offer(terms[0], at);
                 }
                 let symbols = to_symbols(terms);

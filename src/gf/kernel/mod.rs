@@ -16,13 +16,11 @@ use std::sync::{Arc, LazyLock};
 pub(super) use dot::Dot;
 pub(super) use tables::{Multiplier, multiplier};
 
-use super::Word;
+use super::word::{Layout, Word};
 
 /// More accumulators than this would not fit in sixteen vector registers.
 pub(super) const MAX_OUTPUTS: usize = 4;
 pub(super) const CACHE_LINE_BYTES: usize = 64;
-/// How far ahead of itself a loop asks for its rows.
-const PREFETCH_BYTES: usize = 768;
 
 /// Which loop a call is for, and its arguments other than rows. Its module says what they mean.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,7 +42,7 @@ struct Loops {
     vector_bytes: usize,
     is_supported: fn() -> bool,
     dot: unsafe fn(&Call, &Dot, usize),
-    groups: unsafe fn(&Call, &Word, u64, usize),
+    groups: fn(Layout, usize) -> Option<groups::Loop>,
 }
 
 /// Compiles the loops for `$lanes`, each unrolled to the given multiple of it.
@@ -55,17 +53,28 @@ macro_rules! loops {
             // SAFETY: the caller's promises are passed on, and the features of `$lanes` are enabled.
             unsafe { super::dot::run::<$lanes, $dot>(call, dot, columns) }
         }
-        $($(#[target_feature(enable = $feature)])+)?
-        unsafe fn groups(call: &super::Call, word: &super::Word, kept: u64, columns: usize) {
-            // SAFETY: as above.
-            unsafe { super::groups::run::<$lanes, $groups>(call, word, kept, columns) }
+        struct Target;
+        impl super::groups::Target for Target {
+            type Narrow = $lanes;
+            type Wide = $groups;
+
+            $($(#[target_feature(enable = $feature)])+)?
+            unsafe fn run<V: Lanes, const SIZE: usize, const PARITY: usize, const KNOWN: usize>(
+                call: &super::Call,
+                word: &super::Word,
+                kept: u64,
+                columns: usize,
+            ) {
+                // SAFETY: as above.
+                unsafe { super::groups::run::<Self, V, SIZE, PARITY, KNOWN>(call, word, kept, columns) }
+            }
         }
         super::Loops {
             name: $name,
             vector_bytes: <$lanes as super::lanes::Lanes>::BYTES,
             is_supported: || true $($(&& std::arch::$detected!($feature))+)?,
             dot,
-            groups,
+            groups: super::groups::select::<Target>,
         }
     }};
 }
@@ -82,6 +91,11 @@ static SUPPORTED: LazyLock<Vec<&Loops>> = LazyLock::new(|| {
     all.retain(|loops| (loops.is_supported)());
     all
 });
+
+/// Whether the kernels can solve such a word. They all have the same loops.
+pub(super) fn has_loop_for(layout: Layout) -> bool {
+    (portable::LOOPS.groups)(layout, 1).is_some()
+}
 
 /// An instruction set that this CPU can code with. All give the same bytes.
 #[derive(Clone, Copy)]
@@ -117,7 +131,10 @@ impl Kernel {
         unsafe {
             match form {
                 Form::Dot(dot) => (self.0.dot)(call, dot, columns),
-                Form::Groups { word, kept } => (self.0.groups)(call, word, *kept, columns),
+                Form::Groups { word, kept } => {
+                    let run = (self.0.groups)(word.layout, columns).expect("a word has a loop");
+                    run(call, word, *kept, columns)
+                }
             }
         }
     }
