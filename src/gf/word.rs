@@ -24,7 +24,7 @@ pub(super) struct Layout {
 #[derive(Clone, Copy)]
 pub(super) enum Role {
     Sum,
-    /// The sum of the partial group.
+    /// The sum of the partial group. Its multiples are folded into those of the terms that make it.
     SolvedSum,
     Part,
     /// The known symbol that is in no group.
@@ -42,12 +42,11 @@ impl Layout {
     #[inline(always)]
     pub(super) fn feed(self, role: Role, total: usize) -> Feed {
         let is_sum = total.is_multiple_of(self.size);
-        let is_partial = total == self.parity / self.size * self.size;
         match role {
             Role::Part if is_sum => Feed::Nothing,
             Role::Part if self.size == 2 && total == 1 => Feed::Itself,
-            Role::Sum | Role::SolvedSum if self.size == 3 && !is_sum => Feed::Nothing,
-            Role::SolvedSum if is_partial => Feed::Nothing,
+            Role::Sum if self.size == 3 && !is_sum => Feed::Nothing,
+            Role::SolvedSum if total > 0 => Feed::Nothing,
             _ if total == 0 => Feed::Itself,
             _ => Feed::Multiple,
         }
@@ -107,36 +106,56 @@ impl Word {
         // Once the partial group is complete, it is known like any other.
         let (whole_groups, all) = (decoder(parity - parity % size), decoder(parity));
 
-        let mut columns = Vec::new();
-        let mut add_column = |role, first: usize, symbols: &[u8], first_in_all: Option<usize>| {
+        let column = |first: usize, symbols: &[u8], first_in_all: Option<usize>| {
             let solve = |row: &[u8], first: usize| dot(&row[first..], symbols);
             let solved: Vec<u8> = whole_groups.rows().map(|row| solve(row, first)).collect();
             let mut column = layout.totals(&solved);
             column.resize(parity, first_in_all.map_or(0, |first| solve(&all[0], first)));
+            column
+        };
+        let mut columns = Vec::new();
+        for first in (0..known).step_by(size) {
+            let is_known = first + size <= known;
+            let roles =
+                [if is_known { Role::Sum } else { Role::SolvedSum }, Role::Part, Role::Part];
+            for (role, symbols) in roles.into_iter().zip(layout.symbols_of_terms()) {
+                columns.push((role, column(first, symbols, is_known.then_some(first))));
+            }
+        }
+        columns.push((Role::Extra, column(known.next_multiple_of(size), &[1], Some(known))));
+        fold_solved_sum(&mut columns);
+
+        for (role, column) in &columns {
             for (total, &factor) in column.iter().enumerate() {
-                match layout.feed(role, total) {
+                match layout.feed(*role, total) {
                     Feed::Nothing => assert_eq!(factor, 0, "the locators are not in groups"),
                     Feed::Itself => assert_eq!(factor, 1, "the locators are not in groups"),
                     Feed::Multiple => {}
                 }
             }
-            columns.extend(column.into_iter().map(|factor| *multiplier(factor)));
-        };
-        for first in (0..known).step_by(size) {
-            let is_known = first + size <= known;
-            let sum = if is_known { Role::Sum } else { Role::SolvedSum };
-            for (&role, symbols) in
-                [sum, Role::Part, Role::Part].iter().zip(layout.symbols_of_terms())
-            {
-                add_column(role, first, symbols, is_known.then_some(first));
-            }
         }
-        add_column(Role::Extra, known.next_multiple_of(size), &[1], Some(known));
-        Some(Self { layout, columns: columns.into() })
+        let factors = columns.into_iter().flat_map(|(_, column)| column);
+        Some(Self { layout, columns: factors.map(|factor| *multiplier(factor)).collect() })
     }
 
     pub(crate) fn group_size(&self) -> usize {
         self.layout.size
+    }
+}
+
+/// The solved sum is the last total, so each term can add its own share of that sum's multiples,
+/// within multiplications that it makes anyway.
+fn fold_solved_sum(columns: &mut [(Role, Vec<u8>)]) {
+    let Some((_, solved)) = columns.iter_mut().find(|(role, _)| matches!(role, Role::SolvedSum))
+    else {
+        return;
+    };
+    let multiples: Vec<u8> = solved[1..].iter_mut().map(std::mem::take).collect();
+    for (_, column) in columns {
+        let share = column[column.len() - 1];
+        for (factor, &multiple) in column[1..].iter_mut().zip(&multiples) {
+            *factor ^= mul(share, multiple);
+        }
     }
 }
 
