@@ -6,9 +6,9 @@
 // Indexed loops over constant ranges unroll into registers even in lightly optimised builds.
 #![expect(clippy::needless_range_loop)]
 
-use super::Call;
 use super::lanes::Lanes;
 use super::tables::Multiplier;
+use super::{CACHE_LINE_BYTES, Call};
 use crate::gf::word::{Feed, Layout, Role, Word};
 
 /// In place of a number of known groups: as many as the call has, in a loop.
@@ -96,7 +96,7 @@ pub(super) unsafe fn run<
         at = at.saturating_sub(V::BYTES);
         // SAFETY: this vector ends within `columns`. The last may overlap the one before, which
         // is harmless because no output is an operand.
-        unsafe { rows.solve::<V>(at, PREFETCH_VECTORS * T::Narrow::BYTES) };
+        unsafe { rows.solve::<T, V>(at) };
     }
 }
 
@@ -142,10 +142,14 @@ impl<'a, const SIZE: usize, const PARITY: usize, const KNOWN: usize> Rows<'a, SI
     /// # Safety
     /// The CPU must support `V`, and a vector at `at` must lie within every row.
     #[inline(always)]
-    unsafe fn solve<V: Lanes>(&self, at: usize, prefetch_bytes: usize) {
+    unsafe fn solve<T: Target, V: Lanes>(&self, at: usize) {
         let address = |row: *mut u8| {
-            V::prefetch(row.wrapping_add(at).wrapping_sub(prefetch_bytes));
+            V::prefetch(row.wrapping_add(at).wrapping_sub(PREFETCH_VECTORS * T::Narrow::BYTES));
             row.wrapping_add(at)
+        };
+        // Narrower vectors are short of instruction slots, and lose by hints for their outputs.
+        let output = |row: *mut u8| {
+            if T::Narrow::BYTES >= CACHE_LINE_BYTES { address(row) } else { row.wrapping_add(at) }
         };
         let (whole, partial) = (PARITY / SIZE, PARITY % SIZE);
         let mut kept = self.kept;
@@ -193,7 +197,7 @@ impl<'a, const SIZE: usize, const PARITY: usize, const KNOWN: usize> Rows<'a, SI
                     group[i] = V::load(address(self.partial[i]));
                     group[SIZE - 1] = group[SIZE - 1].xor(group[i]);
                 }
-                group[SIZE - 1].store(address(self.solved[0]));
+                group[SIZE - 1].store(output(self.solved[0]));
                 kept.offer(sum, at);
                 let terms = to_terms(group);
                 Self::feed(&mut totals, Role::SolvedSum, sum, &self.partial_columns[0]);
@@ -216,7 +220,7 @@ impl<'a, const SIZE: usize, const PARITY: usize, const KNOWN: usize> Rows<'a, SI
                 }
                 let symbols = to_symbols(terms);
                 for i in 0..SIZE {
-                    symbols[i].store(address(self.solved[partial + group * SIZE + i]));
+                    symbols[i].store(output(self.solved[partial + group * SIZE + i]));
                 }
             }
         }
