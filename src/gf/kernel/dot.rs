@@ -8,9 +8,6 @@ use super::{Call, MAX_OUTPUTS, multiplier};
 
 /// How far ahead of itself the loop asks for its rows.
 const PREFETCH_BYTES: usize = 768;
-/// Memory delivers fewer streams than this well below its full speed, so a call with few operands
-/// works on several parts of its rows at once.
-const MIN_STREAMS: usize = 4;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::gf) struct Dot {
@@ -64,8 +61,13 @@ unsafe fn sweep<V: Lanes, Wide: Lanes, Widest: Lanes, const OUTPUTS: usize, cons
     let rows = Rows::<OUTPUTS, TWINNED>::new(call, dot);
     let mut at = 0;
     if Widest::BYTES > Wide::BYTES {
-        let operands = call.factors.len() + call.addends.len();
-        let parts = (MIN_STREAMS / operands.max(1)).max(1);
+        // Memory delivers one or two streams well below its full speed, so a sum of so few rows
+        // works on several parts of them at once.
+        let parts = match (OUTPUTS, call.factors.len() + call.addends.len()) {
+            (1, 1) => 4,
+            (1, 2) => 2,
+            _ => 1,
+        };
         let part_bytes = columns / Widest::BYTES / parts * Widest::BYTES;
         for offset in (0..part_bytes).step_by(Widest::BYTES) {
             for part in 0..parts {
