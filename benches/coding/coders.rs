@@ -54,6 +54,10 @@ impl Coder for Rackfs {
         let mut room = &mut self.sums[aligned_like_the_shards..];
         let mut sums = Vec::new();
         for &rack in plan.helper_racks() {
+            if plan.sends_its_reads(rack) {
+                sums.extend(read(rack));
+                continue;
+            }
             let sent = room
                 .split_off_mut(..plan.sent_rows(rack) * width)
                 .context("no room for the sums")?;

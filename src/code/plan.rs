@@ -24,6 +24,7 @@ struct RackPart {
     sent_rows: usize,
     /// Compiled on first use, since a machine may only ever play one rack.
     program: OnceLock<Program>,
+    sends_its_reads: OnceLock<bool>,
 }
 
 /// How to rebuild some nodes of one rack, the host. Made by [`Code::plan`](super::Code::plan).
@@ -63,6 +64,7 @@ impl RepairPlan {
             reads: shape.nodes_of(rack).filter_map(|node| read(rack, node)).collect(),
             sent_rows: strategy.sent_rows(shape, rack),
             program: OnceLock::new(),
+            sends_its_reads: OnceLock::new(),
         };
         let parts: Vec<RackPart> = (0..shape.racks()).map(part).collect();
         Self {
@@ -129,6 +131,20 @@ impl RepairPlan {
         Ok(program.run(self.kernel, inputs, &mut [out])?)
     }
 
+    /// Whether a helper's [`sums`](Self::sums) would only copy its one input, as those of a rack
+    /// of one node do. That can then be sent as it is.
+    pub fn sends_its_reads(&self, rack: usize) -> bool {
+        let compare = || {
+            let mut builder = Builder::new();
+            let (stripe, read) = (self.declare_reads(&mut builder, rack), &self.reads(rack)[0]);
+            let rows = read.rows.iter().map(|&row| stripe[read.node][row]);
+            rows.eq(self.sent_values(&mut builder, rack, &stripe))
+        };
+        self.sent_rows(rack) > 0
+            && self.reads(rack).len() == 1
+            && *self.parts[rack].sends_its_reads.get_or_init(compare)
+    }
+
     /// Rebuilds the targets. `local[i]` holds the rows of `reads(host_rack())[i]`, `sums` is in
     /// the order of `helper_racks()`, and `out` has a whole shard for each target, ascending.
     pub fn rebuild(
@@ -174,17 +190,22 @@ impl RepairPlan {
     fn compile_helper(&self, rack: usize) -> Program {
         let mut builder = Builder::new();
         let stripe = self.declare_reads(&mut builder, rack);
+        let sent = self.sent_values(&mut builder, rack, &stripe);
+        builder.finish(&[sent])
+    }
+
+    fn sent_values(&self, builder: &mut Builder, rack: usize, stripe: &[Shard]) -> Vec<Value> {
         let mut sent = match &self.strategy.decode {
             None => Vec::new(),
             Some(decode) if decode.sends_raw(&self.shape, rack) => {
-                select(&stripe, decode.sources_in(&self.shape, rack)).concat()
+                select(stripe, decode.sources_in(&self.shape, rack)).concat()
             }
-            Some(decode) => self.share_of_targets(&mut builder, decode, &stripe).concat(),
+            Some(decode) => self.share_of_targets(builder, decode, stripe).concat(),
         };
         if let Some(optimal) = self.strategy.optimal_helped_by(rack) {
-            sent.extend(self.construction.helper_sums(&mut builder, optimal, rack, &stripe));
+            sent.extend(self.construction.helper_sums(builder, optimal, rack, stripe));
         }
-        builder.finish(&[sent])
+        sent
     }
 
     fn compile_host(&self) -> Program {

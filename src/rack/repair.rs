@@ -186,7 +186,10 @@ impl<'a> Part<'a> {
         if !self.plan.helper_racks().contains(&helper) {
             return Err(RackError::Invalid(format!("rack {helper} is not a helper")).into());
         }
-        let rows = self.read_rack(helper)?;
+        let mut rows = self.read_rack(helper)?;
+        if let Some(own) = rows.pop_if(|_| self.plan.sends_its_reads(helper)) {
+            return Ok(own);
+        }
         let mut sums = vec![0; self.plan.sent_rows(helper) * self.job.columns.len()];
         self.plan.sums(helper, &slices(&rows), &mut sums)?;
         Ok(sums.into())

@@ -141,7 +141,9 @@ impl Stripe {
         let mut sums = Vec::new();
         for &rack in plan.helper_racks() {
             let mut sent = vec![GARBAGE; plan.sent_rows(rack) * self.width];
-            plan.sums(rack, &slices(&read(rack)), &mut sent).unwrap();
+            let inputs = read(rack);
+            plan.sums(rack, &slices(&inputs), &mut sent).unwrap();
+            assert!(!plan.sends_its_reads(rack) || inputs == [&sent[..]]);
             sums.push(sent);
         }
         let local = read(plan.host_rack());
