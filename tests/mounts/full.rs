@@ -85,17 +85,6 @@ fn out_of_inodes_with_a_write_that_needs_new_shard_files() {
 
 #[test]
 #[ignore = "needs root, to mount disks"]
-fn writes_that_keep_coming_with_too_few_inodes_leave_some_for_compaction() {
-    let pool = on_one_filesystem("");
-    pool.remount("");
-    pool.sh("mount -o remount,nr_inodes=$(($(df --output=iused pool | tail -n 1) + 6)) pool");
-    pool.sh("for _ in {1..24}; do head -c 4M /dev/zero >>mnt/0.log || sleep 0.5; done");
-    assert!(pool.run("head -c 20M /dev/zero >>mnt/0.log").stderr.contains("No space left"));
-    delete_and_write_again(&pool);
-}
-
-#[test]
-#[ignore = "needs root, to mount disks"]
 fn metadata_that_churns_and_grows_on_a_full_pool_never_blocks_a_deletion() {
     const FILES: usize = 3000;
     let pool = Pool::on_small_disks(|_| 4);

@@ -1,8 +1,10 @@
 //! A real directory as a [`Disk`].
 
+use std::ffi::CString;
 use std::fs::{self, DirBuilder, File, Metadata, OpenOptions, Permissions, TryLockError};
 use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
@@ -184,6 +186,17 @@ impl Disk for Directory {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.watch.removing(from, || fs::rename(self.path.join(from), self.path.join(to)))
+    }
+
+    fn rename_to_new(&self, from: &str, to: &str) -> io::Result<()> {
+        let in_full = |name| CString::new(self.path.join(name).into_os_string().into_vec());
+        let (old, new, here) = (in_full(from)?, in_full(to)?, libc::AT_FDCWD);
+        self.watch.removing(from, || {
+            let (old, new, how) = (old.as_ptr(), new.as_ptr(), libc::RENAME_NOREPLACE);
+            // SAFETY: both paths end in a zero, and outlive the call. Not every C library wraps it.
+            let result = unsafe { libc::syscall(libc::SYS_renameat2, here, old, here, new, how) };
+            Ok(Errno::result(result).map(drop)?)
+        })
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {

@@ -37,6 +37,9 @@ pub(crate) trait Disk: Send + Sync {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
 
+    /// The same, but it fails rather than replace a file.
+    fn rename_to_new(&self, from: &str, to: &str) -> io::Result<()>;
+
     fn remove(&self, name: &str) -> io::Result<()>;
 
     /// Removes a directory that is empty.

@@ -301,7 +301,7 @@ impl Node {
         let afresh = write.staged && write.offset == 0;
         let reserve = self.reserve(at);
         if afresh {
-            reserve.cover(0, 0, || self.disk.open(&name, Access::Create)?.set_length(0))?;
+            reserve.cover(&name, 0, 0, || self.disk.open(&name, Access::Create)?.set_length(0))?;
         }
         let file = self.disk.open(&name, Access::Update)?;
         if !padding::ends_at(&*file, write.offset)? {
@@ -312,7 +312,7 @@ impl Node {
             false => 0,
         };
         let append = || padding::append(&*file, write.offset, &write.bytes, spare_bytes);
-        let written = reserve.cover(write.bytes.len(), 0, append);
+        let written = reserve.cover(&name, write.bytes.len(), 0, append);
         if written.is_err() && write.staged {
             // On a full disk, half a replacement would hold the very space that is needed.
             self.disk.remove(&name).ok();
@@ -348,7 +348,7 @@ impl Node {
     /// Replaces a file of the node in `directory` so that a crash leaves the old one or the new.
     fn replace_small(&self, directory: &str, name: &str, bytes: &[u8]) -> io::Result<()> {
         let staged = format!("{name}{STAGED_SUFFIX}");
-        Reserve::new(&*self.disk, directory).cover(bytes.len(), 0, || {
+        Reserve::new(&*self.disk, directory).cover(&staged, bytes.len(), 0, || {
             let file = self.disk.open(&staged, Access::Create)?;
             file.set_length(0)?;
             file.write_at(0, &[bytes])?;

@@ -44,10 +44,11 @@ impl<'a> Reserve<'a> {
         (1..=SPARE_INODES).map(|number| format!("{}.{number}", self.name))
     }
 
-    /// Runs `write`, which needs about `bytes`, and again after each draw for as long as the disk
-    /// is full: nodes that share a filesystem take the blocks that the others free.
+    /// Runs `write`, which needs about `bytes` for the file `name`, and again after each draw for as
+    /// long as the disk is full: nodes that share a filesystem take the blocks that the others free.
     pub fn cover(
         &self,
+        name: &str,
         bytes: usize,
         floor: u64,
         mut write: impl FnMut() -> io::Result<()>,
@@ -55,17 +56,19 @@ impl<'a> Reserve<'a> {
         let is_full = |error: &io::Error| {
             matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
         };
-        // The error does not say which of the two has run out.
-        let draw = || {
-            self.draw_blocks(bytes as u64, floor).is_ok()
-                || self.spares().any(|name| self.disk.remove(&name).is_ok())
-        };
+        let draw = || self.draw_inode(name) || self.draw_blocks(bytes as u64, floor).is_ok();
         loop {
             match write() {
                 Err(error) if is_full(&error) && draw() => {}
                 written => return written,
             }
         }
+    }
+
+    /// A spare becomes the file, if that could not be made. One that was deleted instead might go to
+    /// another node of the filesystem.
+    fn draw_inode(&self, name: &str) -> bool {
+        self.spares().any(|spare| self.disk.rename_to_new(&spare, name).is_ok())
     }
 
     fn draw_blocks(&self, bytes: u64, floor: u64) -> io::Result<()> {

@@ -39,8 +39,9 @@ impl Node {
                 }
             })
         };
+        let name = file_name(at, &chunk.shard_name().to_string());
         Ok(match *reserve_floor {
-            Some(floor) => self.reserve(at).cover(sizes.0 + sizes.1, floor, store),
+            Some(floor) => self.reserve(at).cover(&name, sizes.0 + sizes.1, floor, store),
             None => store(),
         }?)
     }

@@ -142,6 +142,16 @@ impl Disk for Connection {
         })
     }
 
+    fn rename_to_new(&self, from: &str, to: &str) -> io::Result<()> {
+        self.change_names(|state| {
+            if state.names.contains_key(to) {
+                return Err(io::ErrorKind::AlreadyExists.into());
+            }
+            state.change_names(vec![(to.into(), Some(state.file(from)?)), (from.into(), None)]);
+            Ok(())
+        })
+    }
+
     fn remove_directory(&self, directory: &str) -> io::Result<()> {
         self.change_names(|state| {
             state.check_directory(directory)?;
