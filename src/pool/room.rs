@@ -109,8 +109,8 @@ impl Room {
         } else {
             self.extents_with_some_left_out(roster, shape, &staying)
         };
-        let (sizes, reserve) =
-            (Sizes::new(shape, smallest_node(roster)), self.journal_reserve_bytes());
+        let sizes = Sizes::new(shape, smallest_node(roster));
+        let reserve = self.journal_reserve_bytes() + self.usage.uncommitted_bytes();
         let waste_bytes = self.usage.waste_bytes() / shape.data_nodes() as u64;
         let capacity = Capacity::new(shape, &nodes, sizes, reserve, waste_bytes);
         let owed: u64 = leaving.iter().map(|one| self.usage.shard_bytes(one.id())).sum();

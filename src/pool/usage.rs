@@ -19,6 +19,8 @@ pub(crate) struct Usage {
     journal_written: AtomicU64,
     /// What the journal would take if it were rewritten.
     snapshot_bytes: AtomicU64,
+    /// The same, as of the last commit.
+    committed_snapshot_bytes: AtomicU64,
     shard_changes: AtomicU64,
 }
 
@@ -60,6 +62,7 @@ impl Usage {
 
     pub fn set_journal_bytes(&self, bytes: u64) {
         let before = self.journal_bytes.swap(bytes, Relaxed);
+        self.committed_snapshot_bytes.store(self.snapshot_bytes(), Relaxed);
         self.journal_written.fetch_add(bytes.saturating_sub(before), Relaxed);
     }
 
@@ -77,6 +80,11 @@ impl Usage {
 
     pub(super) fn snapshot_bytes(&self) -> u64 {
         self.snapshot_bytes.load(Relaxed)
+    }
+
+    /// What the next commit will add to the journal, at the least.
+    pub(super) fn uncommitted_bytes(&self) -> u64 {
+        self.snapshot_bytes().saturating_sub(self.committed_snapshot_bytes.load(Relaxed))
     }
 
     pub(super) fn waste_bytes(&self) -> u64 {

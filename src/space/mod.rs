@@ -24,6 +24,8 @@ use crate::rack::SegmentId;
 use crate::rarely::Rarely;
 use crate::store::{Store, StoreError};
 
+const SEGMENTS_FOR_INODES: usize = 4;
+
 pub(crate) struct Space {
     pub collector: Arc<Collector>,
     pub mover: Mover,
@@ -45,11 +47,11 @@ impl Room {
     fn of(store: &Store) -> Self {
         let (capacity, data_nodes) =
             (store.pool.room.capacity(), store.pool.shape().data_nodes() as u64);
-        let unwritten_bytes = store.writer.unwritten_bytes();
+        let owed_bytes = store.writer.owed_bytes();
         Self {
             total_bytes: capacity.total_bytes * data_nodes,
-            free_bytes: (capacity.free_bytes * data_nodes).saturating_sub(unwritten_bytes),
-            unused_bytes: (capacity.unused_bytes * data_nodes).saturating_sub(unwritten_bytes),
+            free_bytes: (capacity.free_bytes * data_nodes).saturating_sub(owed_bytes),
+            unused_bytes: (capacity.unused_bytes * data_nodes).saturating_sub(owed_bytes),
             slack_bytes: capacity.slack_bytes * data_nodes,
         }
     }
@@ -149,9 +151,11 @@ impl Space {
                 due = self.choose(Urgency::Full, &|id| is_copy(id) || tried.contains(&id))?;
                 due.reverse();
             }
-            // With that much unused, compaction would only turn waste into slack.
-            let Some(mut compaction) = due.pop().filter(|_| self.room().unused_bytes <= bytes)
-            else {
+            // With that much unused, compaction would only turn waste into slack. But nodes that
+            // are full all the same may be out of inodes, of which a few segments give some back.
+            let is_of_use = self.room().unused_bytes <= bytes
+                || (tried.len() < SEGMENTS_FOR_INODES && self.are_nodes_full(bytes));
+            let Some(mut compaction) = due.pop().filter(|_| is_of_use) else {
                 return Ok(false);
             };
             tried.push(compaction.segment);
@@ -177,7 +181,11 @@ impl Space {
 
     /// The sums can show room while too many nodes are full, which reclaiming cures as well.
     fn fitted_when_surveyed(&self, bytes: u64) -> bool {
-        self.room().free_bytes > bytes && !matches!(self.check_nodes(bytes), Err(StoreError::Full))
+        self.room().free_bytes > bytes && !self.are_nodes_full(bytes)
+    }
+
+    fn are_nodes_full(&self, bytes: u64) -> bool {
+        matches!(self.check_nodes(bytes), Err(StoreError::Full))
     }
 
     fn check_nodes(&self, bytes: u64) -> Result<(), StoreError> {

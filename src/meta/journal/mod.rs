@@ -115,8 +115,8 @@ impl Journal {
             epoch.take_if(|_| elected.keepers != keepers);
         }
         let mut log = Log::loaded(elected.head, elected.keepers, &votes);
-        pool.usage.set_journal_bytes(log.length());
         pool.usage.set_snapshot_bytes(elected.table.live_bytes());
+        pool.usage.set_journal_bytes(log.length());
         if let Some(epoch) = epoch {
             log.begin_epoch(pool, epoch);
         }

@@ -98,6 +98,8 @@ struct State {
     /// How many stripes are to have landed without waiting for more.
     stripes_due: u64,
     is_syncing: bool,
+    /// The bytes of the stripes that have been ended since the last flush that was recorded.
+    unrecorded_bytes: u64,
     /// When a stripe was last ended for being full.
     last_filled: Option<Instant>,
     /// Segments that the metadata does not yet know to be closed.
@@ -205,7 +207,7 @@ impl Writer {
         if flush == Flush::Segment {
             state.open = None;
         }
-        let goal = self.request_sync(&mut state);
+        let (goal, recorded_bytes) = (self.request_sync(&mut state), state.unrecorded_bytes);
         self.wait_until(&mut state, |state| state.stripes_landed >= goal)?;
         for (&id, own) in &state.own {
             let mut known = own.segment.state.lock();
@@ -216,6 +218,7 @@ impl Writer {
             }
         }
         MutexGuard::unlocked(&mut state, || record(&checkpoint))?;
+        state.unrecorded_bytes -= recorded_bytes;
         Ok(state.note_recorded(&checkpoint))
     }
 
@@ -254,6 +257,13 @@ impl Writer {
     pub(super) fn is_writing_to(&self, shard: ShardName) -> bool {
         let state = self.state.lock();
         state.own.get(&shard.segment).is_some_and(|own| own.segment.first_name() == shard)
+    }
+
+    /// The room that appended bytes have yet to take, generously: their own, their checksums' and
+    /// that of their layouts in the metadata. A flush replaces the guess with the truth.
+    pub fn owed_bytes(&self) -> u64 {
+        let unwritten_bytes = self.unwritten_bytes();
+        unwritten_bytes + unwritten_bytes / 32 + self.state.lock().unrecorded_bytes / 256
     }
 
     /// Appended bytes that take no room on the nodes yet.

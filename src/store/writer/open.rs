@@ -116,6 +116,7 @@ impl Writer {
             (open.last, open.start) = (Some(stripe), open.start + size as u64);
             self.launch(&mut flight, Durability::Deferred);
             state.flights.push_back(flight);
+            state.unrecorded_bytes += size as u64;
         }
         let is_last = |last: Stripe| {
             last.index + 1 >= MAX_STRIPES || last.file_end() >= self.pool.room.sizes().segment_bytes
