@@ -16,6 +16,8 @@ use crate::store::{Segment, StoreError, StoreResult};
 /// Stripes stay in memory until they are synced, which they are when there are this many bytes.
 pub(super) const UNSYNCED_BYTES: usize = 128 << 20;
 
+type Stripes = Vec<(Stripe, Written)>;
+
 pub(super) struct Flight {
     pub segment: Arc<Segment>,
     pub _pin: Pin,
@@ -158,7 +160,7 @@ impl State {
     }
 
     /// The oldest segment's stripes that are due, once none of them is still being written.
-    fn next_to_sync(&self) -> Option<(Arc<Segment>, Vec<(Stripe, Written)>)> {
+    fn next_to_sync(&self) -> Option<(Arc<Segment>, Stripes)> {
         let segment = &self.flights.front().filter(|_| !self.is_syncing)?.segment;
         let due = self.flights.iter().take(self.flights_due());
         let mut stripes = Vec::new();
