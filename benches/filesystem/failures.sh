@@ -10,8 +10,8 @@ worst_small_read_kib() {
     local try before read_kib worst=0
     disk_kib() { awk '$1 == "read_bytes:" { print int($2 / 1024) }' "/proc/$daemon/io"; }
     for ((try = 0; try < 30; try++)); do
-        # Only the shards are dropped from the cache: the daemon's probes are not the read's doing.
-        find "$work/rackfs/pool" -name '*.shard' -exec dd if={} iflag=nocache count=0 status=none ';'
+        # Only the file and the shards are dropped from the cache: the daemon's probes are not the read's doing.
+        find "$work/rackfs/"{mnt,pool} '(' -name big -o -name '*.shard' ')' -exec dd if={} iflag=nocache count=0 status=none ';'
         before=$(disk_kib)
         dd if="$work/rackfs/mnt/big" of=/dev/null bs=4k count=1 skip=$((1 + SRANDOM % (SIZE_MIB * 256 - 1))) status=none
         read_kib=$(($(disk_kib) - before))

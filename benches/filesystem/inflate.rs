@@ -5,8 +5,8 @@
 //! It gives the inode that many segments, by a commit as `docs/format.md` describes it. Their
 //! summaries are left to the next mount, which makes them as it does for format 1.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{Result, Write};
+use std::fs::{self, File};
+use std::io::Result;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
@@ -83,7 +83,11 @@ fn main() -> Result<()> {
     }
     let name = nodes[0].file_name().and_then(|name| name.to_str()).expect("a node's directory");
     let pool_id = u64::from_str_radix(&name[..16], 16).expect("the pool's id");
-    let journal = fs::read(nodes[0].join("journal"))?;
+    let mut journal = fs::read(nodes[0].join("journal"))?;
+    let marked = &journal[..journal.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
+    if marked.ends_with(b"end\n") {
+        journal.truncate(marked.len() - 16);
+    }
     let field = |at: usize, size: usize| {
         journal[at..at + size].iter().rev().fold(0, |high, &low| high << 8 | u64::from(low))
     };
@@ -120,7 +124,7 @@ fn main() -> Result<()> {
     }
     let salt = if format == 1 { "" } else { "-ffffffffffffffff" };
     for node in &nodes {
-        OpenOptions::new().append(true).open(node.join("journal"))?.write_all(&frames)?;
+        fs::write(node.join("journal"), [&journal[..], &frames].concat())?;
         let shard = |id: &u64| node.join(format!("{id:016x}{salt}.shard"));
         // ext4 allows a file no more names than this.
         for ids in ids.chunks(60_000) {

@@ -129,6 +129,7 @@ part_large() {
         record mount_ms "$pool" "$(since "$started")" 0.001
         finish_looking "$pool"
         record first_look_ms "$pool" "$(since "$started")" 0.001
+        expect $(($(figure "$pool" live_bytes) >> 39 > 0)) 1 "whether $pool holds its data"
         record journal_MiB "$pool" "$(figure "$pool" journal_bytes)" $((1 << 20))
     done
     sleep 10

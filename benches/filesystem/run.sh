@@ -45,7 +45,7 @@ clean_up() {
     ! mountpoint -q "$work/small/mnt" || "$RACKFS" unmount "$work/small/mnt"
     ! mountpoint -q "$work/bindfs/mnt" || umount "$work/bindfs/mnt"
     remove_large
-    [ ! -d "$work/glusterfs" ] || "$here/gluster.sh" down "$work/glusterfs"
+    stop_glusterfs
     rm -rf "$work"
 }
 trap clean_up EXIT
@@ -94,6 +94,12 @@ start_bindfs() {
 
 start_glusterfs() {
     [ -d "$work/glusterfs" ] || GLUSTER_OPTS=$(cat "$here/gluster.opts") "$here/gluster.sh" up "$work/glusterfs" >/dev/null
+}
+
+# Its mount namespace has a copy of every mount that was there when it started.
+stop_glusterfs() {
+    [ ! -d "$work/glusterfs" ] || "$here/gluster.sh" down "$work/glusterfs"
+    rm -rf "$work/glusterfs"
 }
 
 part_memory() {
@@ -156,6 +162,7 @@ report() {
 for part in "${parts[@]}"; do
     declare -F "part_$part" >/dev/null || { echo "no part is called $part; see the top of $0" >&2; exit 2; }
     "part_$part"
+    stop_glusterfs
     report
     rm "$results"
 done

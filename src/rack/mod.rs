@@ -85,7 +85,8 @@ pub(crate) trait Rack: Send + Sync {
     /// [`RackError::Missing`] if the node cannot be sure that it still has them all.
     fn sync(&self, at: Address, epoch: Epoch, shard: ShardName, chunks: Vec<u64>) -> Pending<()>;
 
-    /// Reads whole blocks of a chunk, checks them, and returns them joined.
+    /// Reads whole blocks of a chunk, checks them, and returns them joined. One long range is read
+    /// past the node's cache, and several go through it.
     fn read(&self, at: Address, chunk: Chunk, ranges: Vec<Range<usize>>) -> Pending<Bytes>;
 
     /// The same on the caller's thread, with no deadline. `None` if it fails, or the rack is elsewhere.

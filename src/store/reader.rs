@@ -158,7 +158,16 @@ impl Store {
     fn read_blocks(&self, piece: &Piece) -> Option<Call> {
         let (roster, (place, chunk)) = (self.pool.roster(), piece.place());
         let member = roster.get(place.node).filter(|member| member.is_readable())?;
-        Some(Call { place, blocks: member.rack.read(member.at, chunk, vec![piece.blocks()]) })
+        let (all, first) = (
+            piece.blocks(),
+            piece.stripe.whole_blocks(&(piece.range.start..piece.range.start + 1)),
+        );
+        // Decoding for a node that is out will want these rows too, so they are to stay in the cache.
+        let ranges = match first == all || piece.segment.down(&roster).is_empty() {
+            true => vec![all],
+            false => vec![first.clone(), first.end..all.end],
+        };
+        Some(Call { place, blocks: member.rack.read(member.at, chunk, ranges) })
     }
 
     fn collect(&self, piece: &Piece, call: Call) -> Option<Bytes> {

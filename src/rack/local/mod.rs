@@ -10,6 +10,7 @@ mod reserve;
 mod rot;
 mod shards;
 mod syncs;
+mod trail;
 mod watch;
 
 use std::ops::Range;
@@ -141,7 +142,7 @@ impl Rack for LocalRack {
     }
 
     fn read_in_place(&self, at: Address, chunk: Chunk, blocks: Range<usize>) -> Option<Bytes> {
-        self.bay(at.slot.position)?.node.read_chunk(at, chunk, &[blocks]).ok()
+        self.bay(at.slot.position)?.node.read_small_file(at, chunk, blocks).ok()
     }
 
     fn verify(&self, at: Address, chunk: Chunk) -> Pending<()> {

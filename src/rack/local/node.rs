@@ -20,6 +20,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::reserve::Reserve;
 use super::syncs::Syncs;
+use super::trail::Trail;
 use super::{Access, Disk, padding};
 use crate::rack::label::{EnvelopeError, unwrap, wrap};
 use crate::rack::{
@@ -50,6 +51,7 @@ pub(super) struct Node {
     stamping: Mutex<()>,
     testing: Mutex<()>,
     pub syncs: Syncs,
+    pub trail: Trail,
 }
 
 /// The inner directory of a node.
@@ -68,8 +70,8 @@ pub(super) fn file_name(at: Address, name: &str) -> String {
 
 impl Node {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
-        let (claimed, promised, stamping, testing, syncs) = Default::default();
-        Self { disk, fence: RwLock::default(), claimed, promised, stamping, testing, syncs }
+        let (claimed, promised, stamping, testing, syncs, trail) = Default::default();
+        Self { disk, fence: RwLock::default(), claimed, promised, stamping, testing, syncs, trail }
     }
 
     pub fn probe(&self, pool: PoolId, test_write: bool) -> RackResult<Probe> {

@@ -87,6 +87,24 @@ impl Node {
         read_checked(&*file, at.pool, chunk, ranges)
     }
 
+    /// The same for a user's small read, whose neighbours may be wanted next.
+    pub fn read_small_file(
+        &self,
+        at: Address,
+        chunk: Chunk,
+        blocks: Range<usize>,
+    ) -> RackResult<Bytes> {
+        let ranges = std::slice::from_ref(&blocks);
+        let file = self.open_to_read(at, chunk, ranges)?;
+        let bytes = read_checked(&*file, at.pool, chunk, ranges)?;
+        let [start, end] =
+            [blocks.start, blocks.end].map(|edge| chunk.stripe.file_offset + edge as u64);
+        if let Some(ahead) = self.trail.follow(chunk.shard_name(), start..end) {
+            file.prefetch(ahead);
+        }
+        Ok(bytes)
+    }
+
     fn open_to_read(
         &self,
         at: Address,
@@ -138,6 +156,7 @@ impl Node {
         if is_trimmed {
             file.set_length(length)?;
         }
+        file.expect_no_more();
         if is_trimmed || !self.syncs.is_synced(shard) {
             self.with_shard(at, shard, |file| self.syncs.sync(file))?;
         }
