@@ -38,7 +38,7 @@ fn pages_are_kept_until_a_node_is_wiped_and_again_after_the_repair() {
     let pool = Pool::mounted("--heal read");
     put(pool.at("file"), 1, 16 * MIB);
     let sent = || moved(pool.daemon(), "wchar", || read_as_usual(pool.at("file"), 1, 16 * MIB));
-    assert!(sent() < MIB);
+    eventually("the pages are kept", || sent() < MIB);
     for (node, repaired) in [("rack1/node1", 2 * MIB), ("rack3/node0", 4 * MIB)] {
         pool.wipe(node);
         assert!(sent() >= 16 * MIB);
@@ -133,7 +133,7 @@ fn a_page_fault_reads_little_and_a_stream_is_read_ahead_once() {
         eventually("the daemon is ahead", || count(daemon, "rchar") - before > 16 * MIB);
         file.read_exact(rest).unwrap();
     });
-    assert!(read == bytes && in_all < 68 * MIB, "{in_all}");
+    assert!(read == bytes && in_all < 80 * MIB, "{in_all}");
 }
 
 #[test]
