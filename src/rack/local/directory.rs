@@ -15,7 +15,6 @@ use nix::errno::Errno;
 use nix::fcntl::{
     FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
 };
-use nix::sys::statfs::{EXT4_SUPER_MAGIC, Statfs, fstatfs};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::sys::uio::pwritev;
 use parking_lot::Mutex;
@@ -259,30 +258,6 @@ impl DiskFile for File {
         Ok(())
     }
 
-    /// ext4 would begin a new extent each time that the file doubles. Other filesystems may never
-    /// give back blocks past the end, and a disk that is nearly full must not seem fuller.
-    fn expect(&self, range: Range<u64>) {
-        const ROOM_FOR: u64 = 128;
-        let length = range.end - range.start;
-        let is_roomy = |stats: Statfs| {
-            stats.blocks_available() >= ROOM_FOR * length / stats.block_size().max(1) as u64
-        };
-        if ext4_stats(self).is_some_and(is_roomy) {
-            fallocate(self, FallocateFlags::FALLOC_FL_KEEP_SIZE, range.start as i64, length as i64)
-                .ok();
-        }
-    }
-
-    fn expect_no_more(&self) {
-        const METADATA_BYTES: u64 = 64 << 10;
-        if let (Ok(length), Ok(allocated)) = (self.length(), self.allocated())
-            && allocated > length + METADATA_BYTES
-            && ext4_stats(self).is_some()
-        {
-            self.set_len(length).ok();
-        }
-    }
-
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.read_exact_at(buffer, offset)
     }
@@ -333,10 +308,6 @@ fn write_direct(file: &File, offset: u64, parts: &[&[u8]]) -> io::Result<bool> {
     let written = pwritev(file, &slices, offset as i64);
     fcntl(file, FcntlArg::F_SETFL(OFlag::empty()))?;
     Ok(written == Ok(parts.iter().map(|part| part.len()).sum()))
-}
-
-fn ext4_stats(file: &File) -> Option<Statfs> {
-    fstatfs(file).ok().filter(|stats| stats.filesystem_type() == EXT4_SUPER_MAGIC)
 }
 
 fn advise(file: &File, range: Range<u64>, advice: PosixFadviseAdvice) {

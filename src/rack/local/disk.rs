@@ -79,12 +79,6 @@ pub(crate) trait DiskFile: Send {
     /// Gives it blocks for its first `length` bytes, and at least that length.
     fn allocate(&self, length: u64) -> io::Result<()>;
 
-    /// Says that a range is about to be written, so that it can be laid out in one piece.
-    fn expect(&self, _range: Range<u64>) {}
-
-    /// Gives back the blocks that were expected and have not come.
-    fn expect_no_more(&self) {}
-
     /// Fills `buffer`, and reads nothing beyond it from the disk.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 

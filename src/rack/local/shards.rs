@@ -156,7 +156,6 @@ impl Node {
         if is_trimmed {
             file.set_length(length)?;
         }
-        file.expect_no_more();
         if is_trimmed || !self.syncs.is_synced(shard) {
             self.with_shard(at, shard, |file| self.syncs.sync(file))?;
         }

@@ -16,10 +16,6 @@ use crate::rack::ShardName;
 /// To forget a shard only costs its writer a second attempt.
 const REMEMBERED_SHARDS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
-/// A chunk of this size is a full one, and more are likely to follow: a segment's worth.
-const STREAMED_CHUNK_BYTES: u64 = 1 << 20;
-const EXPECTED_CHUNKS: u64 = 16;
-
 pub(super) struct Syncs {
     /// Writes share this. A write between the sync of a file and that of its directory would
     /// double the flushes.
@@ -73,10 +69,6 @@ impl Syncs {
             // This may repeat a write whose sync failed. Through the same pages, ext4 would
             // report success and leave the extent unwritten.
             file.evict_all();
-        }
-        let bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
-        if bytes >= STREAMED_CHUNK_BYTES && offset.is_multiple_of(EXPECTED_CHUNKS * bytes) {
-            file.expect(offset..offset + EXPECTED_CHUNKS * bytes);
         }
         file.write_at(offset, parts)?;
         let mut shards = self.shards.lock();
