@@ -1,5 +1,6 @@
 //! Chunks that are written now and synced later count only if nothing came in between.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -9,7 +10,8 @@ use super::rig::{Rig, SMALL_DISK_BYTES, add_file, default_shape};
 use crate::fs::Fs;
 use crate::rack::local::LocalRack;
 use crate::rack::{ChunkWrite, Durability, Rack, RackError, Stripe};
-use crate::store::Flush;
+use crate::store::{Flush, Segment};
+use crate::upkeep::{Health, Pace, Status, heal};
 
 /// A pool of one segment, and its first stripe.
 fn with_a_stripe() -> (Rig, Fs, Stripe) {
@@ -56,8 +58,8 @@ fn a_node_vouches_for_no_chunk_from_before_its_restart_or_a_failed_sync() {
     assert_eq!(start().verify(at, chunk).wait(), Ok(()));
 }
 
-#[test]
-fn a_repair_whose_sync_fails_leaves_its_chunk_missing() {
+/// A pool whose first node has lost its shard, and been given a chunk of it without a sync.
+fn half_repaired() -> (Rig, Fs, Arc<Segment>) {
     let (rig, fs, stripe) = with_a_stripe();
     let mut image = rig.disks[0].lock().image();
     image.retain(|name, _| !name.ends_with(".shard"));
@@ -69,7 +71,23 @@ fn a_repair_whose_sync_fails_leaves_its_chunk_missing() {
     let [segment] = segment;
 
     assert!(fs.store.repair(&segment, stripe, Durability::Deferred).unwrap() > 0);
-    assert_eq!(fs.store.census.lacking(stripe.segment).len(), 1);
+    (rig, fs, segment)
+}
+
+#[test]
+fn heal_ends_only_when_what_another_has_rebuilt_is_synced() {
+    let (_rig, fs, segment) = half_repaired();
+    for health in fs.store.health(&segment) {
+        fs.store.repair(&segment, health.stripe, Durability::Deferred).unwrap();
+    }
+    heal(&fs, &Pace::full_speed("heal")).unwrap();
+    assert_eq!(Status::of(&fs, false).unwrap().state, Health::Healthy);
+}
+
+#[test]
+fn a_repair_whose_sync_fails_leaves_its_chunk_missing() {
+    let (rig, fs, segment) = half_repaired();
+    assert_eq!(fs.store.census.lacking(segment.id).len(), 1);
     rig.disks[0].lock().condition = Condition::FailingSyncs(1.0);
     fs.store.sync_repairs(&segment);
     assert_eq!(fs.store.health(&segment)[0].lacking.len(), 1);

@@ -135,6 +135,8 @@ fn most_urgent(
             |one: &StripeHealth| one.repairable_bytes > 0 && lacking(&one.lacking) >= least_lacking;
         let stripes = fs.store.health(&segment).into_iter().filter(is_due);
         due.extend(stripes.map(|health| (Arc::clone(&segment), health)));
+        // What another heal has just rebuilt is not due, and not safe either.
+        fs.store.sync_repairs(&segment);
         if due.len() >= BATCH_STRIPES {
             break;
         }
