@@ -29,7 +29,7 @@ mv "$root"/usr/share/zsh/{site-functions,vendor-completions}
 
 manual=$root/usr/share/doc/rackfs
 install -D --mode 644 --target-directory "$manual" "$repository/README.md"
-install -D --mode 644 --target-directory "$manual/docs" "$repository"/docs/*.md
+install -D --mode 644 --target-directory "$manual/docs" "$repository"/docs/*.{md,png}
 install -D --mode 755 --target-directory "$manual/examples" "$repository"/examples/*.sh
 cat "$repository"/LICENSE-{MIT,APACHE} >"$manual/copyright"
 

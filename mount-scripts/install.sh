@@ -1,6 +1,6 @@
 #!/bin/bash
 # Installs rackfs with its man pages and shell completions, its helpers for mount(8), its systemd
-# units and generator, and rackfs-drill.
+# units and generator, alerts for Prometheus, and rackfs-drill.
 #   install.sh [--uninstall]
 #
 #   RACKFS   the binary to install             [target/release/rackfs]
@@ -49,6 +49,7 @@ for unit in "$here"/*.{service,timer}; do
     place 644 "$unit" "$prefix/lib/systemd/system/${unit##*/}"
 done
 place 755 "$here/rackfs-generator" "$prefix/lib/systemd/system-generators/rackfs-generator"
+place 644 "$here/alerts.yml" "$prefix/share/rackfs/alerts.yml"
 share=${DESTDIR:-}$prefix/share
 if $uninstall; then
     rm -fv "$share"/{man/man1/rackfs{,-*}.1,bash-completion/completions/rackfs} \

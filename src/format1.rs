@@ -7,6 +7,7 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
+use serde::{Deserialize, Deserializer};
 
 use crate::code::Shape;
 use crate::encoding::{decode, encode};
@@ -33,6 +34,13 @@ pub(crate) fn layout(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
 /// Of a segment's summary, there were only its live bytes.
 pub(crate) fn live_bytes(stored: &[u8]) -> Option<u64> {
     decode(stored)
+}
+
+/// A field that an inode has since gained at its end.
+pub(crate) fn added_field<'de, T: Deserialize<'de> + Default, D: Deserializer<'de>>(
+    stored: D,
+) -> Result<T, D::Error> {
+    Ok(T::deserialize(stored).unwrap_or_default())
 }
 
 /// The body of a journal frame has since gained its epoch's claimant at its start.

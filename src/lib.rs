@@ -9,6 +9,10 @@
 #[cfg(test)]
 mod testing;
 
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
+
 mod cli;
 
 mod api;
@@ -44,12 +48,16 @@ pub mod code;
 
 mod gf;
 
+mod crypto;
+
 mod durable;
 mod encoding;
+mod latency;
 mod mounts;
 mod owner;
 mod rarely;
 mod scribe;
+mod words;
 
 pub use api::{Error, Pool, RepairTotals, Status};
 // Public only because the binary is a crate of its own.

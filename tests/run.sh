@@ -6,10 +6,13 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-packages=(acl attr btrfs-progs build-essential curl fuse3 git iproute2 jq openssl postgresql nftables procps rsync shellcheck sqlite3 strace systemd xfsprogs)
+packages=(acl attr btrfs-progs build-essential chromium chromium-driver curl fuse3 git iproute2 jq
+    openssl postgresql nftables procps rsync shellcheck sqlite3 strace systemd xfsprogs)
+command -v npm >/dev/null || packages+=(npm)
 crates=(pjdfstest@0.2.2 fsx@0.3.2)
+linters=(eslint@9.30.1 globals@16.3.0 typescript@5.8.3 stylelint@16.21.1 stylelint-config-standard@38.0.0)
 tools=$(realpath --canonicalize-missing "${CARGO_TARGET_DIR:-target}/tools")
-PATH=$tools/bin:$PATH:/usr/sbin:/sbin
+PATH=$tools/bin:$tools/web/node_modules/.bin:$PATH:/usr/sbin:/sbin
 
 # The mount tests spend much of their time waiting for timers and disks.
 export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$((2 * $(nproc)))}
@@ -50,6 +53,33 @@ install_what_is_missing() {
             cargo install --quiet --debug --root "$tools" --target-dir "$tools/build" "$name"
         fi
     done
+    if [[ $(cat "$tools/web/installed" 2>/dev/null) != "${linters[*]}" ]]; then
+        step "Installing with npm, into $tools: ${linters[*]}"
+        npm install --silent --ignore-scripts --prefix "$tools/web" "${linters[@]}"
+        echo "${linters[*]}" >"$tools/web/installed"
+    fi
+    command -v promtool >/dev/null || unpack_promtool
+}
+
+# Its package is only unpacked, since installing it would start a server.
+unpack_promtool() {
+    local package=prometheus
+    step "Unpacking promtool into $tools"
+    "${as_root[@]}" apt-get update -qq
+    [[ -z $(apt-cache search --names-only '^promtool$') ]] || package=promtool
+    mkdir -p "$tools/bin"
+    (cd "$tools" && apt-get download -qq $package)
+    dpkg-deb --fsys-tarfile "$tools/$package"_*.deb | tar -xC "$tools/bin" --strip-components 3 ./usr/bin/promtool
+    rm "$tools/$package"_*.deb
+}
+
+lint_the_page() {
+    local page=src/daemon/pages
+    cp tests/web/eslint.config.mjs "$tools/web"
+    echo '{"extends": "stylelint-config-standard"}' >"$tools/web/stylelint.json"
+    eslint --config "$tools/web/eslint.config.mjs" --max-warnings 0 $page/*.js tests/web/*.mjs
+    tsc --noEmit --strict --allowJs --checkJs --target es2022 $page/*.js
+    stylelint --config "$tools/web/stylelint.json" $page/*.css
 }
 
 # Builds as the user, and runs only the test binaries as root.
@@ -64,13 +94,17 @@ install_what_is_missing
 
 step Formatting
 cargo fmt --check
+rustfmt --check --edition 2024 fuzz/*.rs
 
 step Clippy
 cargo clippy --locked --all-targets -- -D warnings
 
 step Shellcheck
-grep -rlZE --exclude-dir={target,.git} --exclude='*.'{md,rs} '^#(!/(usr/)?bin/(env )?(ba)?sh| shellcheck shell=)' . |
+grep -rlZE --exclude-dir={target,.git} --exclude='*.'{md,rs,png} '^#(!/(usr/)?bin/(env )?(ba)?sh| shellcheck shell=)' . |
     xargs -0 shellcheck --external-sources
+
+step "The page's script and styles"
+lint_the_page
 
 step Tests
 run_tests -- --include-ignored "$@"
@@ -78,7 +112,7 @@ run_tests -- --include-ignored "$@"
 if (($# == 0)); then
     step "The mount tests again, with a server for each rack"
     # Without the slowest, and those to which the kind of rack makes no difference.
-    skipped=(cluster:: fixtures:: refusals:: scripts:: space:: suites::fsx on_postgres gibibyte unpack_50)
+    skipped=(cluster:: dashboard:: exports:: fixtures:: refusals:: scripts:: space:: suites::fsx on_postgres gibibyte unpack_50)
     RACKFS_TEST_SERVED=1 run_tests --test mounts -- --include-ignored "${skipped[@]/#/--skip=}"
 fi
 

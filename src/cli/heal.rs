@@ -5,10 +5,10 @@ use std::process::ExitCode;
 use bytesize::ByteSize;
 
 use super::output::print;
-use super::units::duration;
 use super::{PoolArg, status};
 use crate::daemon::{Healed, Request};
 use crate::store::Figures;
+use crate::words::duration;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -9,11 +9,14 @@ use nix::unistd::{getegid, geteuid};
 use super::outlook::Outlook;
 use super::output::print;
 use super::places::{parse_disk, parse_rack};
+use super::secrets;
 use super::shape::ShapeArgs;
 use crate::daemon::mount_point;
 use crate::fs::{Caller, Fs};
 use crate::meta::{locate_database, prepare_database};
-use crate::pool::{Config, DEFAULT_NODE_TIMEOUT, Pool, RackConfig, Servers, stored_path};
+use crate::pool::{
+    Compression, Config, DEFAULT_NODE_TIMEOUT, Pool, RackConfig, Servers, stored_path,
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -34,6 +37,15 @@ pub(crate) struct Args {
     /// string as for psql, whose password comes from PGPASSWORD or ~/.pgpass
     #[arg(long, value_name = "postgres://USER@HOST/DATABASE", help_heading = "Metadata")]
     metadata: Option<String>,
+    /// Compress the files' contents; `compression` in rackfs.toml changes this at any time
+    #[arg(long, help_heading = "Contents")]
+    compress: bool,
+    /// Encrypt contents, names and attributes, for good; it asks for a passphrase
+    #[arg(long, help_heading = "Contents")]
+    encrypt: bool,
+    /// Use what this file holds in place of a passphrase
+    #[arg(long, value_name = "FILE", requires = "encrypt", help_heading = "Contents")]
+    key_file: Option<PathBuf>,
     /// Go on even if a node's path looks mistyped, its disk is not mounted, or it is too small
     #[arg(long, help_heading = "Racks")]
     force: bool,
@@ -64,9 +76,14 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     // Parsed here, as clap would repeat a refused URL, password and all.
     let metadata = args.metadata.map(locate_database).transpose().map_err(anyhow::Error::msg)?;
     metadata.as_ref().map(prepare_database).transpose()?;
-    let config = Config { keys, metadata, ..Config::new(&shape, Some(racks)) };
+    let (encrypted, compression) = (args.encrypt, args.compress.then_some(Compression::Zstd));
+    let config =
+        Config { keys, metadata, encrypted, compression, ..Config::new(&shape, Some(racks)) };
+    let secret =
+        encrypted.then(|| secrets::new(args.key_file.as_deref(), "--key-file")).transpose()?;
 
     let pool = Pool::create(&directory, config.clone(), args.force)?;
+    pool.vault.offer(secret);
     let fs = Fs::create(pool, Caller { uid: geteuid().as_raw(), gid: getegid().as_raw() })?;
     config.save(&directory)?;
     let outlook =
@@ -76,6 +93,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     print(&format!("Made {directory:?}.\n{outlook}{notes}"))?;
     if config.metadata.is_some() {
         print(super::metadata::DURABILITY)?;
+    }
+    if encrypted {
+        print(
+            "Without its passphrase or key file nobody can read this pool: keep a copy elsewhere.",
+        )?;
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -22,6 +22,8 @@ pub(crate) enum Args {
         to: String,
     },
     /// Copy the metadata from PostgreSQL to the nodes, in place of the last copy
+    ///
+    /// A snapshot keeps the data that the copy names, until the next backup.
     Backup {
         /// The pool's directory, or its mount point
         pool: PathBuf,
@@ -65,8 +67,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         Args::Backup { .. } => {
             let url =
                 from.context("the metadata is in the journal, which every node has a copy of")?;
-            transfer::back_up(&open(directory)?, &url)?;
-            "The nodes hold a copy of the metadata.".into()
+            let name = transfer::back_up(&open(directory)?, &url)?.name;
+            format!(
+                "The nodes hold a copy of the metadata. Its data is kept until the next backup, \
+                 or until the snapshot {name} is deleted."
+            )
         }
         Args::Restore { from_database: true, .. } => {
             let url = from.context("rackfs.toml names no database; add it as `metadata`")?;

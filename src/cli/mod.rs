@@ -10,6 +10,7 @@ mod metadata;
 mod mount;
 mod outlook;
 mod output;
+mod passphrase;
 mod places;
 mod plan;
 mod progress;
@@ -18,10 +19,13 @@ mod rebuild_time;
 mod recover;
 mod replace;
 mod scrub;
+mod secrets;
 mod serve;
 mod shape;
+mod snapshot;
 mod stats;
 mod status;
+mod top;
 mod units;
 mod unmount;
 
@@ -53,11 +57,18 @@ enum Command {
     Status(ReportArgs),
     /// Show what repairs have sent across racks over the pool's life
     Stats(ReportArgs),
+    /// Watch a mount: its operations, repairs and jobs, and each disk's latency
+    Top(top::Args),
     /// Rebuild everything that is known to be missing, and wait
     #[command(alias = "repair")]
     Heal(heal::Args),
     /// Read every block from the disks, parity too, and repair what is bad
     Scrub(ReportArgs),
+    /// Take, list, compare and delete read-only snapshots of the whole pool
+    #[command(subcommand)]
+    Snapshot(snapshot::Args),
+    /// List, add, change and remove the passphrases and key files of an encrypted pool
+    Passphrase(passphrase::Args),
     /// Admit a blank disk as one of the nodes, and fill it
     Replace(replace::Args),
     /// Give the pool more disks, or another rack
@@ -121,8 +132,11 @@ pub fn main() -> ExitCode {
         Command::Unmount(args) => unmount::run(args),
         Command::Status(args) => status::run(args),
         Command::Stats(args) => stats::run(args),
+        Command::Top(args) => top::run(args),
         Command::Heal(args) => heal::run(args),
         Command::Scrub(args) => scrub::run(args),
+        Command::Snapshot(args) => snapshot::run(args),
+        Command::Passphrase(args) => passphrase::run(args),
         Command::Replace(args) => replace::run(args),
         Command::Add(args) => add::run(args),
         Command::Remove(args) => rearrange::remove(args),

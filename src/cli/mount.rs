@@ -7,6 +7,8 @@ use std::process::{Command, ExitCode, Stdio};
 use anyhow::{Context, anyhow, ensure};
 use clap::error::ErrorKind;
 
+use super::secrets;
+use crate::crypto::{KeyError, Secret};
 use crate::daemon::{self, MountOptions, UnknownOption, logging, mount_point};
 use crate::pool::{CONFIG_FILE, Config};
 use crate::systemd::Fstab;
@@ -30,11 +32,15 @@ pub(crate) struct Args {
     /// Stay in the foreground and log to standard error, not to rackfs.log in the pool
     #[arg(long)]
     foreground: bool,
-    /// Serve Prometheus metrics, for example on 127.0.0.1:9469
+    /// Serve a live page and Prometheus metrics, for example on 127.0.0.1:9469
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
+    /// The key of an encrypted pool [default: ask for its passphrase]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// Mount options: ro, allow_other (root's default), private, suid, dev, noexec, sync,
-    /// dirsync, writeback_cache, nosymfollow, nonempty, heal=MODE, metrics=ADDR, and the usual ones of fstab
+    /// dirsync, writeback_cache, nosymfollow, nonempty, heal=MODE, metrics=ADDR, key_file=FILE,
+    /// and the usual ones of fstab
     #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
     options: Vec<String>,
     /// Overlook unknown options, as `mount -s` asks
@@ -65,15 +71,20 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         args.dir
     );
     let in_background = std::env::var_os(IN_BACKGROUND).is_some();
+    let secret = match in_background {
+        true => secrets::from_standard_input().ok(),
+        false => secret_of(&args.pool, args.key_file.or(options.key_file.take()).as_deref())?,
+    };
     if !args.foreground && !in_background {
         warn_of_early_boot(&args.pool, &args.dir);
-        return start_daemon();
+        return start_daemon(secret);
     }
 
     logging::start();
     logging::abort_on_panic();
     let pool = mount_point::existing_pool(&args.pool);
-    let started = pool.and_then(|pool| Ok((daemon::start(&pool, &args.dir, &options)?, pool)));
+    let started =
+        pool.and_then(|pool| Ok((daemon::start(&pool, &args.dir, &options, secret)?, pool)));
     if in_background {
         nix::unistd::setsid().ok();
         std::env::set_current_dir("/")?;
@@ -89,6 +100,13 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+/// A key for a pool that needs none is refused, since the user takes that pool to be encrypted.
+fn secret_of(pool: &Path, key_file: Option<&Path>) -> anyhow::Result<Option<Secret>> {
+    let is_encrypted = Config::load(&mount_point::existing_pool(pool)?)?.encrypted;
+    ensure!(is_encrypted || key_file.is_none(), KeyError::NotEncrypted);
+    is_encrypted.then(|| secrets::existing(key_file, "Passphrase: ")).transpose()
+}
+
 /// Such a line works until the next boot, when the pool is mounted before there is a network.
 fn warn_of_early_boot(pool: &Path, point: &Path) {
     let (Ok(point), Ok(fstab)) = (mount_point::resolve(point), Fstab::load()) else { return };
@@ -102,11 +120,18 @@ fn warn_of_early_boot(pool: &Path, point: &Path) {
 }
 
 /// Runs this very command again as the daemon, and waits until it has mounted or given up.
-fn start_daemon() -> anyhow::Result<ExitCode> {
+fn start_daemon(secret: Option<Secret>) -> anyhow::Result<ExitCode> {
+    // The caller's open files would stay busy, and its locks held, for as long as the mount lasts.
+    // SAFETY: it takes integers, and closes nothing in this process.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC) };
     let mut command = Command::new(std::env::current_exe()?);
     command.args(std::env::args_os().skip(1)).env(IN_BACKGROUND, "1");
     let mut child =
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+    if let (Some(pipe), Some(secret)) = (child.stdin.take(), secret) {
+        // If the daemon has died, that is reported below.
+        secret.hand_to(pipe).ok();
+    }
     let mut line = String::new();
     BufReader::new(child.stdout.take().context("the daemon has no pipe")?).read_line(&mut line)?;
     let died = || Err("the daemon died as it started; --foreground shows why".into());

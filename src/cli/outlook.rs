@@ -5,10 +5,10 @@ use std::fmt;
 use bytesize::ByteSize;
 use serde::Serialize;
 
-use super::output::count;
 use crate::code::Shape;
 use crate::pool::{Capacity, Quorum};
 use crate::rack::NodeId;
+use crate::words::count;
 
 #[derive(Serialize)]
 pub(super) struct Outlook {

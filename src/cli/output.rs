@@ -3,6 +3,7 @@
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
+use anstyle::{AnsiColor, Style};
 use serde::Serialize;
 
 use crate::upkeep::Health;
@@ -10,7 +11,7 @@ use crate::upkeep::Health;
 /// Prints text, in colour only on a terminal and without `NO_COLOR`. A reader that has left,
 /// such as `head`, is no error.
 pub(super) fn print(text: &str) -> anyhow::Result<()> {
-    match writeln!(anstream::stdout(), "{}", text.trim_end()) {
+    match writeln!(anstream::stdout(), "{}", text.trim_end_matches('\n')) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
@@ -32,8 +33,14 @@ pub(super) fn exit_code(health: Health) -> ExitCode {
     }
 }
 
-pub(super) fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+pub(super) fn paint(health: Health, text: &str) -> String {
+    let colour = match health {
+        Health::Healthy => AnsiColor::Green,
+        Health::Degraded => AnsiColor::Yellow,
+        Health::Failed => AnsiColor::Red,
+    };
+    let style = Style::new().fg_color(Some(colour.into()));
+    format!("{style}{text}{style:#}")
 }
 
 /// Text in which no character can forge a line or command a terminal.

@@ -10,9 +10,10 @@ use super::outlook::Outlook;
 use super::output::print;
 use super::rebuild_time::{Rebuild, USUAL_DISK_SPEED};
 use super::shape::ShapeArgs;
-use super::units::{duration, parse_size, parse_speed};
+use super::units::{parse_size, parse_speed};
 use crate::code::{Family, Shape};
 use crate::placement::Shares;
+use crate::words::duration;
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("sizes").args(["disks", "rack_list", "disk_size"]))]

@@ -18,7 +18,7 @@ pub(super) struct Display {
 }
 
 impl Display {
-    pub fn show(&mut self, Progress { job, done_bytes, total_bytes }: &Progress) {
+    pub fn show(&mut self, Progress { job, done_bytes, total_bytes, .. }: &Progress) {
         if *total_bytes == 0 {
             return;
         }

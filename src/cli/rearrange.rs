@@ -6,11 +6,11 @@ use bytesize::ByteSize;
 
 use super::output::{plain, print};
 use super::shape::CodeArgs;
-use super::units::duration;
 use super::{PoolArg, heal};
 use crate::daemon::Request;
 use crate::rack::NodeId;
 use crate::upkeep::{Order, Rearranged, Reshaping};
+use crate::words::duration;
 
 #[derive(clap::Args)]
 pub(crate) struct RemoveArgs {

@@ -9,10 +9,11 @@ use anyhow::Context;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::output::{count, print};
+use super::output::print;
 use crate::daemon;
 use crate::pool::{self, Config};
 use crate::rack::remote::{self, HostPort, Keys, Service};
+use crate::words::count;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

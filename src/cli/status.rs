@@ -2,15 +2,15 @@
 
 use std::process::ExitCode;
 
-use anstyle::{AnsiColor, Style};
 use anyhow::bail;
 use bytesize::ByteSize;
 
 use super::ReportArgs;
-use super::output::{count, exit_code, list, plain, print_either};
+use super::output::{exit_code, list, paint, plain, print_either};
 use crate::daemon::{self, Request, mount_point};
 use crate::pool::NodeState;
 use crate::upkeep::{Health, NodeStatus, Status};
+use crate::words::count;
 
 const UNKNOWN: &str = "unknown";
 
@@ -37,15 +37,10 @@ pub(super) fn show(status: &Status, json: bool) -> anyhow::Result<ExitCode> {
 
 pub(super) fn health_word(health: Health) -> String {
     match health {
-        Health::Healthy => paint(AnsiColor::Green, "healthy"),
-        Health::Degraded => paint(AnsiColor::Yellow, "degraded"),
-        Health::Failed => paint(AnsiColor::Red, "failed"),
+        Health::Healthy => paint(health, "healthy"),
+        Health::Degraded => paint(health, "degraded"),
+        Health::Failed => paint(health, "failed"),
     }
-}
-
-fn paint(colour: AnsiColor, text: &str) -> String {
-    let style = Style::new().fg_color(Some(colour.into()));
-    format!("{style}{text}{style:#}")
 }
 
 fn as_text(status: &Status) -> String {
@@ -94,6 +89,14 @@ fn facts(status: &Status) -> Vec<(&str, String)> {
         [status.live_bytes, status.reclaimable_bytes, status.free_bytes].map(ByteSize);
     let space = format!("{live} live, {reclaimable} reclaimable, {free} free");
     facts.push(("space", if_known("live_bytes", space)));
+    if status.compresses || status.saved_bytes > 0 {
+        facts.push(("compression", if_known("saved_bytes", compression(status))));
+    }
+    facts.extend(status.is_encrypted.then(|| ("encrypted", "yes".into())));
+    if status.snapshot_bytes > 0 {
+        let bytes = ByteSize(status.snapshot_bytes);
+        facts.push(("snapshots", format!("{bytes} of the live data is in no file any more")));
+    }
     facts.push(("usable", size(status.usable_bytes)));
     if let Some(bytes @ 1..) = status.stranded_bytes {
         facts.push((
@@ -103,7 +106,10 @@ fn facts(status: &Status) -> Vec<(&str, String)> {
     }
     if status.unclaimed_bytes > 0 {
         let bytes = ByteSize(status.unclaimed_bytes);
-        facts.push(("unclaimed", format!("{bytes} of shards, kept for `keep_unclaimed_days`")));
+        facts.push((
+            "unclaimed",
+            format!("{bytes} of shards, kept for `keep_unclaimed_days` or for a backup"),
+        ));
     }
     let scrub = status
         .last_scrub
@@ -123,11 +129,17 @@ fn size(bytes: Option<u64>) -> String {
     bytes.map_or(UNKNOWN.into(), |bytes| ByteSize(bytes).to_string())
 }
 
+fn compression(&Status { live_bytes, saved_bytes, compresses, .. }: &Status) -> String {
+    let percent = 100.0 * saved_bytes as f64 / live_bytes.max(1) as f64;
+    let setting = if compresses { "on" } else { "off for new data" };
+    format!("{setting}; it saves {}, {percent:.0}% of the live data", ByteSize(saved_bytes))
+}
+
 fn mounts(status: &Status) -> String {
     let live = status.mount_point.iter().map(|point| format!("at {point:?}"));
     let dead = status.dead_mounts.iter();
     let dead = dead
-        .map(|point| format!("at {point:?}, but {}", paint(AnsiColor::Red, "its daemon has died")));
+        .map(|point| format!("at {point:?}, but {}", paint(Health::Failed, "its daemon has died")));
     let mounts: Vec<_> = live.chain(dead).collect();
     if mounts.is_empty() { "no".into() } else { mounts.join("; ") }
 }
@@ -156,18 +168,14 @@ fn writes(status: &Status) -> Option<String> {
 /// A line for each node.
 fn table(status: &Status) -> String {
     let word = |node: &NodeStatus| match node.state {
-        NodeState::Online if !status.knows("missing_bytes") => (AnsiColor::Green, "online".into()),
-        NodeState::Online if node.is_leaving => (AnsiColor::Yellow, "leaving".into()),
-        NodeState::Online if node.is_whole() => (AnsiColor::Green, "ok".into()),
-        NodeState::Online => (AnsiColor::Yellow, "incomplete".into()),
-        state if state.is_readable() => (AnsiColor::Yellow, state.to_string()),
-        state => (AnsiColor::Red, state.to_string()),
+        NodeState::Online if !status.knows("missing_bytes") => (Health::Healthy, "online".into()),
+        _ => node.condition(),
     };
     let names = status.nodes.iter().map(|node| node.name.len()).max().unwrap_or(0);
     let words = status.nodes.iter().map(|node| word(node).1.len()).fold("state".len(), usize::max);
     let row = |node: &NodeStatus| {
-        let (colour, word): (_, String) = word(node);
-        let (name, word) = (&node.name, paint(colour, &format!("{word:<words$}")));
+        let (health, word): (_, String) = word(node);
+        let (name, word) = (&node.name, paint(health, &format!("{word:<words$}")));
         let (used, total, path) =
             (size(node.used_bytes), size(node.total_bytes), plain(&node.path));
         format!("{name:<names$} {word}{used:>12}{total:>12}  {path}\n")

@@ -1,13 +1,4 @@
-//! Sizes, speeds and times as people write them.
-
-pub(super) fn duration(seconds: f64) -> String {
-    match seconds {
-        ..120.0 => format!("{seconds:.1} s"),
-        ..7200.0 => format!("{:.1} min", seconds / 60.0),
-        ..172_800.0 => format!("{:.1} h", seconds / 3600.0),
-        _ => format!("{:.1} days", seconds / 86_400.0),
-    }
-}
+//! Sizes and speeds as people write them.
 
 /// Splits `1.5GiB` into 1.5 × 2³⁰ and `B`.
 fn quantity(text: &str) -> Option<(f64, &str)> {

@@ -11,10 +11,11 @@ use std::{io, thread};
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderValue};
+use hyper::http::request::Parts;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Request, Response, StatusCode, Uri};
+use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
@@ -45,14 +46,14 @@ impl Page {
 }
 
 struct Site {
-    render: Box<dyn Fn(&Uri) -> Page + Send + Sync>,
+    render: Box<dyn Fn(&Parts) -> Page + Send + Sync>,
     turns: Arc<Semaphore>,
 }
 
 /// Serves on a thread of its own until the process ends. `render` may block.
 pub(super) fn serve(
     listener: TcpListener,
-    render: impl Fn(&Uri) -> Page + Send + Sync + 'static,
+    render: impl Fn(&Parts) -> Page + Send + Sync + 'static,
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     listener.set_nonblocking(true)?;
@@ -104,22 +105,28 @@ impl Site {
         self: Arc<Self>,
         request: Request<Incoming>,
     ) -> Result<Response<Full<Bytes>>, Infallible> {
-        let page = timeout(PAGE_TIME, self.page(request.uri().clone())).await.ok().flatten();
+        let page = timeout(PAGE_TIME, self.page(request.into_parts().0)).await.ok().flatten();
         let page = page.unwrap_or_else(|| {
             Page::message(StatusCode::SERVICE_UNAVAILABLE, "the pool did not answer in time")
         });
         let mut response = Response::new(Full::new(page.body));
         *response.status_mut() = page.status;
-        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(page.content_type));
+        for (name, value) in [
+            (CONTENT_TYPE, page.content_type),
+            (CACHE_CONTROL, "no-store"),
+            (CONTENT_SECURITY_POLICY, "default-src 'self'"),
+        ] {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
         Ok(response)
     }
 
-    async fn page(self: Arc<Self>, uri: Uri) -> Option<Page> {
+    async fn page(self: Arc<Self>, request: Parts) -> Option<Page> {
         // The turn goes with the work, which outlasts a client that gives up.
         let turn = Arc::clone(&self.turns).acquire_owned().await.ok()?;
         let render = move || {
             let _turn = turn;
-            (self.render)(&uri)
+            (self.render)(&request)
         };
         spawn_blocking(render).await.ok()
     }

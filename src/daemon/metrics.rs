@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Daemon;
+use crate::latency::Histogram;
 use crate::pool::NodeState;
 use crate::upkeep::{Health, Status};
 
@@ -33,7 +34,9 @@ pub(super) fn render(daemon: &Daemon) -> anyhow::Result<String> {
         ),
         ("damaged_files", "Files with bytes beyond repair", status.damaged_files.len() as u64),
         ("live_bytes", "File data in use", status.live_bytes),
+        ("snapshot_bytes", "The part of that which only snapshots hold", status.snapshot_bytes),
         ("reclaimable_bytes", "Room that compaction could give back", status.reclaimable_bytes),
+        ("saved_bytes", "What compression takes off the live bytes", status.saved_bytes),
         ("free_bytes", "Room for file data", status.free_bytes),
         ("unclaimed_bytes", "Shards that are kept for other metadata", status.unclaimed_bytes),
         ("journal_bytes", "The size of one journal copy", status.journal_bytes),
@@ -101,10 +104,36 @@ pub(super) fn render(daemon: &Daemon) -> anyhow::Result<String> {
             node.name, node.missing_bytes
         );
     }
+    text += &heading("operation_seconds", "How long the kernel's requests take");
+    for (name, times) in daemon.operations.by_name() {
+        text += &histogram("operation_seconds", &format!("operation=\"{name}\""), times);
+    }
+    text += &heading("node_seconds", "How long a node takes to read or to write");
+    for node in fs.pool.roster().members.iter().map(|member| member.id()) {
+        let latency = fs.pool.latencies.of(node);
+        for (call, times) in [("read", &latency.reads), ("write", &latency.writes)] {
+            text += &histogram("node_seconds", &format!("node=\"{node}\",call=\"{call}\""), times);
+        }
+    }
     Ok(text)
 }
 
+fn histogram(name: &str, labels: &str, times: &Histogram) -> String {
+    let (mut text, mut all) = (String::new(), 0);
+    for (bound, count) in times.buckets() {
+        let bound = if bound.is_finite() { bound.to_string() } else { "+Inf".into() };
+        text += &format!("rackfs_{name}_bucket{{{labels},le=\"{bound}\"}} {count}\n");
+        all = count;
+    }
+    text += &format!("rackfs_{name}_sum{{{labels}}} {}\n", times.total().seconds);
+    text + &format!("rackfs_{name}_count{{{labels}}} {all}\n")
+}
+
 fn heading(name: &str, help: &str) -> String {
-    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    let kind = match name {
+        "operation_seconds" | "node_seconds" => "histogram",
+        _ if name.ends_with("_total") => "counter",
+        _ => "gauge",
+    };
     format!("# HELP rackfs_{name} {help}\n# TYPE rackfs_{name} {kind}\n")
 }

@@ -8,6 +8,7 @@ pub(crate) mod logging;
 mod metrics;
 pub(crate) mod mount_point;
 mod options;
+mod overview;
 mod pages;
 mod protocol;
 mod requests;
@@ -30,11 +31,13 @@ use signal_hook::iterator::Signals;
 
 pub(crate) use client::Client;
 pub(crate) use options::{MountOptions, UnknownOption};
+pub(crate) use overview::{Disk, Overview};
 pub(crate) use protocol::{Request, Unmounted};
 pub(crate) use requests::{Healed, ask, dead_mounts};
 
+use crate::crypto::Secret;
 use crate::fs::Fs;
-use crate::fuse::{Adapter, Caching, Mappings};
+use crate::fuse::{Adapter, Caching, Mappings, Operations};
 use crate::pool::{Config, NodeState, Options, Pool};
 use crate::rack::local::unlock_nodes;
 use crate::upkeep::{HealMode, Upkeep};
@@ -52,6 +55,8 @@ pub(crate) struct Daemon {
     mount: crate::mounts::Mount,
     kernel: Kernel,
     mappings: Arc<Mappings>,
+    operations: Arc<Operations>,
+    recent_status: overview::RecentStatus,
     verdict: Verdict,
 }
 
@@ -89,6 +94,7 @@ pub(crate) fn start(
     directory: &Path,
     point: &Path,
     options: &MountOptions,
+    secret: Option<Secret>,
 ) -> anyhow::Result<Running> {
     let config = Config::load(directory)?;
     if config.metadata.is_none()
@@ -118,13 +124,21 @@ pub(crate) fn start(
     };
     let pool = open_pool(directory, pool_options)?;
     pool.check_clear_of(&point)?;
+    ensure!(secret.is_some() || !pool.config().encrypted, "the pool is encrypted; give its key");
+    pool.vault.offer(secret);
     let fs = Arc::new(Fs::open(pool).with_context(|| format!("cannot mount {directory:?}"))?);
     let socket = Socket::bind(directory)?;
     fs.pool.hazards().iter().for_each(|hazard| log::warn!("{hazard}"));
     fs.attend()?;
-    let (session, mappings) =
-        Adapter::mount(Arc::clone(&fs), &point, &fuse_config, options.caching)
-            .map_err(|error| mount_point::refusal(&point, &error))?;
+    let operations = Arc::<Operations>::default();
+    let (session, mappings) = Adapter::mount(
+        Arc::clone(&fs),
+        &point,
+        &fuse_config,
+        options.caching,
+        Arc::clone(&operations),
+    )
+    .map_err(|error| mount_point::refusal(&point, &error))?;
     let mount = mount_point::find(&point)?.context("the mount vanished as it was made")?;
     if options.nosymfollow {
         mount_point::forbid_following_links(&point)?;
@@ -139,6 +153,8 @@ pub(crate) fn start(
         mount,
         kernel,
         mappings,
+        operations,
+        recent_status: Default::default(),
         verdict: Verdict::default(),
     });
     let signalled = stop.clone();
@@ -154,7 +170,7 @@ pub(crate) fn start(
     control::serve(&socket, &daemon)?;
     if let Some(listener) = metrics {
         let daemon = Arc::clone(&daemon);
-        http::serve(listener, move |uri| pages::render(&daemon, uri))?;
+        http::serve(listener, move |request| pages::render(&daemon, request))?;
     }
     log::info!("mounted {directory:?} at {point:?}");
     Ok(Running { daemon, stops, socket })

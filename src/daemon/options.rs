@@ -1,7 +1,7 @@
 //! A mount's options, from flags or from `-o`.
 
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::ValueEnum;
@@ -29,6 +29,7 @@ pub(crate) struct UnknownOption(String);
 pub(crate) struct MountOptions {
     pub heal: HealMode,
     pub metrics: Option<SocketAddr>,
+    pub key_file: Option<PathBuf>,
     pub read_only: bool,
     pub nonempty: bool,
     pub(super) nosymfollow: bool,
@@ -58,6 +59,8 @@ impl MountOptions {
             ("allow_other" | "private", "") => self.allow_other = Some(option == "allow_other"),
             ("nonempty", "") => self.nonempty = true,
             ("writeback_cache", "") => self.caching = Caching::WriteBack,
+            ("key_file", "") => bail!("key_file needs a path, as in key_file=/etc/rackfs/pool.key"),
+            ("key_file", path) => self.key_file = Some(path.into()),
             ("heal", mode) => {
                 self.heal = HealMode::from_str(mode, true)
                     .map_err(|_| anyhow!("heal={mode:?} is not background, read or off"))?;

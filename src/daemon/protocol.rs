@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::crypto::Keyring;
 use crate::rack::NodeId;
 use crate::upkeep::{Order, Progress};
 
@@ -20,6 +21,8 @@ pub(crate) enum Request {
     Status,
     /// Answered by [`crate::store::Figures`].
     Stats,
+    /// Answered by a [`super::Overview`].
+    Overview,
     /// Answered by [`super::Healed`], as is `Replace`.
     Heal,
     /// Answered by a [`crate::upkeep::ScrubReport`].
@@ -31,7 +34,46 @@ pub(crate) enum Request {
         force: bool,
     },
     /// Answered by a [`crate::upkeep::Rearranged`].
-    Rearrange { order: Order, is_dry_run: bool },
+    Rearrange {
+        order: Order,
+        is_dry_run: bool,
+    },
+    /// Answered by a [`crate::upkeep::snapshots::Taken`].
+    TakeSnapshot {
+        name: Option<String>,
+    },
+    /// Answered by the bytes that it freed.
+    DeleteSnapshot {
+        name: String,
+    },
+    /// Answered by a list of [`crate::upkeep::snapshots::SnapshotReport`].
+    ListSnapshots,
+    /// Answered by a list of [`crate::upkeep::snapshots::PathChange`].
+    Diff {
+        from: String,
+        to: Option<String>,
+    },
+    /// Answered by a [`Keyring`]. No secret is ever sent: the client does the unlocking.
+    Keyring,
+    ReplaceKeyring {
+        old: Keyring,
+        new: Keyring,
+    },
+}
+
+impl Request {
+    pub(super) fn only_reads(&self) -> bool {
+        matches!(
+            self,
+            Self::Status
+                | Self::Stats
+                | Self::Overview
+                | Self::Rearrange { is_dry_run: true, .. }
+                | Self::ListSnapshots
+                | Self::Diff { .. }
+                | Self::Keyring
+        )
+    }
 }
 
 #[derive(Serialize, Deserialize)]

@@ -6,19 +6,21 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 
-use super::{Client, Daemon, Request, mount_point, open_pool};
+use super::{Client, Daemon, Overview, Request, mount_point, open_pool};
+use crate::crypto::KeyError;
 use crate::fs::{Fs, FsError};
 use crate::meta::{Ino, MetaError};
 use crate::mounts;
 use crate::pool::{Config, Options};
 use crate::store::{Figures, Flush, Ledger};
-use crate::upkeep::{self, Pace, Progress, Status};
+use crate::upkeep::{self, Pace, Progress, Status, snapshots};
 
+const NOT_MOUNTED: &str = "the pool is not mounted, so nothing moves; `rackfs status` shows it";
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// Whoever asks for the status wants to see the nodes, not to wait out an outage of the database.
 const DATABASE_PATIENCE: Duration = Duration::from_secs(3);
@@ -81,7 +83,8 @@ fn perform_unmounted(
         Request::Stats => {
             return Config::load(directory).and_then(|_| totals(&Ledger::new(directory)));
         }
-        Request::Status | Request::Rearrange { is_dry_run: true, .. } => Options::READ_ONLY,
+        Request::Overview => bail!(NOT_MOUNTED),
+        _ if request.only_reads() => Options::READ_ONLY,
         _ => Options::WRITABLE,
     };
     let pool = open_pool(directory, options)?;
@@ -116,24 +119,35 @@ pub(super) fn perform(
     request: &Request,
     report: &mut dyn FnMut(Progress) -> bool,
 ) -> anyhow::Result<Value> {
-    let only_reads = matches!(
-        request,
-        Request::Status | Request::Stats | Request::Rearrange { is_dry_run: true, .. }
+    ensure!(
+        request.only_reads() || fs.pool.options.write,
+        "the pool is mounted read-only; unmount it first"
     );
-    ensure!(only_reads || fs.pool.options.write, "the pool is mounted read-only; unmount it first");
     Ok(match request {
         Request::Stats => totals(&fs.store.ledger)?,
-        Request::Scrub => {
-            to_value(watch(&Pace::full_speed("scrub"), report, |pace| upkeep::scrub(fs, pace))?)?
-        }
+        Request::Overview => to_value(Overview::of(daemon.context(NOT_MOUNTED)?)?)?,
+        Request::Scrub => to_value(watch(Pace::full_speed("scrub"), daemon, report, |pace| {
+            upkeep::scrub(fs, pace)
+        })?)?,
         Request::Status => {
             fs.pool.refresh();
             to_value(with_mount(fresh_status(fs, daemon)?, daemon))?
         }
         Request::Rearrange { order, is_dry_run } => {
             let job = |pace: &Pace| upkeep::carry_out(fs, pace, order, *is_dry_run);
-            to_value(watch(&Pace::background(fs, "move"), report, job)?)?
+            to_value(watch(Pace::background(fs, "move"), daemon, report, job)?)?
         }
+        Request::TakeSnapshot { name } => {
+            daemon.map_or(Ok(()), |daemon| daemon.mappings.fetch_writes())?;
+            to_value(snapshots::create(fs, name.as_deref())?)?
+        }
+        Request::DeleteSnapshot { name } => snapshots::delete(fs, name)?.into(),
+        Request::ListSnapshots => to_value(snapshots::list(fs)?)?,
+        Request::Diff { from, to } => to_value(snapshots::diff(fs, from, to.as_deref())?)?,
+        Request::Keyring => {
+            to_value(fs.meta.read(|map| map.keyring())?.ok_or(KeyError::NotEncrypted)?)?
+        }
+        Request::ReplaceKeyring { old, new } => to_value(fs.meta.replace_keyring(old, new)?)?,
         Request::Heal => to_value(heal(fs, daemon, report, || Ok(None))?)?,
         Request::Replace { node, path, force } => to_value(heal(fs, daemon, report, || {
             fs.pool.survey();
@@ -191,7 +205,7 @@ fn heal(
 ) -> anyhow::Result<Healed> {
     let (started, before) = (Instant::now(), fs.store.ledger.totals().ok());
     let overruled = admit()?;
-    watch(&Pace::full_speed("heal"), report, |pace| upkeep::heal(fs, pace))?;
+    watch(Pace::full_speed("heal"), daemon, report, |pace| upkeep::heal(fs, pace))?;
     let (seconds, after) = (started.elapsed().as_secs_f64(), fs.store.ledger.totals().ok());
     let repairs = after.zip(before).map(|(after, before)| after.since(before));
     Ok(Healed { status: with_mount(Status::of(fs, true)?, daemon), repairs, seconds, overruled })
@@ -203,11 +217,13 @@ fn totals(ledger: &Ledger) -> anyhow::Result<Value> {
 
 /// Runs a job, reporting on it meanwhile and once at its end.
 fn watch<T: Send>(
-    pace: &Pace,
+    pace: Pace,
+    daemon: Option<&Daemon>,
     report: &mut dyn FnMut(Progress) -> bool,
     job: impl FnOnce(&Pace) -> T + Send,
 ) -> T {
-    let (running, ended) = channel::<()>();
+    let (pace, (running, ended)) = (&Arc::new(pace), channel::<()>());
+    daemon.inspect(|daemon| daemon.upkeep.show(pace));
     thread::scope(|scope| {
         let worker = scope.spawn(move || (job(pace), drop(running)).0);
         loop {

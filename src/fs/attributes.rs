@@ -1,7 +1,7 @@
 //! Modes, owners, sizes and times.
 
 use super::inodes::{MAX_FILE_BYTES, drop_privileges, inode, regular_file};
-use super::{Fs, FsError, FsResult, acl};
+use super::{Fs, FsError, FsResult, acl, frozen};
 use crate::meta::{Ino, Inode, Time};
 
 #[derive(Clone, Copy, Default)]
@@ -20,7 +20,7 @@ pub(crate) struct Changes {
 
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> FsResult<Inode> {
-        self.read_file(ino, |map| inode(map, ino))
+        self.read_file(ino, |map| frozen::any_inode(map, ino))
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: Changes) -> FsResult<Inode> {

@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use super::inodes::{checked_end, drop_privileges, inode, regular_file};
 use super::write::Write;
-use super::{Fs, FsError, FsResult};
-use crate::meta::{Extent, Ino, Time};
+use super::{Fs, FsError, FsResult, frozen};
+use crate::meta::{Extent, Ino, Map, Time};
 use crate::store::Span;
 
 #[derive(Clone, Copy, Debug)]
@@ -70,12 +70,22 @@ impl Fs {
         offset: u64,
         length: usize,
     ) -> FsResult<(Range<u64>, Vec<Extent>)> {
-        self.read_file(ino, |map| {
-            let size = regular_file(inode(map, ino)?)?.size;
+        self.read_extents(ino, |map, ino, size| {
             let range = offset..offset.saturating_add(length as u64).min(size).max(offset);
             let extents = map.extents(ino, range.clone(), usize::MAX)?;
             let extents = extents.iter().filter_map(|extent| extent.within(&range)).collect();
-            Ok((range, extents))
+            Ok((range, map.resolve(extents)?))
+        })
+    }
+
+    /// Reads the records of a regular file, live or not, given its number in them and its size.
+    fn read_extents<T>(
+        &self,
+        ino: Ino,
+        read: impl Fn(&dyn Map, Ino, u64) -> FsResult<T>,
+    ) -> FsResult<T> {
+        self.read_file(ino, |map| {
+            frozen::at(map, ino, |map, ino| read(map, ino, regular_file(inode(map, ino)?)?.size))
         })
     }
 
@@ -136,8 +146,7 @@ impl Fs {
 
     /// Where the next data or hole starts, from `offset` on.
     pub fn seek(&self, ino: Ino, offset: u64, wanted: Seek) -> FsResult<u64> {
-        self.read_file(ino, |map| {
-            let size = regular_file(inode(map, ino)?)?.size;
+        self.read_extents(ino, |map, ino, size| {
             let mut position =
                 Some(offset).filter(|&offset| offset < size).ok_or(FsError::PastTheEnd)?;
             loop {

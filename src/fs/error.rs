@@ -23,6 +23,8 @@ pub(crate) enum FsError {
     Invalid,
     #[error("not permitted")]
     NotPermitted,
+    #[error("a snapshot cannot be changed")]
+    InSnapshot,
     #[error("not supported")]
     NotSupported,
     #[error("too many links")]

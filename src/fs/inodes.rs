@@ -6,8 +6,14 @@ use crate::meta::{Ino, Inode, Kind, Map};
 pub(super) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 const CAPABILITY: &[u8] = b"security.capability";
 
+/// Whoever reads a snapshot has its own numbers for that. So one of the kernel's means a change.
 pub(super) fn inode(map: &dyn Map, ino: Ino) -> FsResult<Inode> {
+    check_live(ino)?;
     map.inode(ino)?.ok_or(FsError::NotFound)
+}
+
+pub(super) fn check_live(ino: Ino) -> FsResult<()> {
+    if ino < Ino::END { Ok(()) } else { Err(FsError::InSnapshot) }
 }
 
 pub(super) fn regular_file(inode: Inode) -> FsResult<Inode> {

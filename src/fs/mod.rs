@@ -5,16 +5,20 @@
 
 mod acl;
 mod attributes;
+mod clones;
 mod data;
 mod error;
+mod frozen;
 mod holds;
 mod inodes;
+mod listing;
 mod namespace;
 mod orphans;
 mod prefetch;
 mod purge;
 mod rename;
 mod settled;
+mod snapshots;
 mod tenancy;
 mod write;
 mod xattrs;
@@ -28,7 +32,9 @@ use parking_lot::RwLock;
 pub(crate) use attributes::Changes;
 pub(crate) use data::{Allocation, Seek};
 pub(crate) use error::{FsError, FsResult};
-pub(crate) use namespace::{Caller, Listed, Listing, MAX_NAME_BYTES, NewInode};
+pub(crate) use frozen::{comes_and_goes, is_frozen};
+pub(crate) use listing::{Listed, Listing};
+pub(crate) use namespace::{Caller, MAX_NAME_BYTES, NewInode};
 pub(crate) use prefetch::Wanted;
 pub(crate) use rename::Rename;
 pub(crate) use tenancy::{LockKind, LockRequest, OpenFiles};
@@ -45,6 +51,8 @@ pub(crate) struct Fs {
     pub meta: Arc<Meta>,
     pub space: Space,
     pub counters: Counters,
+    /// Its name, in the root.
+    pub snapshot_directory: String,
     holds: Arc<holds::Holds>,
     tenancy: Box<dyn tenancy::Tenancy>,
     /// Changes share this, so that none is accepted after the last commit has begun.
@@ -82,6 +90,7 @@ impl Fs {
         let tenancy = tenancy::choose(&meta, &holds, pool.config().metadata_timeout());
         let fs = Self {
             space: Space::open(&store, &meta)?,
+            snapshot_directory: pool.config().snapshot_directory().into(),
             pool,
             store,
             meta,

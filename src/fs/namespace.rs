@@ -1,13 +1,12 @@
 //! Making, finding, listing and removing names.
 
 use super::inodes::inode;
-use super::{Fs, FsError, FsResult, acl};
+use super::listing::{FIRST_POSITION, Listing};
+use super::{Fs, FsError, FsResult, acl, frozen};
 use crate::meta::{Entry, Ino, Inode, Kind, Map, Time};
 
 pub(crate) const MAX_NAME_BYTES: usize = 255;
 const MAX_TARGET_BYTES: usize = 4095;
-/// Listings give `.` and `..` the positions before this.
-const FIRST_POSITION: u64 = 3;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Caller {
@@ -27,19 +26,6 @@ pub(crate) struct NewInode<'a> {
     pub target: &'a [u8],
 }
 
-pub(crate) struct Listed {
-    pub name: Vec<u8>,
-    pub entry: Entry,
-    pub inode: Option<Inode>,
-}
-
-/// Part of a directory.
-pub(crate) struct Listing {
-    pub entries: Vec<Listed>,
-    /// Every entry that is made later gets a higher position than this.
-    pub last_position: u64,
-}
-
 impl NewInode<'_> {
     pub fn new(kind: Kind, mode: u16, owner: Caller) -> Self {
         Self { kind, mode, umask: 0, owner, device: 0, target: &[] }
@@ -50,10 +36,20 @@ impl Fs {
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> FsResult<(Ino, Inode)> {
         check_name(name)?;
         let find = |map: &dyn Map| {
-            let entry = map.entry(parent, name)?.ok_or(FsError::NotFound)?;
-            Ok((entry.ino, inode(map, entry.ino)?))
+            let ino = frozen::find(map, parent, name, &self.snapshot_directory)?;
+            Ok((ino, frozen::any_inode(map, ino)?))
         };
         self.read_settled(find, |(found, _), ino| *found == ino)
+    }
+
+    /// Finds an inode by its number alone, as a file handle does, if it still has a name.
+    pub fn recall(&self, ino: Ino) -> FsResult<Inode> {
+        Some(self.attributes(ino)?).filter(|inode| inode.links > 0).ok_or(FsError::NotFound)
+    }
+
+    pub fn parent_of(&self, directory: Ino) -> FsResult<Ino> {
+        let inode = self.recall(directory)?;
+        inode.parent.filter(|_| inode.kind == Kind::Directory).ok_or(FsError::NotDirectory)
     }
 
     /// Makes an inode in `parent`. One without a name lives until it is released or linked.
@@ -141,7 +137,7 @@ impl Fs {
         after: u64,
         limit: usize,
         with_inodes: bool,
-    ) -> FsResult<Vec<Listed>> {
+    ) -> FsResult<Vec<super::Listed>> {
         Ok(self.listing(ino, after, limit, with_inodes)?.entries)
     }
 
@@ -154,25 +150,19 @@ impl Fs {
         with_inodes: bool,
     ) -> FsResult<Listing> {
         let list = |map: &dyn Map| -> FsResult<Listing> {
-            let directory = inode(map, ino)?;
-            let parent = directory.parent.ok_or(FsError::NotDirectory)?;
-            let dots =
-                [(&b"."[..], ino, 1), (b"..", parent, 2)].into_iter().filter(|dot| dot.2 > after);
-            let dots = dots.map(|(name, ino, position)| {
-                (name.to_vec(), Entry { ino, kind: Kind::Directory, position })
-            });
-            let listed = |(name, entry): (Vec<u8>, Entry)| {
-                let inode = if with_inodes { map.inode(entry.ino)? } else { None };
-                Ok(Listed { name, entry, inode })
-            };
-            let entries: Vec<_> = dots.chain(map.entries(ino, after, limit)?).take(limit).collect();
+            let mut listing = frozen::list(map, ino, after, limit)?;
             if with_inodes {
-                map.prefetch_inodes(entries.iter().map(|(_, entry)| entry.ino))?;
+                map.prefetch_inodes(
+                    listing.entries.iter().map(|one| frozen::split(one.entry.ino).1),
+                )?;
+                for listed in &mut listing.entries {
+                    listed.inode = match frozen::any_inode(map, listed.entry.ino) {
+                        Err(FsError::NotFound) => None,
+                        found => Some(found?),
+                    };
+                }
             }
-            Ok(Listing {
-                entries: entries.into_iter().map(listed).collect::<FsResult<_>>()?,
-                last_position: directory.last_position.max(FIRST_POSITION - 1),
-            })
+            Ok(listing)
         };
         self.read_settled(list, |all, ino| {
             with_inodes && all.entries.iter().any(|one| one.entry.ino == ino)
@@ -180,7 +170,9 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> FsResult<Vec<u8>> {
-        self.meta.read(|map| map.link_target(ino)?.ok_or(FsError::Invalid))
+        self.meta.read(|map| {
+            frozen::at(map, ino, |map, ino| map.link_target(ino)?.ok_or(FsError::Invalid))
+        })
     }
 }
 
@@ -236,8 +228,8 @@ pub(super) fn attach_at(
 ) -> FsResult<()> {
     if inode.kind == Kind::Directory {
         directory.links = directory.links.checked_add(1).ok_or(FsError::TooManyLinks)?;
-        inode.parent = Some(parent);
     }
+    (inode.parent, inode.position) = (Some(parent), position);
     directory.mark_modified();
     map.put_entry(parent, name, Entry { ino, kind: inode.kind, position });
     Ok(())

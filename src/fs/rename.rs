@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::inodes::inode;
+use super::inodes::{check_live, inode};
 use super::namespace::{attach, attach_at, check_name, check_removable, detach, live_directory};
-use super::{Fs, FsError, FsResult};
-use crate::meta::{Entry, Ino, Kind, Map, MetaError, Time};
+use super::{Caller, Fs, FsError, FsResult};
+use crate::meta::{Entry, Ino, Inode, Kind, Map, MetaError, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Rename {
@@ -19,7 +19,34 @@ type Place<'a> = (Ino, &'a [u8]);
 
 impl Fs {
     pub fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> FsResult<()> {
-        check_name(from.1).and(check_name(to.1))?;
+        self.rename_and(from, to, how, |_| Ok(()))
+    }
+
+    /// In the same step it leaves the device 0:0 under the old name, which to an overlay means
+    /// that the name is deleted.
+    pub fn rename_leaving_whiteout(
+        &self,
+        from: Place<'_>,
+        to: Place<'_>,
+        how: Rename,
+        owner: Caller,
+    ) -> FsResult<()> {
+        self.make_room(0)?;
+        let ino = self.meta.new_ino()?;
+        self.rename_and(from, to, how, |map| {
+            map.put_inode(ino, &Inode::new(Kind::CharacterDevice, 0, owner.uid, owner.gid));
+            place(map, from, ino, None)
+        })
+    }
+
+    fn rename_and(
+        &self,
+        from: Place<'_>,
+        to: Place<'_>,
+        how: Rename,
+        afterwards: impl Fn(&mut dyn Map) -> FsResult<()>,
+    ) -> FsResult<()> {
+        check_name(from.1).and(check_name(to.1)).and(check_live(from.0)).and(check_live(to.0))?;
         if to.1.len() > from.1.len() {
             self.check_room_for_metadata()?;
         }
@@ -43,6 +70,7 @@ impl Fs {
             target.map_or(Ok(()), |target| take(map, to, target))?;
             // A name that is replaced keeps its position, so a listing in progress sees it once.
             place(map, to, source.ino, target.map(|target| target.position))?;
+            afterwards(map)?;
             match target {
                 Some(target) if how == Rename::Exchange => {
                     place(map, from, target.ino, Some(source.position))

@@ -1,8 +1,8 @@
 //! Extended attributes.
 
 use super::inodes::inode;
-use super::{Caller, Fs, FsError, FsResult, acl};
-use crate::meta::{Ino, Time};
+use super::{Fs, FsError, FsResult, acl, frozen};
+use crate::meta::{Ino, Map, Time};
 
 const MAX_NAME_BYTES: usize = 255;
 /// For one inode. All its names must fit in what `listxattr` can return.
@@ -21,12 +21,15 @@ pub(crate) enum XattrMode {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> FsResult<Vec<u8>> {
         check_name(name)?;
-        self.meta.read(|map| map.xattr(ino, name)?.ok_or(FsError::NoAttribute))
+        let read = |map: &dyn Map, ino| map.xattr(ino, name)?.ok_or(FsError::NoAttribute);
+        self.meta.read(|map| frozen::at(map, ino, read))
     }
 
-    pub fn xattr_names(&self, ino: Ino, caller: Caller) -> FsResult<Vec<Vec<u8>>> {
-        let names = self.meta.read(|map| map.xattrs(ino))?.into_iter().map(|(name, _)| name);
-        Ok(names.filter(|name| caller.uid == 0 || !name.starts_with(b"trusted.")).collect())
+    /// It asks whether the caller `is_admin` only if that matters.
+    pub fn xattr_names(&self, ino: Ino, is_admin: impl Fn() -> bool) -> FsResult<Vec<Vec<u8>>> {
+        let all = self.meta.read(|map| frozen::at(map, ino, |map, ino| Ok(map.xattrs(ino)?)))?;
+        let names = all.into_iter().map(|(name, _)| name);
+        Ok(names.filter(|name| !name.starts_with(b"trusted.") || is_admin()).collect())
     }
 
     /// Sets an attribute or, with no value, removes it. `drop_setgid` says whether setting an ACL

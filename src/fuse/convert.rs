@@ -1,6 +1,6 @@
 //! Between the kernel's types and flags, and ours.
 
-use fuser::{FileAttr, FileType, INodeNo, Owner, RenameFlags, TimeOrNow};
+use fuser::{FileAttr, FileType, Generation, INodeNo, Owner, RenameFlags, TimeOrNow};
 
 use crate::fs::{Allocation, Caller, FsError, FsResult, NewInode, Rename, Seek, XattrMode};
 use crate::meta::{Ino, Inode, Kind, Time};
@@ -52,8 +52,16 @@ pub(super) fn permissions(mode: u32) -> u16 {
 }
 
 pub(super) fn new_inode(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
-    let owner = Caller { uid: owner.uid, gid: owner.gid };
-    NewInode { umask: permissions(umask), ..NewInode::new(kind, permissions(mode), owner) }
+    NewInode { umask: permissions(umask), ..NewInode::new(kind, permissions(mode), caller(owner)) }
+}
+
+pub(super) fn caller(Owner { uid, gid, .. }: Owner) -> Caller {
+    Caller { uid, gid }
+}
+
+/// The kernel takes the root's to be zero.
+pub(super) fn generation(ino: Ino, inode: &Inode) -> Generation {
+    Generation(if ino == Ino::ROOT { 0 } else { inode.generation().into() })
 }
 
 pub(super) fn node_kind(mode: u32) -> FsResult<Kind> {
@@ -75,7 +83,7 @@ pub(super) fn time(time: TimeOrNow) -> Time {
 }
 
 pub(super) fn rename(flags: RenameFlags) -> FsResult<Rename> {
-    match flags.bits() {
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Ok(Rename::Replace),
         libc::RENAME_NOREPLACE => Ok(Rename::NoReplace),
         libc::RENAME_EXCHANGE => Ok(Rename::Exchange),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use fuser::Errno;
 
 use crate::fs::FsError;
-use crate::meta::MetaError;
+use crate::meta::{MetaError, SnapshotError};
 use crate::rarely::Rarely;
 use crate::store::StoreError;
 
@@ -20,16 +20,21 @@ impl From<FsError> for Errno {
             FsError::NameTooLong => return Self::ENAMETOOLONG,
             FsError::Invalid => return Self::EINVAL,
             FsError::NotPermitted => return Self::EPERM,
+            FsError::InSnapshot => return Self::EROFS,
             FsError::NotSupported => return Self::EOPNOTSUPP,
             FsError::TooManyLinks => return Self::EMLINK,
             FsError::FileTooLarge => return Self::EFBIG,
             FsError::PastTheEnd => return Self::ENXIO,
             FsError::NoAttribute => return Self::ENODATA,
             FsError::NoSpace => return Self::ENOSPC,
-            FsError::Stale => return Self::ESTALE,
+            FsError::Stale | FsError::Meta(MetaError::Snapshot(SnapshotError::Deleted)) => {
+                return Self::ESTALE;
+            }
             FsError::Locked => return Self::EAGAIN,
             FsError::TooManyLocks => return Self::ENOLCK,
-            FsError::Meta(MetaError::Store(StoreError::Full))
+            FsError::Meta(
+                MetaError::Store(StoreError::Full) | MetaError::Snapshot(SnapshotError::NoRoom),
+            )
             | FsError::NotDurable(MetaError::Store(StoreError::Full)) => Self::ENOSPC,
             FsError::Meta(MetaError::Store(StoreError::ReadOnly | StoreError::NoQuorum { .. })) => {
                 Self::EROFS

@@ -10,7 +10,7 @@ use fuser::FopenFlags;
 use super::Adapter;
 use super::handle::Handle;
 use super::kept::Edition;
-use crate::fs::FsResult;
+use crate::fs::{FsError, FsResult, is_frozen};
 use crate::meta::Ino;
 
 /// The pool's [`crate::pool::Roster::fingerprint`], and the file's edition if other mounts may
@@ -30,6 +30,9 @@ impl Adapter {
         ino: Ino,
         flags: i32,
     ) -> FsResult<(Handle, FopenFlags)> {
+        if is_frozen(ino) && flags & libc::O_ACCMODE != libc::O_RDONLY {
+            return Err(FsError::InSnapshot);
+        }
         if flags & libc::O_ACCMODE != libc::O_WRONLY {
             self.fs.pool.notice_losses();
         }

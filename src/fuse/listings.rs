@@ -13,10 +13,11 @@ use std::os::unix::ffi::OsStrExt;
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 use parking_lot::Mutex;
 
+use super::Adapter;
+use super::convert::generation;
 use super::handle::Handle;
 use super::kept::{Edition, Kept};
 use super::replies::respond;
-use super::{Adapter, GENERATION};
 use crate::fs::{Listed, Listing};
 use crate::meta::Ino;
 
@@ -29,7 +30,7 @@ pub(super) struct Listings {
     /// The handle that has each directory's cache.
     cachers: Mutex<HashMap<Ino, Handle>>,
     /// The last position of each listing that has begun.
-    ends: Mutex<HashMap<u64, u64>>,
+    ends: Mutex<HashMap<Handle, u64>>,
 }
 
 impl Listings {
@@ -48,7 +49,7 @@ impl Listings {
     }
 
     pub fn close(&self, directory: Ino, handle: Handle) {
-        self.ends.lock().remove(&handle.0.0);
+        self.ends.lock().remove(&handle);
         self.kept.release(directory, handle);
         let mut cachers = self.cachers.lock();
         if cachers.get(&directory) == Some(&handle) {
@@ -63,7 +64,7 @@ impl Listings {
     /// The entries, found `after` a position, that are not newer than the handle's listing.
     fn up_to_end(&self, handle: FileHandle, after: u64, mut found: Listing) -> Vec<Listed> {
         let mut ends = self.ends.lock();
-        let end = ends.entry(handle.0).or_insert(found.last_position);
+        let end = ends.entry(Handle(handle)).or_insert(found.last_position);
         if after == 0 {
             *end = found.last_position;
         }
@@ -106,7 +107,8 @@ impl Adapter {
                 let Some(inode) = inode else { return reply.error(Errno::EIO) };
                 let (ino, name) = (INodeNo(entry.ino.0), OsStr::from_bytes(&name));
                 let (cache_time, attributes) = self.describe(entry.ino, &inode);
-                if reply.add(ino, entry.position, name, &cache_time, &attributes, GENERATION) {
+                let generation = generation(entry.ino, &inode);
+                if reply.add(ino, entry.position, name, &cache_time, &attributes, generation) {
                     break;
                 }
                 if name != "." && name != ".." {

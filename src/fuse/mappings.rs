@@ -133,6 +133,14 @@ impl Mappings {
         }
     }
 
+    /// Brings in every write that has returned. Changes through `mmap` need `msync` for that.
+    pub fn fetch_writes(&self) -> io::Result<()> {
+        match self.caching {
+            Caching::WriteThrough => Ok(()),
+            Caching::WriteBack => self.fetch(),
+        }
+    }
+
     /// Has the kernel unmap, write back and drop each page that may be dirty, and waits for that.
     /// After [`Self::cut_off`] none can come back, however busy its program is.
     pub fn fetch(&self) -> io::Result<()> {

@@ -12,6 +12,7 @@ mod handle;
 mod kept;
 mod listings;
 mod mappings;
+mod operations;
 mod readahead;
 mod reads;
 mod replies;
@@ -26,27 +27,31 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, FileHandle, Filesystem, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
-    MountOption, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr, Request, RequestId, Session, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, InitFlags, KernelConfig,
+    LockOwner, MountOption, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, Session, StatxAttr,
+    StatxMask, TimeOrNow, WriteFlags,
 };
 
-use crate::fs::{Caller, Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
+use crate::fs::{Changes, Fs, FsError, MAX_NAME_BYTES, NewInode, XattrMode};
 use crate::meta::Kind;
 use coherence::{Coherence, lock_request};
 use convert::{BLOCK_BYTES, new_inode};
+use credentials::Credentials;
 use handle::Handle;
 pub(crate) use mappings::{Caching, Mappings};
+use operations::Operation;
+pub(crate) use operations::Operations;
 use reads::{Read, Reads};
 use replies::{done, respond, sized};
 use writes::Write;
 
 const MAX_WRITE_BYTES: u32 = 1 << 20;
+/// The answer has 32 bits for it.
+const MAX_COPY_BYTES: u64 = 1 << 31;
 /// Under `-o sync` a change whose commit fails has still happened, and the kernel must soon see it.
 const SYNCHRONOUS_CACHE_TIME: Duration = Duration::from_secs(1);
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
 
 pub(crate) struct Adapter {
     fs: Arc<Fs>,
@@ -61,6 +66,7 @@ pub(crate) struct Adapter {
     listings: listings::Listings,
     setid: setid::SetidInodes,
     mappings: Arc<Mappings>,
+    operations: Arc<Operations>,
     reads: Arc<Reads>,
     coherence: Box<dyn Coherence>,
 }
@@ -71,6 +77,7 @@ impl Adapter {
         point: &Path,
         config: &fuser::Config,
         caching: Caching,
+        operations: Arc<Operations>,
     ) -> std::io::Result<(Session<Self>, Arc<Mappings>)> {
         let notifier = Arc::new(OnceLock::new());
         let mappings = Arc::new(Mappings::new(Arc::clone(&notifier), caching));
@@ -89,6 +96,7 @@ impl Adapter {
             mappings: Arc::clone(&mappings),
             reads: Reads::start(Arc::clone(&fs))?,
             coherence: coherence::choose(&fs, &notifier),
+            operations,
             fs,
         };
         let session = Session::new(adapter, point, config)?;
@@ -106,6 +114,8 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_EXPORT_SUPPORT
+            | InitFlags::FUSE_ALLOW_IDMAP
             | self.coherence.capabilities();
         // An older kernel does without what it lacks.
         wanted.iter().for_each(|capability| config.add_capabilities(capability).unwrap_or(()));
@@ -118,9 +128,14 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.fs.lookup(parent.into(), name.as_bytes()) {
-            Err(FsError::NotFound) => self.absent(reply),
-            found => self.entry(reply, found),
+        let _timer = self.time(Operation::Lookup);
+        match (parent.into(), name.as_bytes()) {
+            (ino, b".") => self.recalled(reply, Ok(ino)),
+            (ino, b"..") => self.recalled(reply, self.fs.parent_of(ino)),
+            (parent, name) => match self.fs.lookup(parent, name) {
+                Err(FsError::NotFound) => self.absent(reply, parent, name),
+                found => self.entry(reply, found),
+            },
         }
     }
 
@@ -132,7 +147,25 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _timer = self.time(Operation::Stat);
         self.attributes(request, reply, ino.into(), self.fs.attributes(ino.into()));
+    }
+
+    fn statx(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let _timer = self.time(Operation::Stat);
+        respond!(reply, self.or_stale(request, self.fs.attributes(ino.into())), inode => {
+            let (cache_time, attributes) = self.describe(ino.into(), &inode);
+            let btime = inode.born.map(Into::into);
+            reply.statx(&cache_time, &StatxAttr { btime, ..attributes.into() });
+        });
     }
 
     fn setattr(
@@ -154,6 +187,7 @@ impl Filesystem for Adapter {
         drop_setid: bool,
         reply: ReplyAttr,
     ) {
+        let _timer = self.time(Operation::Change);
         if let (Some(handle), Some(size)) = (handle, size)
             && let Err(error) = self.coherence.check_truncation(ino.into(), Handle(handle), size)
         {
@@ -168,6 +202,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _timer = self.time(Operation::Stat);
         respond!(reply, self.fs.read_link(ino.into()), target => reply.data(&target));
     }
 
@@ -182,6 +217,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _timer = self.time(Operation::Change);
         let new = convert::node_kind(mode)
             .map(|kind| NewInode { device, ..new_inode(kind, mode, umask, owner) });
         self.entry(
@@ -202,6 +238,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _timer = self.time(Operation::Change);
         let new = new_inode(Kind::Directory, mode, umask, owner);
         self.entry(
             reply,
@@ -218,6 +255,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _timer = self.time(Operation::Change);
         let new = NewInode {
             target: target.as_os_str().as_bytes(),
             ..new_inode(Kind::Symlink, 0o777, 0, owner)
@@ -240,6 +278,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _timer = self.time(Operation::Change);
         let made = self.fs.make(
             parent.into(),
             Some(name.as_bytes()),
@@ -266,6 +305,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _timer = self.time(Operation::Change);
         let mut made = self.fs.make(parent.into(), None, new_inode(Kind::File, mode, umask, owner));
         // The kernel takes a link away as soon as it has the inode.
         made.iter_mut().for_each(|(_, inode)| inode.links = 1);
@@ -273,15 +313,18 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _timer = self.time(Operation::Change);
         let linked = self.changed_names(self.fs.link(ino.into(), parent.into(), name.as_bytes()));
         self.entry(reply, linked.map(|inode| (ino.into(), inode)));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _timer = self.time(Operation::Change);
         done(reply, self.changed_names(self.fs.remove(parent.into(), name.as_bytes(), false)));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _timer = self.time(Operation::Change);
         done(reply, self.changed_names(self.fs.remove(parent.into(), name.as_bytes(), true)));
     }
 
@@ -293,19 +336,23 @@ impl Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _timer = self.time(Operation::Change);
         let (from, to) =
             ((parent.into(), name.as_bytes()), (new_parent.into(), new_name.as_bytes()));
-        done(
-            reply,
-            convert::rename(flags)
-                .and_then(|how| self.changed_names(self.fs.rename(from, to, how))),
-        );
+        let leaves_whiteout = flags.bits() & libc::RENAME_WHITEOUT != 0;
+        let rename = |how| match (leaves_whiteout, owner.map(convert::caller)) {
+            (false, _) => self.fs.rename(from, to, how),
+            (true, Some(owner)) => self.fs.rename_leaving_whiteout(from, to, how, owner),
+            (true, None) => Err(FsError::Invalid),
+        };
+        done(reply, self.changed_names(convert::rename(flags).and_then(rename)));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _timer = self.time(Operation::Open);
         let opened = self.open_file(request.pid(), ino.into(), flags.0);
         respond!(reply, opened, (handle, how) => reply.opened(handle.0, how));
     }
@@ -321,6 +368,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let timer = self.time(Operation::Read);
         if self.mappings.is_cut_off() {
             return reply.error(fuser::Errno::ENOTCONN);
         }
@@ -329,7 +377,7 @@ impl Filesystem for Adapter {
             Handle(handle),
             offset..offset.saturating_add(size.into()),
         );
-        self.reads.answer(Read { ino: ino.into(), offset, length: size as usize, reply });
+        self.reads.answer(Read { ino: ino.into(), offset, length: size as usize, reply, timer });
     }
 
     fn write(
@@ -344,6 +392,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _timer = self.time(Operation::Write);
         let drop_setid = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let (ino, handle) = (ino.into(), Handle(handle));
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
@@ -428,18 +477,22 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _timer = self.time(Operation::Sync);
         done(reply, self.fs.sync());
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _timer = self.time(Operation::Sync);
         done(reply, self.fs.sync());
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let _timer = self.time(Operation::Sync);
         done(reply, self.fs.sync());
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        let _timer = self.time(Operation::Open);
         let edition = self.fs.attributes(ino.into()).ok().map(|inode| kept::Edition::of(&inode));
         let handle = self.new_handle(flags.0);
         reply.opened(handle.0, self.listings.open(ino.into(), handle, edition));
@@ -465,6 +518,7 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectory,
     ) {
+        let _timer = self.time(Operation::List);
         self.list(reply, ino.into(), handle, offset);
     }
 
@@ -476,6 +530,7 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
+        let _timer = self.time(Operation::List);
         self.list_with_attributes(reply, ino.into(), handle, offset);
     }
 
@@ -497,6 +552,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _timer = self.time(Operation::Change);
         let drop_setgid = self.setid.is_outsider(request, ino.into());
         let set =
             |mode| self.fs.set_xattr(ino.into(), name.as_bytes(), Some(value), mode, drop_setgid);
@@ -504,16 +560,19 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _timer = self.time(Operation::Change);
         let (name, mode) = (name.as_bytes(), XattrMode::Replace);
         done(reply, self.changed(self.fs.set_xattr(ino.into(), name, None, mode, false)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _timer = self.time(Operation::Stat);
         sized(reply, size, self.fs.xattr(ino.into(), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let names = self.fs.xattr_names(ino.into(), caller(request));
+        let _timer = self.time(Operation::Stat);
+        let names = self.fs.xattr_names(ino.into(), || Credentials::of(request).is_admin);
         sized(
             reply,
             size,
@@ -533,13 +592,35 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _timer = self.time(Operation::Write);
         let drop_setid = self.setid.drops_setid(request, ino.into());
         let allocated = convert::allocation(mode, drop_setid).and_then(|how| {
             self.prepare_change(request, ino.into(), drop_setid)?;
             self.fs.allocate(ino.into(), offset, length, how)
         });
-        let must_commit = self.is_synchronous || Handle(handle).is_synchronous();
-        done(reply, self.commit_if(must_commit, allocated));
+        done(reply, self.changed_through(Handle(handle), allocated));
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        ino: INodeNo,
+        handle: FileHandle,
+        start: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let _timer = self.time(Operation::Write);
+        let drop_setid = self.setid.drops_setid(request, ino.into());
+        let (from, to) = ((source.into(), offset), (ino.into(), start));
+        let copied = self
+            .prepare_change(request, ino.into(), drop_setid)
+            .and_then(|()| self.fs.copy_range(from, to, length.min(MAX_COPY_BYTES), drop_setid));
+        respond!(reply, self.changed_through(Handle(handle), copied), bytes => reply.written(bytes as u32));
     }
 
     fn lseek(
@@ -555,9 +636,4 @@ impl Filesystem for Adapter {
             .and_then(|(offset, wanted)| self.fs.seek(ino.into(), offset, wanted));
         respond!(reply, found, offset => reply.offset(offset as i64));
     }
-}
-
-fn caller(request: &Request) -> Caller {
-    const UNKNOWN: u32 = u32::MAX;
-    Caller { uid: request.uid().unwrap_or(UNKNOWN), gid: request.gid().unwrap_or(UNKNOWN) }
 }

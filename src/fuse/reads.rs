@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::replies::respond;
 use crate::fs::Fs;
+use crate::latency::Timer;
 use crate::meta::Ino;
 use crate::rack::spawn;
 
@@ -27,6 +28,7 @@ pub(super) struct Read {
     pub offset: u64,
     pub length: usize,
     pub reply: ReplyData,
+    pub timer: Timer,
 }
 
 pub(super) struct Reads {
@@ -66,7 +68,7 @@ impl Reads {
         read.reply.data(&bytes);
     }
 
-    fn answer_within_deadlines(&self, Read { ino, offset, length, reply }: Read) {
+    fn answer_within_deadlines(&self, Read { ino, offset, length, reply, timer: _timer }: Read) {
         respond!(reply, self.fs.read(ino, offset, length), bytes => reply.data(&bytes));
     }
 }

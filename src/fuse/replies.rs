@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use fuser::{Errno, FileAttr, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, ReplyXattr};
+use fuser::{
+    Errno, FileAttr, Generation, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, ReplyXattr,
+};
 
-use super::convert::attributes;
+use super::Adapter;
+use super::convert::{attributes, generation};
 use super::setid::is_setid;
-use super::{Adapter, GENERATION};
-use crate::fs::{FsError, FsResult};
+use crate::fs::{FsError, FsResult, comes_and_goes};
 use crate::meta::{Ino, Inode, Kind};
 
 /// Answers with the value or the errno. Replies share no trait that could do this.
@@ -40,7 +42,7 @@ impl Adapter {
         self.setid.note(ino, inode);
         // The answer to a write cannot say that it has cleared these bits, least of all to other
         // mounts. A kernel that remembered them would run the new contents with the old powers.
-        let must_ask = is_setid(inode) && inode.kind == Kind::File;
+        let must_ask = (is_setid(inode) && inode.kind == Kind::File) || comes_and_goes(ino);
         (if must_ask { Duration::ZERO } else { self.cache_time }, attributes(ino, inode))
     }
 
@@ -48,19 +50,29 @@ impl Adapter {
         respond!(reply, result, (ino, inode) => {
             self.fs.hold(ino);
             let (cache_time, attributes) = self.describe(ino, &inode);
-            reply.entry(&cache_time, &attributes, GENERATION);
+            reply.entry(&cache_time, &attributes, generation(ino, &inode));
+        });
+    }
+
+    /// Answers for a file handle, whose inode the kernel may have forgotten or never known.
+    pub(super) fn recalled(&self, reply: ReplyEntry, ino: FsResult<Ino>) {
+        respond!(reply, ino, ino => {
+            // No directory is locked, so only this keeps it from being deleted meanwhile.
+            self.fs.hold(ino);
+            self.entry(reply, self.fs.recall(ino).map(|inode| (ino, inode)));
+            self.fs.release(ino, 1);
         });
     }
 
     /// Inode number zero lets the kernel remember that a name does not exist.
-    pub(super) fn absent(&self, reply: ReplyEntry) {
-        if !self.coherence.caches_absence() {
+    pub(super) fn absent(&self, reply: ReplyEntry, parent: Ino, name: &[u8]) {
+        if !self.coherence.caches_absence() || self.fs.may_appear(parent, name) {
             return reply.error(Errno::ENOENT);
         }
         reply.entry(
             &self.cache_time,
             &attributes(Ino(0), &Inode::new(Kind::File, 0, 0, 0)),
-            GENERATION,
+            Generation(0),
         );
     }
 
@@ -68,11 +80,10 @@ impl Adapter {
         respond!(reply, held, (ino, inode) => {
             let (handle, how) = self.open_new_file(ino, flags);
             let (cache_time, attributes) = self.describe(ino, &inode);
-            reply.created(&cache_time, &attributes, GENERATION, handle.0, how);
+            reply.created(&cache_time, &attributes, generation(ino, &inode), handle.0, how);
         });
     }
 
-    /// Another mount may have deleted an inode that the kernel remembers by some name.
     pub(super) fn attributes(
         &self,
         request: &fuser::Request,
@@ -80,15 +91,21 @@ impl Adapter {
         ino: Ino,
         result: FsResult<Inode>,
     ) {
-        match result {
-            Ok(inode) => {
-                let (cache_time, attributes) = self.describe(ino, &inode);
-                reply.attr(&cache_time, &attributes);
-            }
-            Err(error @ FsError::NotFound) => {
-                reply.error(self.coherence.surprise(request.pid(), error).into())
-            }
-            Err(error) => reply.error(error.into()),
-        }
+        respond!(reply, self.or_stale(request, result), inode => {
+            let (cache_time, attributes) = self.describe(ino, &inode);
+            reply.attr(&cache_time, &attributes);
+        });
+    }
+
+    /// Another mount may have deleted an inode that the kernel remembers by some name.
+    pub(super) fn or_stale(
+        &self,
+        request: &fuser::Request,
+        inode: FsResult<Inode>,
+    ) -> FsResult<Inode> {
+        inode.map_err(|error| match error {
+            FsError::NotFound => self.coherence.surprise(request.pid(), error),
+            error => error,
+        })
     }
 }

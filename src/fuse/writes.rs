@@ -36,6 +36,11 @@ impl Adapter {
         respond!(reply, written, () => reply.written(data.len() as u32));
     }
 
+    /// Commits a change to an open file, if the mount or the file asks for that.
+    pub(super) fn changed_through<T>(&self, handle: Handle, result: FsResult<T>) -> FsResult<T> {
+        self.commit_if(self.is_synchronous || handle.is_synchronous(), result)
+    }
+
     /// Before someone outside a file's group changes its contents, it loses setgid in any case.
     pub(super) fn prepare_change(
         &self,

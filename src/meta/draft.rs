@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::{Map, MetaResult, Pair};
+use crate::crypto::Access;
 
 /// `None` for a key that is deleted.
 pub(super) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
@@ -51,5 +52,9 @@ impl Map for Draft<'_> {
 
     fn delete(&mut self, key: &[u8]) {
         self.changes.insert(key.into(), None);
+    }
+
+    fn access(&self) -> Access<'_> {
+        self.stored.access()
     }
 }

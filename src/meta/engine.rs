@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 
 use super::{KeeperSet, Lease, MetaError, MetaResult};
+use crate::crypto::Access;
 use crate::encoding;
 use crate::rack::{Epoch, NodeId, SegmentId};
 use crate::store::Flush;
@@ -28,6 +29,11 @@ pub(crate) trait Map {
     fn put(&mut self, key: &[u8], value: &[u8]);
 
     fn delete(&mut self, key: &[u8]);
+
+    /// Whether its texts are hidden. A layer over another map must pass this on.
+    fn access(&self) -> Access<'_> {
+        Access::Clear
+    }
 }
 
 /// Runs `work` as a transaction, and returns what its last run did.
@@ -77,6 +83,11 @@ pub(crate) trait Engine: Send + Sync {
 
     /// Gives back the space of dead records, if there is enough to be worth the writing.
     fn tidy(&self) -> MetaResult<()>;
+
+    /// Commits, and takes all dead records off the disks, if that is in its power.
+    fn erase_dead_records(&self) -> MetaResult<()> {
+        self.commit(Flush::Quick)
+    }
 
     /// Makes sure that each node's copy of the metadata still ends as it was left.
     fn check_copies(&self) {}

@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::engine::malformed;
 use super::keys::{self, Table};
+use super::veil::Spot;
 use super::{Map, MetaResult};
+use crate::format1;
 
 /// No stored size, offset or count is greater, so adding two of them cannot overflow.
 pub(super) const MAX_NUMBER: u64 = i64::MAX as u64;
@@ -18,6 +20,8 @@ pub(crate) struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
+    /// The numbers from here on stand for other things: snapshots' files, and forwards.
+    pub const END: Self = Self(1 << 62);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,17 +54,31 @@ pub(crate) struct Inode {
     pub mtime: Time,
     pub ctime: Time,
     pub device: u32,
-    /// For a directory, the one that holds it.
+    /// The directory that it was last given a name in. Format 1 has it only for directories.
     pub parent: Option<Ino>,
     /// For a directory, the position that its latest entry was given.
     pub last_position: u64,
     /// False spares most inodes a search for attributes.
     pub may_have_xattrs: bool,
+    /// That of this name in `parent`, which may have been removed since.
+    #[serde(deserialize_with = "format1::added_field")]
+    pub position: u64,
+    /// Format 1 did not keep it.
+    #[serde(deserialize_with = "format1::added_field")]
+    pub born: Option<Time>,
 }
 
 impl Time {
     pub fn now() -> Self {
         SystemTime::now().into()
+    }
+
+    pub fn at_second(second: i64) -> Self {
+        Self(second, 0)
+    }
+
+    pub fn second(self) -> i64 {
+        self.0
     }
 }
 
@@ -106,7 +124,15 @@ impl Inode {
             parent: None,
             last_position: 0,
             may_have_xattrs: false,
+            position: 0,
+            born: Some(now),
         }
+    }
+
+    /// Tells it from another that has had its number, in a history that a crash or a restore undid.
+    pub fn generation(&self) -> u32 {
+        self.born
+            .map_or(0, |Time(seconds, nanoseconds)| (seconds as u32).rotate_left(16) ^ nanoseconds)
     }
 
     pub fn mark_modified(&mut self) {
@@ -156,11 +182,13 @@ impl dyn Map + '_ {
     }
 
     pub fn link_target(&self, ino: Ino) -> MetaResult<Option<Vec<u8>>> {
-        self.get(&Table::Links.key([ino.0]))
+        let stored = self.get(&Table::Links.key([ino.0]))?;
+        stored.map(|target| self.reveal(Spot::Target(ino), target)).transpose()
     }
 
     pub fn put_link_target(&mut self, ino: Ino, target: &[u8]) {
-        self.put(&Table::Links.key([ino.0]), target);
+        let target = self.hide(Spot::Target(ino), target);
+        self.put(&Table::Links.key([ino.0]), &target);
     }
 
     /// An orphan is listed from the loss of its last name until its last extent is gone, so
@@ -176,10 +204,13 @@ impl dyn Map + '_ {
         pairs.iter().map(|(key, _)| keys::parse(key).map(|([ino], _)| Ino(ino))).collect()
     }
 
+    pub(super) fn first_unreserved(&self) -> MetaResult<Ino> {
+        Ok(self.load(&Table::Counter.key([]))?.unwrap_or(Ino(Ino::ROOT.0 + 1)))
+    }
+
     pub(super) fn reserve_inodes(&mut self, count: u64) -> MetaResult<Range<u64>> {
-        let key = Table::Counter.key([]);
-        let first = self.load(&key)?.unwrap_or(Ino::ROOT.0 + 1);
-        if first > MAX_NUMBER {
+        let (key, Ino(first)) = (Table::Counter.key([]), self.first_unreserved()?);
+        if first > Ino::END.0 - count {
             return Err(malformed(&key));
         }
         self.save(&key, &(first + count));

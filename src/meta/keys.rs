@@ -12,11 +12,24 @@ use super::engine::{decode, malformed};
 use super::{Map, MetaResult, Pair};
 use crate::encoding;
 
+/// The capitals of the tables that snapshots see are taken too, by their earlier versions.
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub(super) enum Table {
+    /// snapshot and part, a key → nothing: that key has a version under that snapshot
+    Changes = b'J',
+    /// snapshot → nothing: it is deleted, and its versions have yet to be looked at
+    Deleted = b'D',
+    /// segment → nothing: some of its bytes are forwarded
+    Forwarded = b'F',
+    /// name → snapshot
+    SnapshotNames = b'V',
+    /// part → the bytes that only snapshots hold
+    SnapshotTotals = b'Y',
     /// → the mounts that may have files open
     Attendants = b'a',
+    /// segment, end of the slice in the segment → its length, and who holds it
+    Slices = b'b',
     /// → the next unused inode number
     Counter = b'c',
     /// segment, salt, tag → the nodes that have yet to delete their shards of it
@@ -31,6 +44,8 @@ pub(super) enum Table {
     Authors = b'h',
     /// inode → inode
     Inodes = b'i',
+    /// → the newest snapshot
+    Newest = b'j',
     /// name → what a background job wants to remember
     Notes = b'k',
     /// inode → a symbolic link's target
@@ -53,6 +68,8 @@ pub(super) enum Table {
     Tails = b't',
     /// segment → its summary
     Summaries = b'u',
+    /// snapshot → its name and time
+    Snapshots = b'v',
     /// mount → how many of its deferred writes are applied
     Published = b'w',
     /// inode, name → value
@@ -122,6 +139,11 @@ impl dyn Map + '_ {
     ) -> MetaResult<Vec<Pair>> {
         self.scan(from..&prefix.after_all(), limit)
     }
+}
+
+/// The very next key.
+pub(super) fn successor(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
 }
 
 /// A key's table and, if it has one, its first number.

@@ -6,6 +6,9 @@ mod audit;
 mod draft;
 mod engine;
 mod extents;
+mod forwards;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod history;
 mod holdings;
 mod inodes;
@@ -14,19 +17,23 @@ mod keys;
 mod names;
 mod notes;
 mod open;
+mod paths;
 mod postgres;
 mod segments;
 mod sharing;
 mod since;
+mod slices;
+mod snapshots;
 mod summaries;
 mod tombstones;
 mod topology;
 pub(crate) mod transfer;
+mod veil;
+mod walk;
 mod xattrs;
 
 use std::ops::{Deref, Range};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
 pub(crate) use ancestry::Hold;
@@ -37,18 +44,21 @@ pub(crate) use holdings::Holdings;
 pub(crate) use inodes::{Ino, Inode, Kind, Time};
 pub(crate) use journal::KeeperSet;
 pub(crate) use names::Entry;
+pub(crate) use paths::Paths;
 pub(crate) use postgres::custody::prepare_database;
 pub(crate) use postgres::{Lease, locate_database};
 use segments::PAGE;
 pub(crate) use segments::SegmentUse;
 pub(crate) use sharing::Lock;
 pub(crate) use since::Since;
+use snapshots::preserving;
+pub(crate) use snapshots::{Change, Moment, Origin, Snapshot, SnapshotError, SnapshotId};
 pub(crate) use summaries::{List, Summary};
 pub(crate) use tombstones::{Move, Tombstone, Unclaimed};
 
 use crate::pool::DatabaseUrl;
 use crate::rack::{NewerFormat, SegmentId};
-use crate::store::{Catalog, Layout, StoreError, StoreResult};
+use crate::store::{Catalog, Layout, StoreError, StoreResult, Tail};
 
 /// How many inode numbers one transaction reserves.
 const INODE_BATCH: u64 = 1024;
@@ -73,6 +83,8 @@ pub(crate) enum MetaError {
     Superseded,
     #[error(transparent)]
     NewerFormat(#[from] NewerFormat),
+    #[error(transparent)]
+    Snapshot(#[from] SnapshotError),
     #[error("the database {url}: {cause}")]
     Database { url: DatabaseUrl, cause: String },
     #[error(
@@ -157,17 +169,17 @@ impl Meta {
         &self,
         mut work: impl FnMut(&dyn Map) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut result = None;
-        self.engine.view(&mut |map| result = Some(work(map)))?;
+        let (mut result, access) = (None, self.history.pool().vault.access());
+        self.engine.view(&mut |map| result = Some(veil::reading(map, access, &mut work)))?;
         result.expect("engines run the work or fail")
     }
 
     /// Runs `work` as a transaction, which an error undoes. It may be run more than once.
     pub fn write<T, E: From<MetaError>>(
         &self,
-        work: impl FnMut(&mut dyn Map) -> Result<T, E>,
+        mut work: impl FnMut(&mut dyn Map) -> Result<T, E>,
     ) -> Result<T, E> {
-        engine::write(&*self.engine, work)
+        engine::write(&*self.engine, |map| self.under_layers(map, &mut work))
     }
 
     /// The same for a transaction that names newly appended bytes.
@@ -176,8 +188,24 @@ impl Meta {
         mut work: impl FnMut(&mut dyn Map) -> Result<T, E>,
     ) -> Result<T, E> {
         let mut result = None;
-        self.engine.transact_after_data(&mut |map| result.insert(work(map)).is_ok())?;
+        self.engine.transact_after_data(&mut |map| {
+            result.insert(self.under_layers(map, &mut work)).is_ok()
+        })?;
         result.expect("engines run the work or fail")
+    }
+
+    fn under_layers<T, E: From<MetaError>>(
+        &self,
+        map: &mut dyn Map,
+        work: impl FnOnce(&mut dyn Map) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let access = self.history.pool().vault.access();
+        preserving(map, &|| self.may_grow(), |map| veil::changing(map, access, work))
+    }
+
+    /// Only a journal takes its room from the nodes.
+    fn may_grow(&self) -> bool {
+        self.lease().is_some() || self.history.pool().room.capacity().lets_metadata_grow
     }
 
     /// Visits the segments after `after` in the order of their ids, a few at a time, for as long as
@@ -256,7 +284,7 @@ impl Catalog for Meta {
         read().map_err(|error| StoreError::Catalog(error.to_string()))
     }
 
-    fn tail(&self, segment: SegmentId, offset: u64) -> StoreResult<Option<Bytes>> {
+    fn tail(&self, segment: SegmentId, offset: u64) -> StoreResult<Option<Tail>> {
         self.read(|map| map.tail(segment, offset))
             .map_err(|error| StoreError::Catalog(error.to_string()))
     }

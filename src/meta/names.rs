@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::engine::decode;
 use super::keys::{self, Table};
+use super::veil::Spot;
 use super::{Ino, Kind, Map, MetaResult};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,10 +17,16 @@ pub(crate) struct Entry {
 
 impl dyn Map + '_ {
     pub fn entry(&self, directory: Ino, name: &[u8]) -> MetaResult<Option<Entry>> {
+        self.stored_entry(directory, &self.hide(Spot::Name(directory), name))
+    }
+
+    /// The same for a name as it is stored.
+    pub(super) fn stored_entry(&self, directory: Ino, name: &[u8]) -> MetaResult<Option<Entry>> {
         self.load(&Table::Names.key([directory.0]).named(name))
     }
 
     pub fn put_entry(&mut self, directory: Ino, name: &[u8], entry: Entry) {
+        let name = &*self.hide(Spot::Name(directory), name);
         self.save(&Table::Names.key([directory.0]).named(name), &entry);
         self.save(
             &Table::Positions.key([directory.0, entry.position]),
@@ -28,6 +35,7 @@ impl dyn Map + '_ {
     }
 
     pub fn delete_entry(&mut self, directory: Ino, name: &[u8], entry: Entry) {
+        let name = &*self.hide(Spot::Name(directory), name);
         self.delete(&Table::Names.key([directory.0]).named(name));
         self.delete(&Table::Positions.key([directory.0, entry.position]));
     }
@@ -43,7 +51,7 @@ impl dyn Map + '_ {
         let pairs = self.scan_under(&Table::Positions.key([directory.0]), &from, limit)?;
         let entry = |(key, value): &(Vec<u8>, Vec<u8>)| {
             let (([_, position], _), (ino, kind, name)) = (keys::parse(key)?, decode(key, value)?);
-            Ok((name, Entry { ino, kind, position }))
+            Ok((self.reveal(Spot::Name(directory), name)?, Entry { ino, kind, position }))
         };
         pairs.iter().map(entry).collect()
     }

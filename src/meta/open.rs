@@ -8,6 +8,7 @@ use super::history::History;
 use super::journal::{Journal, Table};
 use super::postgres::Postgres;
 use super::postgres::custody::Custody;
+use super::veil::KEYRING;
 use super::{Ino, Inode, Map, Meta, MetaError, MetaResult};
 use crate::pool::{DatabaseUrl, Pool};
 use crate::rack::{Epoch, FORMAT_VERSION};
@@ -69,9 +70,10 @@ impl Meta {
 
     /// Starts the metadata of a new pool, with nothing but `root` in it.
     pub fn create(store: &Arc<Store>, root: &Inode) -> MetaResult<Self> {
-        let mut records = Table::default();
+        let (mut records, keyring) = (Table::default(), store.pool.vault.make_keyring()?);
         records.amend(|map| {
             map.put_inode(Ino::ROOT, root);
+            keyring.inspect(|keyring| map.put_note(KEYRING, keyring));
             Ok(())
         })?;
         let pool = &store.pool;
@@ -137,6 +139,7 @@ fn check_no_rival(comparison: &Comparison, custody: &Custody, pool: &Pool) -> Me
 /// Reading harms no history, and is how the files of one that was given up are fetched.
 fn admit(comparison: Comparison, map: &dyn Map, pool: &Pool) -> MetaResult<Comparison> {
     check_root(map)?;
+    pool.vault.admit(map.keyring()?.as_ref())?;
     if pool.options.write {
         comparison.check_writable()?;
     }

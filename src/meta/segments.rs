@@ -2,15 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bytes::Bytes;
-
 use super::engine::{decode, malformed};
 use super::keys::{self, Table};
 use super::summaries::{Size, Summary, parse_live_bytes};
 use super::{Map, MetaResult};
+use crate::crypto::SEAL_BYTES;
 use crate::format1;
 use crate::rack::{FORMAT_VERSION, NewerFormat, SegmentId};
-use crate::store::{Checkpoint, Layout};
+use crate::store::{Checkpoint, Layout, Tail};
 
 /// How many segments are read at a time.
 pub(super) const PAGE: usize = 256;
@@ -82,18 +81,18 @@ impl dyn Map + '_ {
 
     /// Keeps what the store reports. A tail lasts until a stripe holds its bytes.
     pub(super) fn record(&mut self, checkpoint: &Checkpoint) -> MetaResult<()> {
-        if let Some((segment, offset, bytes)) = &checkpoint.tail {
-            self.put(&Table::Tails.key([segment.to_bits(), offset + bytes.len() as u64]), bytes);
+        if let Some(Tail { segment, held, stored }) = &checkpoint.tail {
+            self.put(&Table::Tails.key([segment.to_bits(), held.end]), stored);
         }
         for (segment, layout) in &checkpoint.layouts {
             self.put_layout(*segment, layout)?;
-            let covered = Table::Tails.key([segment.to_bits(), layout.data_bytes()]);
+            let covered = Table::Tails.key([segment.to_bits(), layout.held_bytes()]);
             self.delete_range(&Table::Tails.key([segment.to_bits()])..&covered.after_all())?;
         }
         Ok(())
     }
 
-    pub fn tail(&self, segment: SegmentId, offset: u64) -> MetaResult<Option<Bytes>> {
+    pub fn tail(&self, segment: SegmentId, offset: u64) -> MetaResult<Option<Tail>> {
         let from = Table::Tails.key([segment.to_bits(), offset]).after_all();
         let Some((key, bytes)) =
             self.scan_under(&Table::Tails.key([segment.to_bits()]), &from, 1)?.pop()
@@ -101,8 +100,10 @@ impl dyn Map + '_ {
             return Ok(None);
         };
         let ([_, end], _) = keys::parse(&key)?;
-        let skip = (bytes.len() as u64).checked_sub(end - offset);
-        Ok(skip.map(|skip| Bytes::from(bytes).slice(skip as usize..)))
+        let seal = if self.access().is_clear() { 0 } else { SEAL_BYTES };
+        let start = end.checked_sub(bytes.len().saturating_sub(seal) as u64);
+        let start = start.filter(|&start| start <= offset);
+        Ok(start.map(|start| Tail { segment, held: start..end, stored: bytes.into() }))
     }
 
     pub fn segments_with_tails(&self) -> MetaResult<BTreeSet<SegmentId>> {
@@ -129,7 +130,7 @@ impl dyn Map + '_ {
         self.put_layout(segment, &Layout { keeps_surplus: false, ..layout })
     }
 
-    /// Forgets a segment if it is closed and no extent is in it, and then returns its layout.
+    /// Forgets a segment if it is closed and no extent needs it, and then returns its layout.
     /// It leaves a tombstone, unless the shards may hold more than the layout knows of: those
     /// are unclaimed.
     pub fn drop_segment(
@@ -140,7 +141,7 @@ impl dyn Map + '_ {
         let Some(layout) = self.layout(segment)?.filter(|layout| layout.closed) else {
             return Ok(None);
         };
-        if !self.references(segment, None, 1)?.is_empty() {
+        if self.is_needed(segment)? {
             return Ok(None);
         }
         self.change_summary(segment, |_| Ok(None))?;

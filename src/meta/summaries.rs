@@ -24,7 +24,7 @@ const MAX_BYTES: u64 = 1 << 47;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Summary {
-    /// The bytes of it that extents name.
+    /// The bytes of it that extents name, each once, and that are not forwarded.
     pub live_bytes: u64,
     /// How many short extents were added to the ends of others, since it was last defragmented.
     pub(super) joints: u32,
@@ -35,11 +35,12 @@ pub(crate) struct Summary {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Size {
     stage: Stage,
+    held_bytes: u64,
     data_bytes: u64,
     shard_bytes: u64,
     data_nodes: u8,
     rows: u32,
-    widest: u32,
+    largest_load: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +75,8 @@ pub(crate) struct Totals {
     pub reclaimable_bytes: u64,
     /// The file bytes that their room on the disks could hold.
     pub footprint: u64,
+    /// What compression takes off the live bytes.
+    pub saved_bytes: u64,
 }
 
 impl Size {
@@ -84,11 +87,12 @@ impl Size {
                 true if layout.is_settled() => Stage::Settled,
                 true => Stage::Closed,
             },
+            held_bytes: layout.held_bytes(),
             data_bytes: layout.data_bytes(),
             shard_bytes: layout.shard_bytes(),
             data_nodes: layout.shape.data_nodes() as u8,
             rows: layout.shape.rows() as u32,
-            widest: layout.widths.iter().copied().max().unwrap_or(0),
+            largest_load: layout.largest_load(),
         }
     }
 }
@@ -99,6 +103,14 @@ impl Summary {
         self.size.shard_bytes * u64::from(self.size.data_nodes)
     }
 
+    /// What its live bytes take in its data shards, if they are compressed as well as the rest.
+    fn stored_live_bytes(&self) -> u64 {
+        let Size { held_bytes, data_bytes, .. } = self.size;
+        let held = self.live_bytes.min(held_bytes);
+        let stored = u128::from(held) * u128::from(data_bytes) / u128::from(held_bytes.max(1));
+        stored as u64 + (self.live_bytes - held)
+    }
+
     /// What compacting it is sure to gain. Even a fresh segment has some padding and checksums.
     pub fn reclaimable_bytes(&self) -> u64 {
         if self.live_bytes == 0 {
@@ -107,9 +119,12 @@ impl Summary {
         let (block, rows) = (BLOCK_BYTES as u64, u64::from(self.size.rows));
         let data_nodes = u64::from(self.size.data_nodes);
         // Large writes are padded to whole blocks, and the last bytes may make two stripes.
-        let payload = self.live_bytes + self.live_bytes / 256;
-        let stripe_bytes = (block.max(self.size.widest.into()) * rows).saturating_mul(data_nodes);
-        let stripes = payload / stripe_bytes.max(1) + 2;
+        let [held, payload] = [self.live_bytes, self.stored_live_bytes()].map(|it| it + it / 256);
+        // Compressed stripes are many, so their number must not be guessed too low even on small disks.
+        let is_compressed = self.size.held_bytes > self.size.data_bytes;
+        let full_chunk =
+            if is_compressed { (block / 2 * rows).min(4 * block) } else { block * rows };
+        let stripes = held / self.size.largest_load.max(full_chunk * data_nodes).max(1) + 2;
         let overhead = stripes.saturating_mul(block + 4 * rows).saturating_add(block);
         let kept = overhead.saturating_mul(data_nodes).saturating_add(payload + payload / 1024);
         self.footprint().saturating_sub(kept)
@@ -141,9 +156,10 @@ impl Summary {
         Totals {
             segments: 1,
             live_bytes: self.live_bytes,
-            dead_bytes: self.size.data_bytes.saturating_sub(self.live_bytes),
+            dead_bytes: self.size.data_bytes.saturating_sub(self.stored_live_bytes()),
             reclaimable_bytes: self.reclaimable_bytes(),
             footprint: self.footprint(),
+            saved_bytes: self.live_bytes.saturating_sub(self.stored_live_bytes()),
         }
     }
 }
@@ -173,6 +189,7 @@ impl Totals {
             dead_bytes: with(self.dead_bytes, other.dead_bytes),
             reclaimable_bytes: with(self.reclaimable_bytes, other.reclaimable_bytes),
             footprint: with(self.footprint, other.footprint),
+            saved_bytes: with(self.saved_bytes, other.saved_bytes),
         }
     }
 
@@ -180,6 +197,11 @@ impl Totals {
     pub(super) fn plus(self, other: Self) -> Self {
         self.combine(other, |a, b| a.saturating_add(b).min(1 << 55))
     }
+}
+
+/// The part of a total that a segment counts towards.
+pub(super) fn part_of(segment: SegmentId) -> u64 {
+    (u64::from(segment.epoch.0) * 7 + u64::from(segment.number)) % PARTS
 }
 
 /// The summary in a record, or else its live bytes.
@@ -242,8 +264,7 @@ impl dyn Map + '_ {
             .for_each(|list| self.put(&list.key(segment), &[]));
 
         let [old, new] = [old, new].map(|one| one.map(|one| one.totals()).unwrap_or_default());
-        let part = (u64::from(segment.epoch.0) * 7 + u64::from(segment.number)) % PARTS;
-        let key = Table::Totals.key([part]);
+        let key = Table::Totals.key([part_of(segment)]);
         let totals: Totals = self.load(&key)?.unwrap_or_default();
         match totals.combine(old, u64::saturating_sub).plus(new) {
             totals if totals == Totals::default() => self.delete(&key),

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::engine::{decode, malformed};
 use super::keys::{self, Key, Table};
-use super::{Map, MetaResult, Since};
+use super::{Map, MetaResult, Since, SnapshotId};
 use crate::rack::{Epoch, NodeId, Salt, SegmentId, ShardName, Tag};
 
 /// Says that a segment's shards are to go. It is kept until each node has confirmed that.
@@ -14,6 +14,8 @@ pub(crate) struct Tombstone {
     pub nodes: Vec<NodeId>,
     /// The room that it takes on each of them.
     pub shard_bytes: u64,
+    /// The latest backup of the metadata that may name it.
+    pub backup: Option<SnapshotId>,
 }
 
 /// Shards, or the ends of shards, that other metadata may name. They lie untouched for a while.
@@ -66,7 +68,8 @@ impl dyn Map + '_ {
         let mut all = self.tombstone(shard)?.map_or(Vec::new(), |earlier| earlier.nodes);
         all.retain(|node| !nodes.contains(node));
         all.extend(nodes);
-        self.put_tombstone(shard, &Tombstone { nodes: all, shard_bytes });
+        let backup = self.backups()?.naming(shard.segment);
+        self.put_tombstone(shard, &Tombstone { nodes: all, shard_bytes, backup });
         Ok(())
     }
 

@@ -9,12 +9,14 @@ use std::sync::Arc;
 
 use super::admission::{Comparison, check_root};
 use super::ancestry::{FIRST_DATABASE, FIRST_JOURNAL, Past, Relation};
+use super::engine::write;
 use super::history::History;
 use super::journal::{Builder, Journal};
 use super::open::admit_database;
 use super::postgres::Postgres;
 use super::postgres::custody::Custody;
-use super::{Engine, Hold, Map, Meta, MetaError, MetaResult, Since};
+use super::snapshots::Reach;
+use super::{Engine, Hold, Map, Meta, MetaError, MetaResult, Since, Snapshot, SnapshotId};
 use crate::pool::{DatabaseUrl, Pool};
 use crate::rack::{Epoch, Home};
 use crate::store::{Flush, Store};
@@ -64,7 +66,10 @@ pub(crate) fn move_to_journal<E: From<MetaError>>(
         store.writer.check_quorum().map_err(MetaError::from)?;
         custody.deactivate()?;
         let mut records = custody.export(Builder::add)?.build();
-        records.amend(|map| move_home(map, pool, FIRST_DATABASE, None))?;
+        records.amend(|map| {
+            map.delete_backups(SnapshotId(u32::MAX))?;
+            move_home(map, pool, FIRST_DATABASE, None)
+        })?;
         History::new(pool, FIRST_DATABASE).accept(comparison, false);
         let after = last_epoch(&records)?;
         Journal::replace(Arc::clone(store), records, after)?;
@@ -74,22 +79,35 @@ pub(crate) fn move_to_journal<E: From<MetaError>>(
     Ok(custody.forget()?)
 }
 
-/// Writes the database's present state to the nodes, in place of the last backup.
-pub(crate) fn back_up(store: &Arc<Store>, url: &DatabaseUrl) -> MetaResult<()> {
+/// Writes the database's present state to the nodes, in place of the last backup, and keeps the
+/// data that it names. Returns the snapshot that stands for that.
+pub(crate) fn back_up(store: &Arc<Store>, url: &DatabaseUrl) -> MetaResult<Snapshot> {
     let (pool, custody) = (&store.pool, Custody::new(&store.pool, url, false)?);
     custody.check_active()?;
+    check_replaceable(&custody, pool)?;
+    custody.prepare_for_writing(pool)?;
+    let database = Postgres::open(Arc::clone(store), url)?;
+    let snapshot = write(&database, |map| map.begin_backup())?;
+    let written = write_backup(store, &custody, &database);
+    write(&database, |map| match &written {
+        Ok(reach) => map.finish_backup(&snapshot, reach),
+        // Some nodes may have it all the same, and a restore could choose those.
+        Err(MetaError::Store(_)) => Ok(()),
+        Err(_) => map.delete_snapshot(&snapshot),
+    })?;
+    written.map(|_| snapshot)
+}
+
+fn write_backup(store: &Arc<Store>, custody: &Custody, database: &Postgres) -> MetaResult<Reach> {
+    let pool = &store.pool;
     let mut records = custody.export(Builder::add)?.build();
     check_root(&records)?;
     // After the export, which may take long enough for a restore to have begun.
     pool.survey();
-    let comparison = check_replaceable(&custody, pool)?;
-    custody.prepare_for_writing(pool)?;
+    let (comparison, running) = (check_replaceable(custody, pool)?, database.other_writers()?);
     History::new(pool, FIRST_DATABASE).accept(comparison, false);
-    records.amend(|map| {
-        map.mark_as_copy();
-        Ok(())
-    })?;
-    Journal::replace(Arc::clone(store), records, Epoch::default()).map(drop)
+    let reach = records.amend(|map| map.make_backup(&running))?;
+    Journal::replace(Arc::clone(store), records, Epoch::default()).map(|_| reach)
 }
 
 /// Makes the copy on the nodes live, unless a database with the pool's history is still to be had.
@@ -196,5 +214,9 @@ fn last_epoch(map: &dyn Map) -> MetaResult<Epoch> {
         last = Some(segment.id);
     }
     let dropped = map.tombstones(None, usize::MAX)?.pop().map(|(shard, _)| shard.segment);
-    Ok(last.max(dropped).map(|segment| segment.epoch).unwrap_or_default())
+    Ok(last
+        .max(dropped)
+        .max(map.last_forwarded()?)
+        .map(|segment| segment.epoch)
+        .unwrap_or_default())
 }

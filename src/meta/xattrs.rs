@@ -1,28 +1,37 @@
 //! Extended attributes.
 
-use super::keys::{self, Table};
-use super::{Ino, Map, MetaResult};
+use super::keys::{self, Key, Table};
+use super::veil::Spot;
+use super::{Ino, Map, MetaResult, Pair};
 
 impl dyn Map + '_ {
+    fn xattr_key(&self, ino: Ino, name: &[u8]) -> Key {
+        Table::Xattrs.key([ino.0]).named(&self.hide(Spot::XattrName(ino), name))
+    }
+
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> MetaResult<Option<Vec<u8>>> {
-        self.get(&Table::Xattrs.key([ino.0]).named(name))
+        let stored = self.get(&self.xattr_key(ino, name))?;
+        stored.map(|value| self.reveal(Spot::XattrValue(ino, name), value)).transpose()
     }
 
     pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) {
-        let key = Table::Xattrs.key([ino.0]).named(name);
-        match value {
-            Some(value) => self.put(&key, value),
+        let key = self.xattr_key(ino, name);
+        match value.map(|value| self.hide(Spot::XattrValue(ino, name), value)) {
+            Some(value) => self.put(&key, &value),
             None => self.delete(&key),
         }
     }
 
-    /// Each attribute's name and value.
-    pub fn xattrs(&self, ino: Ino) -> MetaResult<Vec<(Vec<u8>, Vec<u8>)>> {
+    /// Each attribute's name and value, in the order of the names.
+    pub fn xattrs(&self, ino: Ino) -> MetaResult<Vec<Pair>> {
         let all = Table::Xattrs.key([ino.0]);
-        let pairs = self.scan_under(&all, &all, usize::MAX)?;
-        pairs
-            .into_iter()
-            .map(|(key, value)| Ok((keys::parse::<1>(&key)?.1.to_vec(), value)))
-            .collect()
+        let reveal = |(key, value): Pair| {
+            let name = self.reveal(Spot::XattrName(ino), keys::parse::<1>(&key)?.1.to_vec())?;
+            self.reveal(Spot::XattrValue(ino, &name), value).map(|value| (name, value))
+        };
+        let pairs = self.scan_under(&all, &all, usize::MAX)?.into_iter().map(reveal);
+        let mut pairs = pairs.collect::<MetaResult<Vec<_>>>()?;
+        pairs.sort_unstable();
+        Ok(pairs)
     }
 }

@@ -22,7 +22,8 @@ pub(crate) struct Capacity {
     pub free_bytes: u64,
     /// What would be free if the nodes held nothing.
     pub usable_bytes: u64,
-    /// Whether there is room for more than a rewrite of the journal as it is.
+    /// Whether there is room for more than a rewrite of the journal as it is. With no node in
+    /// sight nothing is known to be full, and a change fails for the outage instead.
     pub lets_metadata_grow: bool,
 }
 
@@ -69,7 +70,9 @@ impl Capacity {
             slack_bytes,
             free_bytes: unused_bytes.saturating_sub(slack_bytes.saturating_sub(waste_bytes)),
             usable_bytes: room(|one| one.size, kept_back).saturating_sub(slack_bytes),
-            lets_metadata_grow: unused_bytes > 0 || room(|one| one.room, journal_reserve_bytes) > 0,
+            lets_metadata_grow: total_bytes == 0
+                || unused_bytes > 0
+                || room(|one| one.room, journal_reserve_bytes) > 0,
         }
     }
 

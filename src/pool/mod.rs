@@ -33,8 +33,8 @@ use authority::Authority;
 pub(crate) use capacity::Capacity;
 use caretaker::Caretaker;
 pub(crate) use config::{
-    CONFIG_FILE, Config, DEFAULT_NODE_TIMEOUT, DatabaseParameters, DatabaseUrl, RackConfig,
-    Topology, owner,
+    CONFIG_FILE, Compression, Config, DEFAULT_NODE_TIMEOUT, DatabaseParameters, DatabaseUrl,
+    RackConfig, Schedule, Topology, owner,
 };
 use config::{ConfigFile, UNDO};
 use follower::Follower;
@@ -50,13 +50,14 @@ use rally::Rally;
 pub(crate) use recover::{recover_config, recover_served_config};
 use room::Room;
 pub(crate) use sites::Sites;
-use slow::{Bench, Call, Timekeeper, Waiter};
+use slow::{Bench, Call, Latencies, Timekeeper, Waiter};
 use survey::Surveyor;
 pub(crate) use terms::Options;
 use terms::Terms;
 pub(crate) use usage::Usage;
 
 use crate::code::Shape;
+use crate::crypto::Vault;
 use crate::rack::{Epoch, NewerFormat, NodeId, Pending, PoolId, RackError, RackResult};
 
 pub(crate) struct Pool {
@@ -64,6 +65,8 @@ pub(crate) struct Pool {
     pub options: Options,
     pub usage: Arc<Usage>,
     pub room: Room,
+    pub vault: Vault,
+    pub latencies: Latencies,
     terms: Arc<Terms>,
     config: Arc<ConfigFile>,
     authority: Authority,
@@ -156,6 +159,8 @@ impl Pool {
         Ok(Self {
             rally: Rally::new(members.clone(), bench.clone(), surveyor.clone(), options.settle),
             room: Room::new(terms.clone(), members.clone(), usage.clone()),
+            vault: Vault::new(config.read().encrypted),
+            latencies: Latencies::default(),
             authority: Authority::default(),
             topology: Mutex::new(topology),
             timekeeper,
@@ -241,10 +246,26 @@ impl Pool {
     /// Gathers writes, and reports their failures. Returns the nodes that have succeeded.
     pub fn gather_writes(&self, calls: Vec<Call<'_, ()>>) -> Vec<NodeId> {
         let nodes: Vec<_> = calls.iter().map(|(member, _)| member.id()).collect();
-        let answers = nodes.into_iter().zip(self.gather(calls)).map(|(node, answer)| {
-            answer.map(|()| node).map_err(|error| self.report_write(node, &error))
-        });
+        let answers =
+            nodes.into_iter().zip(self.gather_timed_writes(calls)).map(|(node, answer)| {
+                answer.map(|()| node).map_err(|error| self.report_write(node, &error))
+            });
         answers.flatten().collect()
+    }
+
+    /// [`Self::gather`] for calls that count among their nodes' writes.
+    pub fn gather_timed_writes(&self, calls: Vec<Call<'_, ()>>) -> Vec<RackResult<()>> {
+        let finish = |(member, call): Call<'_, ()>| {
+            self.latencies.of(member.id()).writes.add(call.timing().took());
+            call.wait()
+        };
+        self.waiter.settle(calls).into_iter().map(finish).collect()
+    }
+
+    pub fn is_read_in_time<T: Send + 'static>(&self, node: NodeId, call: &mut Pending<T>) -> bool {
+        let is_in_time = self.waiter.is_read_in_time(node, call);
+        self.latencies.of(node).reads.add(call.timing().took());
+        is_in_time
     }
 
     /// Refills wiped nodes on an operator's word, and tries those that are slow or have failed.
@@ -349,6 +370,10 @@ impl Pool {
         self.config.set_metadata(url)
     }
 
+    pub fn reload_compression(&self) -> anyhow::Result<()> {
+        self.config.reload_compression()
+    }
+
     pub fn other_path(&self, member: &Member) -> Option<String> {
         self.config.other_path(member.at.slot, member.site.as_ref()?)
     }
@@ -395,10 +420,6 @@ impl Pool {
 
     pub fn gather<T: Send + 'static>(&self, calls: Vec<Call<'_, T>>) -> Vec<RackResult<T>> {
         self.waiter.gather(calls)
-    }
-
-    pub fn is_read_in_time<T: Send + 'static>(&self, node: NodeId, call: &mut Pending<T>) -> bool {
-        self.waiter.is_read_in_time(node, call)
     }
 
     pub fn with_every_node<T, E>(&self, work: impl FnMut() -> Result<T, E>) -> Result<T, E> {

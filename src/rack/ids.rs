@@ -109,7 +109,7 @@ impl SegmentId {
         u64::from(self.epoch.0) << 32 | u64::from(self.number)
     }
 
-    pub fn from_bits(bits: u64) -> Self {
+    pub const fn from_bits(bits: u64) -> Self {
         Self { epoch: Epoch((bits >> 32) as u32), number: bits as u32 }
     }
 }

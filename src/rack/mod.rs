@@ -8,6 +8,8 @@ mod chunk;
 mod crc;
 mod error;
 mod fold;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod ids;
 mod label;
 pub(crate) mod local;

@@ -46,6 +46,9 @@ impl Space {
         urgency: Urgency,
         is_skipped: &dyn Fn(SegmentId) -> bool,
     ) -> MetaResult<Vec<Compaction>> {
+        if self.pool().vault.check_unlocked().is_err() {
+            return Ok(Vec::new());
+        }
         // Moving a segment that is then kept would only take more room.
         let hold = self.meta.hold()?.filter(|_| urgency != Urgency::Full);
         let may_move = |id: &SegmentId| {
@@ -55,14 +58,27 @@ impl Space {
                 && !is_skipped(*id)
         };
         let mut chosen = self.endangered(&may_move)?;
+        // What a backup names gives its room back only at the next one, so that must not be needed sooner.
+        let (backups, room) = (self.meta.read(|map| map.backups())?, self.room());
+        let can_wait = urgency != Urgency::Full && room.free_bytes > room.total_bytes / 8;
+        let totals = self.meta.read(|map| map.totals())?;
+        let may_swell = totals.saved_bytes > 0 && !self.pool().config().compresses();
+        let would_swell = |id: SegmentId| {
+            let summary = self.meta.read(|map| map.summary(id));
+            summary.is_ok_and(|summary| summary.live_bytes > summary.footprint())
+        };
+        let is_worth_it = |id: &SegmentId| {
+            may_move(id)
+                && (can_wait || backups.naming(*id).is_none())
+                && !(may_swell && would_swell(*id))
+        };
         let summarise = |listed: MetaResult<Vec<SegmentId>>| -> MetaResult<Vec<_>> {
-            let ids: Vec<_> = listed?.into_iter().filter(may_move).take(PLANNED).collect();
+            let ids: Vec<_> = listed?.into_iter().filter(is_worth_it).take(PLANNED).collect();
             self.meta.read(|map| {
                 map.prefetch_summaries(&ids)?;
                 ids.iter().map(|&id| Ok((id, map.summary(id)?))).collect()
             })
         };
-        let totals = self.meta.read(|map| map.totals())?;
         let mut waste = totals.reclaimable_bytes;
         let mut room = totals.footprint;
         for (id, summary) in

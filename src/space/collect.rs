@@ -38,7 +38,11 @@ impl Collector {
 
     /// Drops the segments with nothing alive in them, and deletes the shards that are due.
     pub(super) fn drop_dead_segments(&self) -> MetaResult<()> {
-        let (reviewed, mut dropped) = (self.reviewed.lock().take(), Vec::new());
+        let (mut reviewed, mut dropped) = (self.reviewed.lock().take(), Vec::new());
+        if self.meta.sweep_snapshots()? {
+            // One may have been a backup's, for which tombstones waited.
+            reviewed = None;
+        }
         self.meta
             .walk_list(List::Dead, |id| self.drop_segment(id).map(|names| dropped.extend(names)))?;
         let roster = self.store.pool.roster();
@@ -88,6 +92,8 @@ impl Collector {
     }
 
     fn delete(&self, mut batch: Vec<(ShardName, Tombstone)>, held: Held) -> MetaResult<()> {
+        let backups = self.meta.read(|map| map.backups())?;
+        batch.retain(|(_, tombstone)| !backups.need(tombstone));
         let (hold, roster) = (self.meta.hold()?, self.store.pool.roster());
         let is_held = |shard: &ShardName| hold.is_some_and(|hold| hold.covers(shard.segment));
         let is_in_reach = |&node: &NodeId| {

@@ -4,6 +4,9 @@
 //! A move is an ordinary append and an ordinary transaction, so a crash at any point leaves the
 //! file naming either the old bytes or the new, and both are there. The file is pointed at the
 //! copy only once that is on the nodes, and can lose as many of them as the original.
+//!
+//! Bytes that are shared, or that a snapshot sees, are copied once and forwarded. No extent that
+//! names them changes.
 
 use std::mem::take;
 use std::sync::atomic::AtomicU64;
@@ -15,7 +18,7 @@ use parking_lot::Mutex;
 use super::Room;
 use crate::meta::{Extent, Ino, Map, Meta, MetaResult, Reference};
 use crate::rack::SegmentId;
-use crate::store::{Flush, Placed, Purpose, Store};
+use crate::store::{Flush, Placed, Span, Store};
 
 /// Files are moved one aligned window at a time.
 const WINDOW_BYTES: u64 = 1 << 20;
@@ -28,7 +31,8 @@ const STEP_EXTENTS: usize = 256;
 const BATCH_BYTES: u64 = 64 << 20;
 const BATCH_EXTENTS: usize = 16 << 10;
 
-type FileExtent = (Ino, Extent);
+/// Without an inode it is part of a slice, and starts at its offset in the segment.
+type FileExtent = (Option<Ino>, Extent);
 
 pub(crate) struct Compactor {
     store: Arc<Store>,
@@ -47,11 +51,18 @@ pub(crate) struct Compaction {
     /// About how much it will move.
     pub live_bytes: u64,
     goal: Goal,
-    /// Extents up to this one are moved, or cannot be read.
-    done: Option<Reference>,
+    done: Option<Done>,
     /// Those that no file has been pointed at yet.
     copies: Vec<Copy>,
     placed: Vec<Placed>,
+}
+
+/// Up to where all is moved, or cannot be read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Done {
+    /// They come first, by their offsets in the segment.
+    Slices(u64),
+    Files(Reference),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,7 +74,7 @@ enum Goal {
 }
 
 struct Copy {
-    ino: Ino,
+    ino: Option<Ino>,
     old: Extent,
     new: Extent,
 }
@@ -83,17 +94,48 @@ impl Compaction {
         self.goal == Goal::Defragmented
     }
 
-    /// The next extents to move, and the reference up to which they reach.
-    fn choose(
+    /// The next extents to move, and how far they reach.
+    fn choose(&self, map: &dyn Map, has_room: bool) -> MetaResult<(Vec<FileExtent>, Option<Done>)> {
+        let reached = match self.done {
+            Some(Done::Files(done)) => return self.choose_files(map, Some(done), has_room),
+            Some(Done::Slices(offset)) => offset,
+            None => 0,
+        };
+        let limit = if self.goal == Goal::Empty { STEP_EXTENTS } else { 0 };
+        let slices = map.slices(self.segment, reached..u64::MAX, limit)?;
+        let (mut chosen, mut bytes, mut done) = (Vec::new(), 0, reached);
+        for slice in slices.iter().filter_map(|slice| slice.span.within(&(reached..u64::MAX))) {
+            let part = slice.part(0, WINDOW_BYTES - bytes);
+            let stayed = map.unforwarded(part)?.into_iter();
+            chosen.extend(stayed.map(|span| (None, Extent { start: span.offset, span })));
+            (bytes, done) = (bytes + part.length, part.end());
+            if bytes == WINDOW_BYTES {
+                break;
+            }
+        }
+        if done == reached {
+            return self.choose_files(map, None, has_room);
+        }
+        Ok((chosen, Some(Done::Slices(done))))
+    }
+
+    fn choose_files(
         &self,
         map: &dyn Map,
+        mut done: Option<Reference>,
         has_room: bool,
-    ) -> MetaResult<(Vec<FileExtent>, Option<Reference>)> {
-        let (mut chosen, mut bytes, mut done) = (Vec::new(), 0, self.done);
+    ) -> MetaResult<(Vec<FileExtent>, Option<Done>)> {
+        let (mut chosen, mut bytes) = (Vec::new(), 0);
         for _ in 0..STEP_EXTENTS {
             let Some((ino, end)) = map.references(self.segment, done, 1)?.pop() else { break };
             let reached = done.filter(|done| done.0 == ino).map_or(0, |done| done.1);
-            let start = map.extent((ino, end))?.map_or(end, |extent| extent.start).max(reached);
+            let rest = map.extent((ino, end))?.and_then(|extent| extent.within(&(reached..end)));
+            let first =
+                rest.map_or(Ok(None), |rest| own_parts(map, rest).map(|own| own.first().copied()))?;
+            let Some(Extent { start, .. }) = first else {
+                done = Some((ino, end));
+                continue;
+            };
             let window = start - start % WINDOW_BYTES..start - start % WINDOW_BYTES + WINDOW_BYTES;
             let extents = map.extents(ino, window.clone(), usize::MAX)?;
             let joints = extents.windows(2).filter(|pair| pair[0].end() == pair[1].start).count();
@@ -102,17 +144,33 @@ impl Compaction {
                 Goal::Empty => has_room && extents.len() > MAX_FRAGMENTS,
                 Goal::Defragment | Goal::Defragmented => joints > MAX_JOINTS,
             };
-            for extent in extents.iter().filter(is_taken).filter_map(|one| one.within(&window)) {
-                bytes += extent.span.length;
-                chosen.push((ino, extent));
+            for extent in extents.iter().filter(is_taken) {
+                // A forward would empty the segment, and put no file in fewer pieces.
+                let must_go = self.goal == Goal::Empty && extent.span.segment == self.segment;
+                let Some(part) = extent.within(&window) else { continue };
+                if must_go || !map.is_in_snapshot((ino, extent.end()))? {
+                    let own = own_parts(map, part)?;
+                    bytes += own.iter().map(|part| part.span.length).sum::<u64>();
+                    chosen.extend(own.into_iter().map(|part| (Some(ino), part)));
+                }
             }
             done = Some((ino, window.end));
             if bytes >= WINDOW_BYTES || chosen.len() >= STEP_EXTENTS {
                 break;
             }
         }
-        Ok((chosen, done))
+        Ok((chosen, done.map(Done::Files).or(self.done)))
     }
+}
+
+/// The parts of an extent that are where it says, and that no other names.
+fn own_parts(map: &dyn Map, extent: Extent) -> MetaResult<Vec<Extent>> {
+    let (mut parts, Extent { start, span: whole }) = (Vec::new(), extent);
+    for unshared in map.unshared(whole)? {
+        let stayed = map.unforwarded(unshared)?.into_iter();
+        parts.extend(stayed.map(|span| Extent { start: start + span.offset - whole.offset, span }));
+    }
+    Ok(parts)
 }
 
 impl Compactor {
@@ -139,6 +197,7 @@ impl Compactor {
     /// Moves the next extents. Returns how many bytes that took, or `None` at the end.
     pub fn step(&self, work: &mut Compaction) -> MetaResult<Option<u64>> {
         let _alone = self.stepping.lock();
+        self.store.pool.vault.check_unlocked()?;
         self.meta.check_writable()?;
         // Defragmenting may write more than it frees, which the reserve has no room for.
         let has_room = Room::of(&self.store).free_bytes > 4 * WINDOW_BYTES;
@@ -205,7 +264,7 @@ impl Compactor {
             let mut start = run[0].1.start;
             let length = run[run.len() - 1].1.end() - start;
             let data = bytes.split_off(..length as usize).unwrap_or_default();
-            let placed = self.store.writer.append_to(Purpose::Move, data, start)?;
+            let placed = self.store.writer.append_moved(data, start)?;
             for &span in &placed.spans {
                 let part = |&(ino, old): &FileExtent| {
                     let new = Extent { start, span }.within(&(old.start..old.end()))?;
@@ -233,7 +292,10 @@ impl Compactor {
         });
         copies.chunks(STEP_EXTENTS).try_for_each(|copies| {
             self.meta.write(|map| {
-                copies.iter().try_for_each(|&Copy { ino, old, new }| repoint(map, ino, old, new))
+                copies.iter().try_for_each(|&Copy { ino, old, new }| match ino {
+                    Some(ino) => repoint(map, ino, old, new),
+                    None => forward_slices(map, old.span.segment, new),
+                })
             })
         })
     }
@@ -243,16 +305,28 @@ impl Compactor {
 /// overwritten or deleted since they were read.
 fn repoint(map: &mut dyn Map, ino: Ino, old: Extent, copy: Extent) -> MetaResult<()> {
     let range = copy.start..copy.end();
-    for current in map
-        .extents(ino, range.clone(), usize::MAX)?
-        .iter()
-        .filter_map(|extent| extent.within(&range))
-    {
+    for whole in map.extents(ino, range.clone(), usize::MAX)? {
+        let Some(current) = whole.within(&range) else { continue };
         let part = current.start..current.end();
         if old.within(&part) == Some(current)
             && let Some(copy) = copy.within(&part)
         {
-            map.write_extent(ino, copy)?;
+            if own_parts(map, current)? == [current] && !map.is_in_snapshot((ino, whole.end()))? {
+                map.write_extent(ino, copy)?;
+            } else {
+                map.forward(current.span, copy.span)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Forwards those bytes of a copy that are still in slices. Any that one file has come to hold
+/// alone are left for the next compaction.
+fn forward_slices(map: &mut dyn Map, segment: SegmentId, copy: Extent) -> MetaResult<()> {
+    for slice in map.slices(segment, copy.start..copy.end(), usize::MAX)? {
+        if let Some(part) = copy.within(&(slice.span.offset..slice.span.end())) {
+            map.forward(Span { segment, offset: part.start, length: part.span.length }, part.span)?;
         }
     }
     Ok(())

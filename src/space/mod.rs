@@ -24,6 +24,7 @@ use crate::rack::SegmentId;
 use crate::rarely::Rarely;
 use crate::store::{Store, StoreError};
 
+/// How many segments are compacted for the sake of their inodes alone, for one write.
 const SEGMENTS_FOR_INODES: usize = 4;
 
 pub(crate) struct Space {
@@ -203,12 +204,21 @@ impl Space {
                 "the pool is full, and older data is not compacted until every node is back"
             );
         }
-        if let Ok(bytes @ 1..) = self.collector.unclaimed_bytes() {
+        if let Ok(bytes @ 1..) = self.meta.read(|map| map.snapshot_bytes()) {
             log::warn!(
-                "the pool is full, and {} of shards are unclaimed; if no other metadata is to be \
-                 put back, mount with keep_unclaimed_days = 0",
+                "the pool is full, and snapshots hold {} that no file has any more; `rackfs \
+                 snapshot list` says what deleting each would free",
                 ByteSize(bytes)
             );
+        }
+        if let Ok(bytes @ 1..) = self.collector.unclaimed_bytes() {
+            let cure = match self.meta.read(|map| map.backups()) {
+                Ok(backups) if !backups.is_empty() => {
+                    "the next `rackfs metadata backup` frees those that the last one names"
+                }
+                _ => "if no other metadata is to be put back, mount with keep_unclaimed_days = 0",
+            };
+            log::warn!("the pool is full, and {} of shards are unclaimed; {cure}", ByteSize(bytes));
         }
     }
 

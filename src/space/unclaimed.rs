@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use bytesize::ByteSize;
 
 use super::collect::{Collector, Held};
-use crate::meta::{Duty, Map, MetaResult, SegmentUse, Since, Unclaimed};
+use crate::meta::{Duty, Map, MetaResult, SegmentUse, Since, Tombstone, Unclaimed};
 use crate::pool::{Member, NodeState};
 use crate::rack::{NodeId, ShardName, Tag};
 use crate::store::Place;
@@ -44,9 +44,16 @@ impl Collector {
     }
 
     fn held_bytes(&self) -> MetaResult<u64> {
-        let (Some(hold), mut total) = (self.meta.hold()?, 0_u64) else { return Ok(0) };
+        let (hold, backups) = (self.meta.hold()?, self.meta.read(|map| map.backups())?);
+        if hold.is_none() && backups.is_empty() {
+            return Ok(0);
+        }
+        let is_held = |(shard, tombstone): &&(ShardName, Tombstone)| {
+            hold.is_some_and(|hold| hold.covers(shard.segment)) || backups.need(tombstone)
+        };
+        let mut total = 0_u64;
         self.for_each_tombstone_batch(|batch| {
-            for (_, tombstone) in batch.iter().filter(|(shard, _)| hold.covers(shard.segment)) {
+            for (_, tombstone) in batch.iter().filter(is_held) {
                 let bytes = tombstone.shard_bytes.saturating_mul(tombstone.nodes.len() as u64);
                 total = total.saturating_add(bytes);
             }

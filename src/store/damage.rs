@@ -6,6 +6,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use bytes::Bytes;
+
+use super::frames::Load;
 use crate::code::NodeSet;
 use crate::rack::{Durability, Rot, Stripe};
 
@@ -14,6 +17,9 @@ pub(super) struct StripeState {
     pub stripe: Stripe,
     /// The offset in the segment of its first byte.
     pub start: u64,
+    pub load: Load,
+    /// That of its frames, once it has been read.
+    pub index: Option<Bytes>,
     /// Empty until they have been fetched.
     pub digests: Vec<u32>,
     /// The chunks that are absent or bad. Those of nodes that are down may well be fine.
@@ -40,6 +46,10 @@ pub(super) enum Damage {
 }
 
 impl StripeState {
+    pub fn end(&self) -> u64 {
+        self.start + self.load.length as u64
+    }
+
     pub fn set_present(&mut self, shards: NodeSet) {
         (self.missing, self.corrupt) = (self.missing - shards, self.corrupt - shards);
         (self.unwritten, self.unsynced) = (self.unwritten - shards, self.unsynced - shards);
@@ -118,19 +128,19 @@ impl StripeState {
         self.lacking_by_column(down).into_iter().map(NodeSet::len).max().unwrap_or(0)
     }
 
-    /// The bytes of the segment that a data chunk holds, and that can be neither read nor decoded.
-    pub fn lost(&self, shard: usize, down: NodeSet, parity: usize) -> Vec<Range<u64>> {
+    /// The parts of its data that are in this chunk, and can be neither read nor decoded.
+    pub fn lost(&self, shard: usize, down: NodeSet, parity: usize) -> Vec<Range<usize>> {
         let (stripe, columns) = (self.stripe, self.lacking_by_column(down));
-        let start = self.start + (shard * stripe.payload_bytes()) as u64;
-        let in_segment = |part: Range<usize>| start + part.start as u64..start + part.end as u64;
+        let start = shard * stripe.payload_bytes();
+        let in_stripe = |part: Range<usize>| start + part.start..start + part.end;
         let is_lost = |block: &usize| columns[block % columns.len()].len() > parity;
         let blocks = if self.rot(shard).is_some() && !down.contains(shard) {
             self.bad_blocks(shard)
         } else if columns.iter().all(|lacking| lacking.len() > parity) {
-            return vec![in_segment(0..stripe.payload_bytes())];
+            return vec![in_stripe(0..stripe.payload_bytes())];
         } else {
             (0..stripe.blocks()).collect()
         };
-        blocks.into_iter().filter(is_lost).map(|block| in_segment(stripe.block(block))).collect()
+        blocks.into_iter().filter(is_lost).map(|block| in_stripe(stripe.block(block))).collect()
     }
 }

@@ -18,8 +18,10 @@ const BATCH_SEGMENTS: usize = 64;
 
 pub(crate) struct StripeHealth {
     pub stripe: Stripe,
-    /// The bytes of the segment that can be neither read nor decoded.
-    pub lost: Vec<Range<u64>>,
+    /// The offset in the segment of its first byte.
+    pub(super) start: u64,
+    /// The parts of its data that can be neither read nor decoded.
+    pub(super) lost: Vec<Range<usize>>,
     /// The nodes whose chunk is missing, bad or out of reach.
     pub lacking: Vec<NodeId>,
     /// The shards of those whose parity does not fit the data.
@@ -191,6 +193,7 @@ impl Store {
             let repairable = known.repairable(down, shape.parity()) & writable;
             StripeHealth {
                 stripe: known.stripe,
+                start: known.start,
                 lost: lost.flat_map(|shard| known.lost(shard, gone, shape.parity())).collect(),
                 lacking: lacking.iter().map(|shard| segment.node(shard)).collect(),
                 wrong_parity: known.wrong_parity,

@@ -1,13 +1,15 @@
 //! What the metadata keeps about a segment.
 //!
-//! A segment's bytes are the data shards of its stripes in order: all of shard 0 of stripe 0,
-//! then all of shard 1, and so on. An offset into them never changes its meaning.
+//! A segment's bytes are what its stripes hold, in order. Unless they are in frames, that is their
+//! data shards: all of shard 0, then all of shard 1, and so on. An offset never changes its meaning.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::frames::{Framing, Load};
 use crate::code::Shape;
 use crate::rack::{BLOCK_BYTES, NodeId, Salt, SegmentId, ShardName, Stripe, Tag, crc32c};
 
@@ -21,11 +23,16 @@ pub(crate) struct Span {
     pub length: u64,
 }
 
-/// How a segment's bytes stand for file bytes. Compression or encryption would be a new variant.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// How a segment's stripes hold its bytes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Transform {
-    #[default]
     Plain,
+    Framed {
+        framing: Framing,
+        /// Each stripe's, as [`Load::to_bits`].
+        #[serde(with = "runs")]
+        loads: Vec<u32>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -98,6 +105,23 @@ impl Span {
     pub fn end(self) -> u64 {
         self.offset + self.length
     }
+
+    /// The part in a range of the segment, if there is one.
+    pub fn within(self, range: &Range<u64>) -> Option<Self> {
+        let (offset, end) = (self.offset.max(range.start), self.end().min(range.end));
+        (offset < end).then(|| Self { offset, length: end - offset, ..self })
+    }
+
+    /// The parts outside some ranges of the segment, which come in order.
+    pub fn without(self, ranges: impl Iterator<Item = Range<u64>>) -> Vec<Self> {
+        let (mut parts, mut from) = (Vec::new(), 0);
+        for range in ranges {
+            parts.extend(self.within(&(from..range.start)));
+            from = range.end;
+        }
+        parts.extend(self.within(&(from..u64::MAX)));
+        parts
+    }
 }
 
 impl Layout {
@@ -112,6 +136,31 @@ impl Layout {
                 Digests::InSeals(_) => self.closed && self.salt != Salt::NONE,
             }
             && self.geometry(SegmentId::from_bits(0)).all(|stripe| stripe.validate().is_ok())
+            && match &self.transform {
+                Transform::Plain => true,
+                Transform::Framed { framing, loads } => {
+                    let fits = |(load, &width)| framing.fits(load, self.stripe_bytes(width));
+                    loads.len() == self.widths.len() && self.loads().zip(&self.widths).all(fits)
+                }
+            }
+    }
+
+    pub(super) fn framing(&self) -> Option<Framing> {
+        if let Transform::Framed { framing, .. } = self.transform { Some(framing) } else { None }
+    }
+
+    fn stripe_bytes(&self, width: u32) -> usize {
+        width as usize * self.shape.rows() * self.shape.data_nodes()
+    }
+
+    /// What each stripe holds.
+    pub(super) fn loads(&self) -> impl Iterator<Item = Load> {
+        let (framed, plain): (&[u32], &[u32]) = match &self.transform {
+            Transform::Plain => (&[], &self.widths),
+            Transform::Framed { loads, .. } => (loads, &[]),
+        };
+        let whole = |&width| Load { length: self.stripe_bytes(width), is_indexed: false };
+        framed.iter().copied().map(Load::from_bits).chain(plain.iter().map(whole))
     }
 
     /// Whether nothing is left to do for it: it is closed, and its digests are where they will stay.
@@ -176,6 +225,16 @@ impl Layout {
     }
 
     /// How many bytes its stripes hold, dead or alive.
+    pub fn held_bytes(&self) -> u64 {
+        self.loads().map(|load| load.length as u64).sum()
+    }
+
+    /// The most that one of them holds.
+    pub fn largest_load(&self) -> u64 {
+        self.loads().map(|load| load.length as u64).max().unwrap_or(0)
+    }
+
+    /// What those bytes take in its data shards.
     pub fn data_bytes(&self) -> u64 {
         let columns: u64 = self.widths.iter().copied().map(u64::from).sum();
         columns * (self.shape.rows() * self.shape.data_nodes()) as u64

@@ -5,6 +5,10 @@
 
 mod census;
 mod damage;
+mod framed;
+mod frames;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod inspect;
 mod job;
 mod layout;
@@ -23,6 +27,7 @@ mod verify;
 mod views;
 mod writer;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -32,12 +37,13 @@ pub(crate) use inspect::StripeHealth;
 #[cfg(test)]
 pub(crate) use layout::Digests;
 pub(crate) use layout::{Layout, Place, Span};
-pub(crate) use ledger::{Figures, Ledger};
+pub(crate) use ledger::{Figures, Flow, Ledger, Point};
 pub(crate) use prefetch::Prefetch;
 pub(crate) use segment::Segment;
 pub(crate) use transfer::{Copied, Transfer};
-pub(crate) use writer::{Checkpoint, Flush, Placed, Purpose, check_not_left_behind, check_quorum};
+pub(crate) use writer::{Checkpoint, Flush, Placed, check_not_left_behind, check_quorum};
 
+use crate::crypto::KeyError;
 use crate::pool::Pool;
 use crate::rack::{Durability, RackError, SegmentId, spawn};
 
@@ -63,6 +69,13 @@ pub(crate) enum StoreError {
     ReadOnly,
     #[error("segment {0} does not hold the bytes that the metadata places there")]
     Gone(SegmentId),
+    #[error(
+        "segment {segment} is not as it was written, though its checksums pass; restore the file, \
+         and find out who can write to the nodes or the database"
+    )]
+    Altered { segment: SegmentId, stripe: Option<u32> },
+    #[error(transparent)]
+    Key(#[from] KeyError),
     #[error("cannot repair segment {0} in place: no shard in reach has a sound seal")]
     NoDigests(SegmentId),
     #[error("cannot repair segment {0}: {1}")]
@@ -73,12 +86,20 @@ pub(crate) enum StoreError {
     Catalog(String),
 }
 
+/// Bytes that the metadata keeps until a stripe holds them.
+pub(crate) struct Tail {
+    pub segment: SegmentId,
+    pub held: Range<u64>,
+    /// Sealed, if the pool is encrypted.
+    pub stored: Bytes,
+}
+
 /// What the metadata remembers of the store's [`Checkpoint`]s.
 pub(crate) trait Catalog {
     fn layout(&self, segment: SegmentId) -> StoreResult<Option<Layout>>;
 
-    /// The bytes from `offset` on of the tail that holds it, if no stripe does yet.
-    fn tail(&self, segment: SegmentId, offset: u64) -> StoreResult<Option<Bytes>>;
+    /// The tail that holds `offset`, if no stripe does yet.
+    fn tail(&self, segment: SegmentId, offset: u64) -> StoreResult<Option<Tail>>;
 }
 
 pub(crate) struct Store {

@@ -22,12 +22,11 @@ impl Store {
         let roster = self.pool.roster();
         let doubted = segment.down(&roster) | segment.unchecked(&roster);
         let (state, parity) = (segment.state.lock(), segment.shape().parity());
-        if state.stripes.last().is_none_or(|last| segment.end_of(last) < span.end()) {
+        if state.stripes.last().is_none_or(|last| last.end() < span.end()) {
             return 0;
         }
         let stripes = state.stripes.iter();
-        let touched =
-            stripes.filter(|known| known.start < span.end() && span.offset < segment.end_of(known));
+        let touched = stripes.filter(|known| known.start < span.end() && span.offset < known.end());
         touched
             .map(|known| parity.saturating_sub((known.missing | known.unsynced | doubted).len()))
             .min()

@@ -2,9 +2,12 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::framed::Run;
+use super::segment::Located;
 use super::{Catalog, Place, Segment, Span, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::rack::{Chunk, Durability, Pending, RackError, RackResult, Stripe};
@@ -29,11 +32,45 @@ struct Call {
 enum Source {
     Memory(Bytes),
     Disk(Piece),
+    Frames(Run),
+}
+
+impl Source {
+    fn length(&self) -> usize {
+        match self {
+            Self::Memory(bytes) => bytes.len(),
+            Self::Disk(piece) => piece.range.len(),
+            Self::Frames(run) => run.length(),
+        }
+    }
+
+    fn pieces(&self) -> &[Piece] {
+        match self {
+            Self::Memory(_) => &[],
+            Self::Disk(piece) => std::slice::from_ref(piece),
+            Self::Frames(run) => &run.pieces,
+        }
+    }
 }
 
 impl Store {
     /// Returns the bytes of `spans` in order, in as many parts as they are stored in.
     pub fn read(&self, spans: &[Span], catalog: &dyn Catalog) -> StoreResult<Vec<Bytes>> {
+        let mut doubted = Vec::new();
+        loop {
+            match self.read_once(spans, catalog) {
+                Err(StoreError::Altered { segment, stripe: Some(stripe) })
+                    if !doubted.contains(&(segment, stripe)) =>
+                {
+                    doubted.push((segment, stripe));
+                    self.views.get(segment).inspect(|segment| self.doubt(segment, stripe));
+                }
+                read => return read,
+            }
+        }
+    }
+
+    fn read_once(&self, spans: &[Span], catalog: &dyn Catalog) -> StoreResult<Vec<Bytes>> {
         let mut sources = Vec::new();
         for mut span in spans.iter().copied() {
             while span.length > 0 {
@@ -41,24 +78,24 @@ impl Store {
                     Some(bytes) => Source::Memory(bytes),
                     None => self.find(span, catalog)?,
                 };
-                let length = match &source {
-                    Source::Memory(bytes) => bytes.len(),
-                    Source::Disk(piece) => piece.range.len(),
-                };
-                span = span.part(length as u64, u64::MAX);
+                span = span.part(source.length() as u64, u64::MAX);
                 sources.push(source);
             }
         }
         self.gather(&sources, catalog)
     }
 
-    /// All of the chunk that holds the start of a span, if a stripe does yet.
+    /// All of the chunk, or the window of frames, that holds the start of a span, if a stripe does yet.
     pub fn chunk_around(&self, span: Span, catalog: &dyn Catalog) -> Option<Span> {
-        let piece =
-            self.known_piece(span).or_else(|| self.recorded_piece(span, catalog).ok()?)?;
-        let (offset, length) =
-            (span.offset - piece.range.start as u64, piece.stripe.payload_bytes());
-        Some(Span { offset, length: length as u64, ..span })
+        let located = self.known(span).or_else(|| self.recorded(span, catalog).ok()?)?;
+        let Range { start, end } = match located.framing() {
+            Some(_) => located.window(span.offset),
+            None => {
+                let start = span.offset - located.first_piece(span).range.start as u64;
+                start..located.held.end.min(start + located.stripe.payload_bytes() as u64)
+            }
+        };
+        Some(Span { offset: start, length: end - start, ..span })
     }
 
     /// Reads a span within one of those, without looking among the spans that are read ahead.
@@ -66,18 +103,31 @@ impl Store {
         self.gather(&[self.find(span, catalog)?], catalog)
     }
 
+    pub(super) fn read_pieces(
+        &self,
+        pieces: Vec<Piece>,
+        catalog: &dyn Catalog,
+    ) -> StoreResult<Vec<Bytes>> {
+        self.gather(&Vec::from_iter(pieces.into_iter().map(Source::Disk)), catalog)
+    }
+
     fn gather(&self, sources: &[Source], catalog: &dyn Catalog) -> StoreResult<Vec<Bytes>> {
         let mut parts = Vec::with_capacity(sources.len());
         for batch in sources.chunks(MAX_IN_FLIGHT) {
-            let start = |source: &Source| match source {
-                Source::Memory(_) => None,
-                Source::Disk(piece) => self.start(piece, catalog),
-            };
-            let calls: Vec<_> = batch.iter().map(start).collect();
-            for (source, call) in batch.iter().zip(calls) {
+            let pieces = batch.iter().flat_map(Source::pieces);
+            let mut calls = Vec::from_iter(pieces.map(|one| self.start(one, catalog))).into_iter();
+            for source in batch {
+                let first = parts.len();
+                for (piece, call) in source.pieces().iter().zip(&mut calls) {
+                    self.finish(piece, call, catalog, &mut parts)?;
+                }
                 match source {
                     Source::Memory(bytes) => parts.push(bytes.clone()),
-                    Source::Disk(piece) => self.finish(piece, call, catalog, &mut parts)?,
+                    Source::Disk(_) => {}
+                    Source::Frames(run) => {
+                        let stored = parts.split_off(first);
+                        parts.push(run.unpack(&stored, &self.pool.vault)?);
+                    }
                 }
             }
         }
@@ -87,10 +137,18 @@ impl Store {
     /// Reads a span that lies in one chunk of a stripe that is known to be whole. It holds no
     /// lock while it is at the disk, and leaves any fault for [`Self::read`] to find again.
     pub fn read_in_place(&self, span: Span) -> Option<Bytes> {
-        let (piece, roster) = (self.known_piece(span)?, self.pool.roster());
-        let Piece { segment, stripe, range, .. } = &piece;
+        let (located, roster) = (self.known(span)?, self.pool.roster());
+        let Located { segment, stripe, .. } = &located;
+        segment.check_sealing(&self.pool.vault).ok()?;
+        let source = match located.framing() {
+            None => Source::Disk(located.first_piece(span)),
+            Some(framing) => {
+                Source::Frames(Run::new(&located, framing, &located.known_index()?, span)?)
+            }
+        };
+        let [piece] = source.pieces() else { return None };
         let doubted = segment.unchecked(&roster) | segment.missing(*stripe);
-        if range.len() as u64 != span.length
+        if source.length() as u64 != span.length
             || !doubted.is_empty()
             || self.shelf.find(span).is_some()
         {
@@ -98,34 +156,49 @@ impl Store {
         }
         let (place, chunk) = piece.place();
         let member = roster.get(place.node).filter(|member| member.is_readable())?;
-        piece.trim(member.rack.read_in_place(member.at, chunk, piece.blocks())?).ok()
+        let started = Instant::now();
+        let stored =
+            piece.trim(member.rack.read_in_place(member.at, chunk, piece.blocks())?).ok()?;
+        self.pool.latencies.of(place.node).reads.add(started.elapsed());
+        match source {
+            Source::Frames(run) => run.unpack(&[stored], &self.pool.vault).ok(),
+            _ => Some(stored),
+        }
     }
 
-    fn known_piece(&self, span: Span) -> Option<Piece> {
-        first_piece(&self.views.get(span.segment)?, span)
+    fn known(&self, span: Span) -> Option<Located> {
+        self.views.get(span.segment)?.locate(span.offset)
     }
 
-    fn recorded_piece(&self, span: Span, catalog: &dyn Catalog) -> StoreResult<Option<Piece>> {
+    fn recorded(&self, span: Span, catalog: &dyn Catalog) -> StoreResult<Option<Located>> {
         let layout = catalog.layout(span.segment)?;
-        Ok(layout.and_then(|layout| first_piece(&self.adopt(span.segment, &layout), span)))
+        Ok(layout.and_then(|layout| self.adopt(span.segment, &layout).locate(span.offset)))
     }
 
     /// Finds the first part of a span. Bytes only ever move from memory or a tail into a stripe,
     /// so a second look at the stripes finds those that moved during the first.
     fn find(&self, span: Span, catalog: &dyn Catalog) -> StoreResult<Source> {
-        let recorded = || self.recorded_piece(span, catalog);
-        if let Some(piece) = self.known_piece(span) {
-            return Ok(Source::Disk(piece));
+        let in_stripe = |located: Located| {
+            located.segment.check_sealing(&self.pool.vault)?;
+            Ok(match located.framing() {
+                None => Source::Disk(located.first_piece(span)),
+                Some(framing) => Source::Frames(self.find_run(&located, framing, span, catalog)?),
+            })
+        };
+        if let Some(located) = self.known(span) {
+            return in_stripe(located);
         }
         if let Some(bytes) = self.writer.read_unwritten(span) {
             return Ok(Source::Memory(bytes));
         }
-        if let Some(mut bytes) = catalog.tail(span.segment, span.offset)? {
-            bytes.truncate(span.length as usize);
-            return Ok(Source::Memory(bytes));
+        if let Some(tail) = catalog.tail(span.segment, span.offset)? {
+            let [from, to] = [span.offset, span.end().min(tail.held.end)];
+            let part = (from - tail.held.start) as usize..(to - tail.held.start) as usize;
+            return Ok(Source::Memory(self.open_tail(tail, catalog)?.slice(part)));
         }
-        let piece = self.known_piece(span).map_or_else(recorded, |piece| Ok(Some(piece)))?;
-        piece.map(Source::Disk).ok_or(StoreError::Gone(span.segment))
+        let recorded = || self.recorded(span, catalog);
+        let located = self.known(span).map_or_else(recorded, |known| Ok(Some(known)))?;
+        in_stripe(located.ok_or(StoreError::Gone(span.segment))?)
     }
 
     /// Repairs the piece's stripe if it needs it, and starts reading the piece if it is there.
@@ -252,9 +325,32 @@ impl Piece {
     }
 }
 
-fn first_piece(segment: &Arc<Segment>, span: Span) -> Option<Piece> {
-    let (stripe, offset) = segment.locate(span.offset)?;
-    let (shard, start) = (offset / stripe.payload_bytes(), offset % stripe.payload_bytes());
-    let end = stripe.payload_bytes().min(start.saturating_add(span.length as usize));
-    Some(Piece { segment: Arc::clone(segment), stripe, shard, range: start..end })
+impl Located {
+    pub(super) fn data_bytes(&self) -> usize {
+        self.stripe.payload_bytes() * self.segment.shape().data_nodes()
+    }
+
+    /// Where the start of a span is, in a stripe that holds its bytes as they are.
+    fn first_piece(&self, span: Span) -> Piece {
+        let [start, end] = [span.offset, span.end().min(self.held.end)];
+        self.piece((start - self.held.start) as usize..(end - self.held.start) as usize)
+    }
+
+    /// The first of [`Self::pieces`].
+    fn piece(&self, data: Range<usize>) -> Piece {
+        let size = self.stripe.payload_bytes();
+        let (shard, start) = (data.start / size, data.start % size);
+        let range = start..size.min(start + data.len());
+        Piece { segment: Arc::clone(&self.segment), stripe: self.stripe, shard, range }
+    }
+
+    /// Where a range of the stripe's data is.
+    pub(super) fn pieces(&self, mut data: Range<usize>) -> Vec<Piece> {
+        let next = || {
+            let piece = (!data.is_empty()).then(|| self.piece(data.clone()))?;
+            data.start += piece.range.len();
+            Some(piece)
+        };
+        std::iter::from_fn(next).collect()
+    }
 }

@@ -328,7 +328,16 @@ impl Store {
         helper_racks.sort_unstable();
         let nodes: Vec<String> =
             job.targets.iter().map(|shard| segment.node(shard).to_string()).collect();
-        log((Kind { node: nodes.join(","), cause, scheme: plan.scheme(), helper_racks }, figures));
+        log((
+            Kind {
+                node: nodes.join(","),
+                cause,
+                scheme: plan.scheme(),
+                helper_racks,
+                host_rack: host,
+            },
+            figures,
+        ));
         result
     }
 }

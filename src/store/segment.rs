@@ -11,6 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::census::{Census, Gap};
 use super::damage::StripeState;
+use super::frames::{Framing, Load};
 use super::layout::{DIGEST_BYTES, Digests, Layout, Place, Transform};
 use crate::code::{Code, NodeSet, Shape};
 use crate::pool::{Member, NodeState, Roster};
@@ -20,6 +21,7 @@ pub(crate) struct Segment {
     pub id: SegmentId,
     salt: Salt,
     pub(super) code: Arc<Code>,
+    pub(super) framing: Option<Framing>,
     /// Each shard's, as of so many [`Layout::moves`]. They change only while `gate` is held alone.
     places: RwLock<(u64, Arc<[Place]>)>,
     /// Repairs share this. Whatever judges or deletes whole shard files holds it alone, so that
@@ -46,6 +48,15 @@ pub(super) struct State {
     pub checked: Vec<u64>,
 }
 
+/// The stripe that holds some byte.
+pub(super) struct Located {
+    pub segment: Arc<Segment>,
+    pub stripe: Stripe,
+    /// All that it holds of the segment.
+    pub held: Range<u64>,
+    pub load: Load,
+}
+
 /// No member has this generation.
 pub(super) const UNCHECKED: u64 = 0;
 
@@ -53,6 +64,7 @@ impl Segment {
     pub(super) fn new(
         name: ShardName,
         shape: &Shape,
+        framing: Option<Framing>,
         (moves, places): (u64, Vec<Place>),
         census: Arc<Census>,
     ) -> Self {
@@ -70,6 +82,7 @@ impl Segment {
             id: name.segment,
             salt: name.salt,
             code: Code::shared(shape),
+            framing,
             places: RwLock::new((moves, places.into())),
             gate: RwLock::default(),
             state: Mutex::new(state),
@@ -80,6 +93,11 @@ impl Segment {
 
     pub(super) fn shape(&self) -> &Shape {
         self.code.shape()
+    }
+
+    /// How many data bytes each byte of a stripe's width holds.
+    pub(super) fn column_bytes(&self) -> usize {
+        self.shape().rows() * self.shape().data_nodes()
     }
 
     pub(super) fn all_shards(&self) -> NodeSet {
@@ -132,7 +150,10 @@ impl Segment {
         let state = self.state.lock();
         Layout {
             version: FORMAT_VERSION as u8,
-            transform: Transform::Plain,
+            transform: self.framing.map_or(Transform::Plain, |framing| Transform::Framed {
+                framing,
+                loads: state.stripes.iter().map(|known| known.load.to_bits()).collect(),
+            }),
             shape: self.shape().clone(),
             nodes: self.places().iter().map(|place| place.node).collect(),
             closed: state.closed,
@@ -151,7 +172,9 @@ impl Segment {
         }
         let mut state = self.state.lock();
         let known = state.stripes.len();
-        for stripe in layout.geometry(self.id).skip(known) {
+        // Only a damaged record can differ from the view in its framing.
+        let stripes = layout.geometry(self.id).zip(layout.loads());
+        for stripe in stripes.skip(known).filter(|_| layout.framing() == self.framing) {
             self.push(&mut state, stripe, Vec::new(), NodeSet::default());
         }
         match &layout.digests {
@@ -242,14 +265,16 @@ impl Segment {
     pub(super) fn push(
         &self,
         state: &mut State,
-        stripe: Stripe,
+        (stripe, load): (Stripe, Load),
         digests: Vec<u32>,
         unwritten: NodeSet,
     ) {
-        let start = state.stripes.last().map_or(0, |last| self.end_of(last));
+        let start = state.stripes.last().map_or(0, StripeState::end);
         state.stripes.push(StripeState {
             stripe,
             start,
+            load,
+            index: None,
             digests,
             missing: unwritten,
             corrupt: NodeSet::default(),
@@ -260,17 +285,11 @@ impl Segment {
         });
     }
 
-    pub(super) fn end_of(&self, known: &StripeState) -> u64 {
-        known.start + (known.stripe.payload_bytes() * self.shape().data_nodes()) as u64
-    }
-
-    /// The stripe that holds `offset`, and how far into its data that is.
-    pub(super) fn locate(&self, offset: u64) -> Option<(Stripe, usize)> {
-        let state = self.state.lock();
-        let known = state
-            .stripes
-            .get(state.stripes.partition_point(|known| self.end_of(known) <= offset))?;
-        Some((known.stripe, (offset - known.start) as usize))
+    pub(super) fn locate(self: &Arc<Self>, offset: u64) -> Option<Located> {
+        let stripes = &self.state.lock().stripes;
+        let known = stripes.get(stripes.partition_point(|known| known.end() <= offset))?;
+        let (stripe, held, load) = (known.stripe, known.start..known.end(), known.load);
+        Some(Located { segment: Arc::clone(self), stripe, held, load })
     }
 
     /// Waits for repairs in progress, and leaves later ones nothing to repair.

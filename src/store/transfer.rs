@@ -54,7 +54,13 @@ impl<'a> Transfer<'a> {
         let before = layout.places();
         let moving: NodeSet =
             (0..places.len()).filter(|&shard| places[shard] != before[shard]).collect();
-        let new = Segment::new(old.first_name(), old.shape(), (0, places.to_vec()), Arc::default());
+        let new = Segment::new(
+            old.first_name(),
+            old.shape(),
+            old.framing,
+            (0, places.to_vec()),
+            Arc::default(),
+        );
         let mut state = new.state.lock();
         (state.stripes, state.closed) = (old.state.lock().stripes.clone(), true);
         for known in &mut state.stripes {

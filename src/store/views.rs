@@ -6,6 +6,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::census::Census;
+use super::frames::Framing;
 use super::layout::{Layout, Place};
 use super::segment::Segment;
 use crate::code::Shape;
@@ -31,9 +32,16 @@ impl Views {
     }
 
     /// The view of a segment that has nothing in it yet.
-    pub fn begin(&self, name: ShardName, shape: &Shape, nodes: Vec<NodeId>) -> Arc<Segment> {
+    pub fn begin(
+        &self,
+        name: ShardName,
+        shape: &Shape,
+        framing: Option<Framing>,
+        nodes: Vec<NodeId>,
+    ) -> Arc<Segment> {
         let places = nodes.into_iter().map(|node| Place { node, tag: Tag::NONE }).collect();
-        let segment = Arc::new(Segment::new(name, shape, (0, places), Arc::clone(&self.census)));
+        let segment =
+            Arc::new(Segment::new(name, shape, framing, (0, places), Arc::clone(&self.census)));
         insert(&mut self.cache.lock(), &segment);
         segment
     }
@@ -47,8 +55,13 @@ impl Views {
             return segment;
         }
         let (name, census) = (layout.shard_name(id, Tag::NONE), Arc::clone(&self.census));
-        let segment =
-            Arc::new(Segment::new(name, &layout.shape, (layout.moves, layout.places()), census));
+        let segment = Arc::new(Segment::new(
+            name,
+            &layout.shape,
+            layout.framing(),
+            (layout.moves, layout.places()),
+            census,
+        ));
         segment.catch_up(layout);
         segment.recall(layout, roster);
         insert(&mut cache, &segment);

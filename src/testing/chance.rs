@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::contents::Data;
 use super::model::Model;
-use super::operation::{NAMES, Operation, Place};
+use super::operation::{NAMES, Operation, Place, SNAPSHOTS};
 use super::random_bytes;
 use crate::fs::{Rename, Seek, XattrMode};
 use crate::meta::{Ino, Kind};
@@ -54,6 +54,32 @@ impl Operation {
     }
 }
 
+impl Operation {
+    /// The same, with snapshots and clones among them.
+    pub fn random_sharing(rng: &mut Rng, model: &Model) -> Self {
+        let (name, other) = (SNAPSHOTS[rng.usize(..4)], SNAPSHOTS[rng.usize(..4)]);
+        let [snapshot, other] = [name, other].map(|name| model.snapshots.get_key_value(name));
+        match (rng.u8(..100), snapshot) {
+            (0..7, None) => Self::TakeSnapshot(name),
+            (0..4, Some(_)) => Self::DeleteSnapshot(name),
+            (4..7, Some(_)) => Self::Diff(name, other.map(|(name, _)| *name)),
+            (7..17, _) => {
+                let (name, source) = match snapshot.filter(|_| rng.bool()) {
+                    Some((name, then)) => (Some(*name), &**then),
+                    None => (None, model),
+                };
+                let files =
+                    [source, model].map(|one| one.pick(rng, |node| node.kind == Kind::File));
+                let [Some(from), Some(to)] = files else { return Self::random(rng, model) };
+                let start = offset(rng, source, from).saturating_sub(length(rng) as u64);
+                let (to, length) = ((to, offset(rng, model, to)), 2 * length(rng) as u64);
+                Self::Copy { from: (name, from, start), to, length }
+            }
+            _ => Self::random(rng, model),
+        }
+    }
+}
+
 /// With `exists`, a name that is taken, if the directory has one.
 fn place(rng: &mut Rng, model: &Model, exists: bool) -> Place {
     let parent = model.pick(rng, |node| node.kind == Kind::Directory).unwrap_or(Ino::ROOT);
@@ -90,5 +116,9 @@ fn length(rng: &mut Rng) -> usize {
 fn data(rng: &mut Rng, limit: usize) -> Data {
     let length = length(rng).min(limit);
     // Stored zeros must pass neither for a hole nor for a chunk that was never written.
-    Data(if rng.u8(..16) == 0 { vec![0; length] } else { random_bytes(rng, length) }.into())
+    let mut bytes = if rng.u8(..16) == 0 { vec![0; length] } else { random_bytes(rng, length) };
+    // Half of it compresses.
+    let mask = if bytes[0] % 2 == 0 { 3 } else { u8::MAX };
+    bytes.iter_mut().for_each(|byte| *byte &= mask);
+    Data(bytes.into())
 }

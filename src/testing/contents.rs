@@ -39,6 +39,16 @@ impl Contents {
         self.runs = [self.within(0..range.start), self.within(range.end..u64::MAX)].concat();
     }
 
+    /// Copies a range of another file, holes and all.
+    pub fn paste(&mut self, start: u64, source: &Self, range: Range<u64>) {
+        let end = start + (range.end - range.start);
+        self.punch(start..end);
+        for (offset, data) in source.within(range.clone()) {
+            self.write(start + offset - range.start, &data.0);
+        }
+        self.size = self.size.max(end);
+    }
+
     pub fn truncate(&mut self, size: u64) {
         (self.runs, self.size) = (self.within(0..size), size);
     }

@@ -13,10 +13,10 @@ use super::workload::{Workload, compact};
 use super::{for_each_seed, random_bytes};
 use crate::code::{Family, Shape};
 use crate::fs::{Fs, NewInode, Rename};
-use crate::meta::{Entry, Ino, Inode, Kind, MetaResult};
+use crate::meta::{Entry, Ino, Inode, Kind, Map, MetaResult};
 use crate::rack::{PoolId, crc32c};
 use crate::store::Flush;
-use crate::upkeep::{Health, Pace, scrub};
+use crate::upkeep::{Health, Pace, scrub, snapshots};
 
 /// The endings of the names of a node's files.
 const FILES: [&str; 4] = ["label", "/epoch", "/journal", ".shard"];
@@ -82,7 +82,8 @@ fn nonsense_in_the_metadata_records_is_survived() {
     for_each_confined_seed(|rng| {
         let (mut rig, fs, model) = populated(rng);
         for _ in 0..rng.usize(1..8) {
-            forge_record(rng, &fs).unwrap();
+            // Under the layer of snapshots, which would refuse some.
+            fs.meta.transact(&mut |map| forge_record(rng, map).map(|()| true).unwrap()).unwrap();
         }
         fs.sync().unwrap();
         rig.cut_power();
@@ -184,7 +185,9 @@ fn use_everything(rng: &mut Rng, fs: &Fs, model: &Model) {
             fs.read(ino, offset.saturating_sub(9), data.0.len() + 99).ok();
         }
     }
-    (0..60).for_each(|_| drop(Operation::random(rng, model).run(fs)));
+    (0..60).for_each(|_| drop(Operation::random_sharing(rng, model).run(fs)));
+    snapshots::list(fs).ok();
+    model.snapshots.keys().for_each(|name| drop(snapshots::diff(fs, name, None)));
     compact(fs, || true).ok();
     fs.close().ok();
 }
@@ -243,25 +246,23 @@ fn forge_frame(rng: &mut Rng, pool: PoolId, journal: &mut Vec<u8>) {
 }
 
 /// Damages, drops or misfiles one record. Each table is as likely as any other.
-fn forge_record(rng: &mut Rng, fs: &Fs) -> MetaResult<()> {
-    fs.meta.write(|map| {
-        let mut records = map.scan(&[][..]..&[u8::MAX][..], usize::MAX)?;
-        records.retain(|(key, _)| !key.is_empty());
-        let mut tables: Vec<u8> = records.iter().map(|(key, _)| key[0]).collect();
-        tables.dedup();
-        let table = rng.choice(tables).unwrap();
-        records.retain(|(key, _)| key[0] == table);
-        let (mut key, mut value) = rng.choice(&records).unwrap().clone();
-        if rng.bool() {
-            map.delete(&key);
-        }
-        match rng.u8(..8) {
-            0 => return Ok(()),
-            1 => value = rng.choice(&records).unwrap().1.clone(),
-            2 | 3 => damage(rng, &mut key),
-            _ => damage(rng, &mut value),
-        }
-        map.put(&key, &value);
-        Ok(())
-    })
+fn forge_record(rng: &mut Rng, map: &mut dyn Map) -> MetaResult<()> {
+    let mut records = map.scan(&[][..]..&[u8::MAX][..], usize::MAX)?;
+    records.retain(|(key, _)| !key.is_empty());
+    let mut tables: Vec<u8> = records.iter().map(|(key, _)| key[0]).collect();
+    tables.dedup();
+    let table = rng.choice(tables).unwrap();
+    records.retain(|(key, _)| key[0] == table);
+    let (mut key, mut value) = rng.choice(&records).unwrap().clone();
+    if rng.bool() {
+        map.delete(&key);
+    }
+    match rng.u8(..8) {
+        0 => return Ok(()),
+        1 => value = rng.choice(&records).unwrap().1.clone(),
+        2 | 3 => damage(rng, &mut key),
+        _ => damage(rng, &mut value),
+    }
+    map.put(&key, &value);
+    Ok(())
 }

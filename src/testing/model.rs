@@ -1,20 +1,22 @@
 //! What a filesystem should do, written as plainly as possible, and how to see what one holds.
 
 use std::collections::{BTreeMap, btree_map};
+use std::sync::Arc;
 
 use fastrand::Rng;
 
 use super::contents::{Contents, Data};
-use super::operation::{Answer, Operation, Place};
-use super::rig::ROOT_USER;
+use super::differences;
+use super::operation::{Answer, Operation, Place, SNAPSHOTS, base_of};
 use crate::fs::{Fs, FsError, FsResult, Rename, Seek, XattrMode};
 use crate::meta::{Ino, Inode, Kind};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Model {
     pub nodes: BTreeMap<Ino, Node>,
     /// An inode is here once for each hold.
     pub holds: Vec<Ino>,
+    pub snapshots: BTreeMap<&'static str, Arc<Model>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -33,11 +35,16 @@ impl Node {
         let (contents, target, entries, xattrs) = Default::default();
         Self { kind, mode: 0o755, contents, target, entries, xattrs }
     }
+
+    /// Whether it differs in more than its entries.
+    pub fn is_modified(&self, old: &Self) -> bool {
+        Self { entries: old.entries.clone(), ..self.clone() } != *old
+    }
 }
 
 impl Model {
     pub fn new() -> Self {
-        Self { nodes: [(Ino::ROOT, Node::new(Kind::Directory))].into(), holds: Vec::new() }
+        Self { nodes: [(Ino::ROOT, Node::new(Kind::Directory))].into(), ..Self::default() }
     }
 
     pub fn pick(&self, rng: &mut Rng, suits: impl Fn(&Node) -> bool) -> Option<Ino> {
@@ -108,9 +115,31 @@ impl Model {
                 let found = self.nodes[&ino].contents.seek(offset, wanted);
                 return found.map(Answer::Offset).ok_or(FsError::PastTheEnd);
             }
+            Operation::Copy { from: (snapshot, source, offset), to: (ino, start), length } => {
+                let from = self.at(snapshot).nodes[&source].contents.clone();
+                let length = length.min(from.size.saturating_sub(offset));
+                let is_same = snapshot.is_none() && source == ino;
+                refuse_if(is_same && offset.abs_diff(start) < length, FsError::Invalid)?;
+                if length > 0 {
+                    self.node(ino).contents.paste(start, &from, offset..offset + length);
+                }
+                return Ok(Answer::Offset(length));
+            }
+            Operation::TakeSnapshot(name) => {
+                let then = Self { snapshots: BTreeMap::new(), ..self.without_holds() };
+                self.snapshots.insert(name, then.into());
+            }
+            Operation::DeleteSnapshot(name) => _ = self.snapshots.remove(name),
+            Operation::Diff(from, to) => {
+                return Ok(Answer::Changes(differences::between(self.at(Some(from)), self.at(to))));
+            }
         }
         self.collect_garbage();
         Ok(Answer::Done)
+    }
+
+    fn at(&self, snapshot: Option<&str>) -> &Self {
+        snapshot.map_or(self, |name| &self.snapshots[name])
     }
 
     fn rename(&mut self, from: Place, to: Place, how: Rename) -> FsResult<()> {
@@ -190,14 +219,25 @@ impl Model {
         self.nodes.retain(|ino, _| alive.contains(ino));
     }
 
-    /// Reads everything that can be reached from the root and from `holds`.
+    /// Reads everything that can be reached from the root and from `holds`, and every snapshot.
     pub fn observe(fs: &Fs, holds: &[Ino]) -> FsResult<Self> {
-        let mut model = Self { nodes: BTreeMap::new(), holds: holds.to_vec() };
+        let mut model = Self::observe_tree(fs, 0, holds)?;
+        for snapshot in fs.meta.read(|map| map.snapshots())? {
+            let name = SNAPSHOTS.into_iter().find(|&name| name == snapshot.name).unwrap();
+            model.snapshots.insert(name, Self::observe_tree(fs, base_of(fs, name)?, &[])?.into());
+        }
+        Ok(model)
+    }
+
+    /// The filesystem's numbers of its inodes are `base` more than the model's.
+    fn observe_tree(fs: &Fs, base: u64, holds: &[Ino]) -> FsResult<Self> {
+        let mut model = Self { holds: holds.to_vec(), ..Self::default() };
         let (mut unvisited, mut links) = ([holds, &[Ino::ROOT]].concat(), Vec::new());
         while let Some(ino) = unvisited.pop() {
             if let btree_map::Entry::Vacant(unknown) = model.nodes.entry(ino) {
-                let inode = fs.attributes(ino)?;
-                let node = unknown.insert(observe_node(fs, ino, &inode)?);
+                let inode = fs.attributes(Ino(base + ino.0))?;
+                let node = unknown.insert(observe_node(fs, Ino(base + ino.0), &inode)?);
+                node.entries.iter_mut().for_each(|entry| entry.1.0 -= base);
                 unvisited.extend(node.entries.iter().map(|entry| entry.1));
                 links.push((ino, inode.links as usize));
             }
@@ -213,6 +253,13 @@ impl Model {
         for ino in self.nodes.keys().chain(seen.nodes.keys()) {
             assert_eq!(seen.nodes.get(ino), self.nodes.get(ino), "{ino:?}, seen and expected");
         }
+        assert!(seen.snapshots.keys().eq(self.snapshots.keys()), "{:?}", seen.snapshots.keys());
+        for (name, then) in
+            self.snapshots.iter().filter(|(name, then)| seen.snapshots[*name] != **then)
+        {
+            eprintln!("the snapshot {name} differs");
+            then.assert_equals(&seen.snapshots[name]);
+        }
     }
 }
 
@@ -222,7 +269,7 @@ fn refuse_if(condition: bool, error: FsError) -> FsResult<()> {
 
 fn observe_node(fs: &Fs, ino: Ino, inode: &Inode) -> FsResult<Node> {
     let mut node = Node { mode: inode.mode, ..Node::new(inode.kind) };
-    for name in fs.xattr_names(ino, ROOT_USER)? {
+    for name in fs.xattr_names(ino, || true)? {
         node.xattrs.insert(name.clone(), Data(fs.xattr(ino, &name)?.into()));
     }
     match inode.kind {
@@ -242,7 +289,7 @@ fn observe_entries(fs: &Fs, ino: Ino) -> FsResult<Vec<(Vec<u8>, Ino)>> {
         for listed in batch.iter().filter(|listed| !matches!(&listed.name[..], b"." | b"..")) {
             let inode = listed.inode.as_ref().ok_or(FsError::NotFound)?;
             assert_eq!(inode.kind, listed.entry.kind);
-            assert_eq!(inode.parent, (inode.kind == Kind::Directory).then_some(ino));
+            assert!(inode.kind != Kind::Directory || inode.parent == Some(ino));
             assert_eq!(fs.lookup(ino, &listed.name)?.0, listed.entry.ino);
             entries.push((listed.name.clone(), listed.entry.ino));
         }

@@ -3,10 +3,13 @@
 use super::contents::Data;
 use super::rig::ROOT_USER;
 use crate::fs::{Allocation, Changes, Fs, FsResult, NewInode, Rename, Seek, XattrMode};
-use crate::meta::{Ino, Kind};
+use crate::meta::{Ino, Kind, Origin, Time};
+use crate::upkeep::snapshots::{self, PathChange};
 
 /// Few, so that they often collide.
 pub const NAMES: [&[u8]; 6] = [b"a", b"b", b"ab", b"\xff\xff", b"two\nlines", &[b'n'; 255]];
+
+pub const SNAPSHOTS: [&str; 4] = ["one", "two", "three", "@GMT-2027.01.31-23.59.00"];
 
 pub type Name = &'static [u8];
 /// A directory and a name in it.
@@ -38,6 +41,15 @@ pub enum Operation {
     Lookup(Place),
     Read(Ino, u64, usize),
     Seek(Ino, u64, Seek),
+    /// From a live file, or from one in the snapshot of that name.
+    Copy {
+        from: (Option<&'static str>, Ino, u64),
+        to: (Ino, u64),
+        length: u64,
+    },
+    TakeSnapshot(&'static str),
+    DeleteSnapshot(&'static str),
+    Diff(&'static str, Option<&'static str>),
 }
 
 #[derive(Debug, PartialEq)]
@@ -46,6 +58,7 @@ pub enum Answer {
     Inode(Ino),
     Bytes(Data),
     Offset(u64),
+    Changes(Vec<PathChange>),
 }
 
 impl Operation {
@@ -55,12 +68,14 @@ impl Operation {
     }
 
     pub fn is_query(&self) -> bool {
-        matches!(self, Self::Lookup(_) | Self::Read(..) | Self::Seek(..))
+        matches!(self, Self::Lookup(_) | Self::Read(..) | Self::Seek(..) | Self::Diff(..))
     }
 
     /// Whether a full pool may refuse it.
     pub fn takes_room(&self) -> bool {
-        use Operation::{Link, Make, MakeUnnamed, Punch, Rename, SetXattr, Write};
+        use Operation::{
+            Copy, Link, Make, MakeUnnamed, Punch, Rename, SetXattr, TakeSnapshot, Write,
+        };
         matches!(
             self,
             Make(..)
@@ -69,6 +84,8 @@ impl Operation {
                 | Rename(..)
                 | Write(..)
                 | Punch { .. }
+                | Copy { .. }
+                | TakeSnapshot(_)
                 | SetXattr(_, _, Some(_), _)
         )
     }
@@ -111,7 +128,23 @@ impl Operation {
             Self::Seek(ino, offset, wanted) => {
                 return fs.seek(ino, offset, wanted).map(Answer::Offset);
             }
+            Self::Copy { from: (snapshot, ino, offset), to, length } => {
+                let base = snapshot.map_or(Ok(0), |name| base_of(fs, name))?;
+                let from = (Ino(base + ino.0), offset);
+                return fs.copy_range(from, to, length, false).map(Answer::Offset);
+            }
+            Self::TakeSnapshot(name) => {
+                drop(fs.take_snapshot(name, Origin::Manual, Time::now())?)
+            }
+            Self::DeleteSnapshot(name) => fs.delete_snapshot(name)?,
+            Self::Diff(from, to) => return snapshots::diff(fs, from, to).map(Answer::Changes),
         }
         Ok(Answer::Done)
     }
+}
+
+/// What a snapshot adds to the numbers of its inodes.
+pub fn base_of(fs: &Fs, snapshot: &str) -> FsResult<u64> {
+    let (directory, _) = fs.lookup(Ino::ROOT, b".snapshots")?;
+    Ok(fs.lookup(directory, snapshot.as_bytes())?.0.0 - Ino::ROOT.0)
 }

@@ -7,9 +7,9 @@ use super::model::Model;
 use super::rig::{Rig, SMALL_DISK_BYTES, default_shape};
 use super::workload::{Workload, compact};
 use crate::fs::{Fs, FsResult};
-use crate::meta::{Ino, Kind};
+use crate::meta::{Ino, Kind, Map};
 use crate::store::Flush;
-use crate::upkeep::{Health, Pace, scrub};
+use crate::upkeep::{Health, Pace, scrub, snapshots};
 
 #[test]
 fn random_operations_agree_with_the_model() {
@@ -28,7 +28,9 @@ fn random_operations_agree_with_the_model_on_postgres() {
 }
 
 fn new_rig(seed: u64) -> Rig {
-    Rig::new(seed, default_shape(), [SMALL_DISK_BYTES, 1 << 30][seed as usize % 2])
+    let mut rig = Rig::new(seed, default_shape(), [SMALL_DISK_BYTES, 1 << 30][seed as usize % 2]);
+    rig.choose_layers(seed);
+    rig
 }
 
 /// It knows nothing of the metadata's engine, which is the choice of the rig's config.
@@ -47,6 +49,7 @@ fn exercise(seed: u64, mut rig: Rig, steps: usize) {
                 workload.model = workload.model.without_holds();
                 workload.compare(&fs).unwrap();
             }
+            9 => delete_a_snapshot(&fs, &mut workload),
             _ => workload.step(&fs).unwrap(),
         }
     }
@@ -56,9 +59,30 @@ fn exercise(seed: u64, mut rig: Rig, steps: usize) {
 
     let fs = rig.remount(fs);
     empty(&fs, &workload.model, Ino::ROOT).unwrap();
+    while !workload.model.snapshots.is_empty() {
+        delete_a_snapshot(&fs, &mut workload);
+    }
     compact(&fs, || false).unwrap();
-    let segments = fs.meta.read(|map| map.segments(None, 1)).unwrap();
-    assert!(segments.is_empty(), "an empty filesystem still holds a segment");
+    let left = fs.meta.read(|map| map.scan(&[][..]..&[u8::MAX], usize::MAX)).unwrap();
+    // Those of the root, counters, notes, and what tells of mounts and their history.
+    let is_basic = |key: &[u8]| b"achjkw".contains(&key[0]) || key[1..].starts_with(b"\x01\x01");
+    let left: Vec<_> = left.iter().map(|(key, _)| key).filter(|key| !is_basic(key)).collect();
+    assert!(left.is_empty(), "an empty filesystem still holds {left:?}");
+}
+
+/// It frees what the list said that it would, and only of what no file has.
+fn delete_a_snapshot(fs: &Fs, workload: &mut Workload) {
+    let Some((name, _)) = workload.model.snapshots.pop_first() else { return };
+    let bytes = || {
+        fs.purge_orphans().and_then(|()| fs.sync()).unwrap();
+        fs.meta.sweep_snapshots().unwrap();
+        let both = |map: &dyn Map| FsResult::Ok([map.totals()?.live_bytes, map.snapshot_bytes()?]);
+        fs.meta.read(both).unwrap()
+    };
+    let (before, listed) = (bytes(), snapshots::list(fs).unwrap());
+    let promised = listed.iter().find(|one| one.name == name).unwrap().exclusive_bytes;
+    assert_eq!(snapshots::delete(fs, name).unwrap(), promised);
+    assert_eq!(bytes().map(|after| after + promised), before);
 }
 
 fn empty(fs: &Fs, model: &Model, directory: Ino) -> FsResult<()> {

@@ -11,9 +11,10 @@ use tempfile::TempDir;
 use super::disk::{Lifeline, SimulatedDisk};
 use super::random_bytes;
 use crate::code::{Family, Shape};
+use crate::crypto::Secret;
 use crate::fs::{Caller, Fs, NewInode};
 use crate::meta::{Ino, Kind};
-use crate::pool::{CONFIG_FILE, Config, Disks, Options, Pool, RackConfig};
+use crate::pool::{CONFIG_FILE, Compression, Config, Disks, Options, Pool, RackConfig};
 use crate::rack::NodeId;
 use crate::rack::local::Disk;
 use crate::store::Flush;
@@ -94,7 +95,14 @@ impl Rig {
     pub fn create(&mut self) -> Fs {
         let (disks, config) = (self.connect(), self.config.clone());
         let pool = Pool::create_on(self.directory.path(), config, disks, self.options, false);
-        Fs::create(pool.unwrap(), ROOT_USER).unwrap()
+        Fs::create(with_key(pool.unwrap()), ROOT_USER).unwrap()
+    }
+
+    /// Has some seeds compress, encrypt or do both.
+    pub fn choose_layers(&mut self, seed: u64) {
+        let choice = seed % 11;
+        self.config.compression = matches!(choice, 1..=4).then_some(Compression::Zstd);
+        self.config.encrypted = matches!(choice, 2..=5);
     }
 
     /// From now on the config is a file, which follows the pool's changes.
@@ -125,6 +133,7 @@ impl Rig {
     pub fn open_pool(&mut self) -> anyhow::Result<Arc<Pool>> {
         let disks = self.connect();
         Pool::with_disks(self.directory.path(), self.latest_config(), disks, self.options)
+            .map(with_key)
     }
 
     pub fn remount(&mut self, fs: Fs) -> Fs {
@@ -151,6 +160,11 @@ impl Rig {
             deadline: self.deadline.unwrap_or(Duration::MAX),
         })
     }
+}
+
+fn with_key(pool: Arc<Pool>) -> Arc<Pool> {
+    pool.vault.offer(pool.config().encrypted.then(|| Secret::new(b"the rig's").unwrap()));
+    pool
 }
 
 struct Wiring {

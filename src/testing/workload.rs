@@ -5,29 +5,30 @@ use fastrand::Rng;
 use super::model::Model;
 use super::operation::{Answer, Operation};
 use crate::fs::{Fs, FsError, FsResult};
-use crate::meta::Ino;
+use crate::meta::{Change, Ino};
 use crate::space::{Compaction, Urgency};
 
 pub struct Workload {
     pub model: Model,
+    pub choose: fn(&mut Rng, &Model) -> Operation,
     rng: Rng,
 }
 
 impl Workload {
     pub fn new(seed: u64) -> Self {
-        Self { model: Model::new(), rng: Rng::with_seed(seed) }
+        Self { model: Model::new(), choose: Operation::random_sharing, rng: Rng::with_seed(seed) }
     }
 
     /// Runs a random operation.
     pub fn step(&mut self, fs: &Fs) -> Result<(), (Operation, FsError)> {
-        let operation = Operation::random(&mut self.rng, &self.model);
+        let operation = (self.choose)(&mut self.rng, &self.model);
         self.run(fs, operation)
     }
 
     /// Runs one operation, and panics unless the answers agree. One that the pool fails is
     /// returned, and must have changed nothing.
     pub fn run(&mut self, fs: &Fs, operation: Operation) -> Result<(), (Operation, FsError)> {
-        let answer = match operation.run(fs) {
+        let mut answer = match operation.run(fs) {
             Err(error @ (FsError::Meta(_) | FsError::NoSpace)) => return Err((operation, error)),
             answer => answer.map_err(|error| error.to_string()),
         };
@@ -35,6 +36,11 @@ impl Workload {
         let is_reused = !operation.is_query() && self.model.nodes.contains_key(&new);
         assert!(!is_reused, "{new:?} was given out twice");
         let expected = self.model.apply(&operation, new).map_err(|error| error.to_string());
+        if let (Ok(Answer::Changes(found)), Ok(Answer::Changes(needed))) = (&mut answer, &expected)
+        {
+            // The model has no times, and so knows of fewer modifications.
+            found.retain(|one| one.change != Change::Modified || needed.contains(one));
+        }
         assert_eq!(answer, expected, "{operation:?}, answered and expected");
         Ok(())
     }

@@ -11,15 +11,19 @@ mod rearrange;
 mod reclaim;
 mod scrub;
 mod scrub_notes;
+pub(crate) mod snapshots;
 mod status;
 mod tolerance;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+#[cfg(test)]
+pub(crate) use audit::printable;
 pub(crate) use heal::heal;
 pub(crate) use inspect::finish_sweep;
 pub(crate) use pace::{Pace, Progress};
@@ -60,6 +64,8 @@ trait Job: Send {
 /// The running jobs of a mount.
 pub(crate) struct Upkeep {
     workers: Vec<(Arc<Pace>, JoinHandle<()>)>,
+    /// Those of commands, for as long as they run.
+    guests: Mutex<Vec<Weak<Pace>>>,
 }
 
 impl Upkeep {
@@ -73,8 +79,11 @@ impl Upkeep {
         }
         if fs.pool.options.write {
             jobs.push(Box::new(Historian));
+            jobs.push(Box::new(Settings));
             jobs.push(Box::new(commit::Committer::default()));
             jobs.push(Box::new(reclaim::Reclaimer::default()));
+            let schedule = fs.pool.config().snapshots.clone();
+            jobs.extend(schedule.map(|schedule| Box::new(snapshots::Scheduler(schedule)) as _));
         }
         if fs.pool.options.write && mode != HealMode::Off {
             jobs.push(Box::new(heal::Healer::new(rebuilds)));
@@ -91,12 +100,22 @@ impl Upkeep {
                     .spawn(move || work(job, &fs, &shared))?,
             ))
         };
-        Ok(Self { workers: jobs.into_iter().map(start).collect::<std::io::Result<_>>()? })
+        let workers = jobs.into_iter().map(start).collect::<std::io::Result<_>>()?;
+        Ok(Self { workers, guests: Mutex::default() })
+    }
+
+    /// Lists a command's job among the others.
+    pub fn show(&self, pace: &Arc<Pace>) {
+        let mut guests = self.guests.lock();
+        guests.retain(|guest| guest.strong_count() > 0);
+        guests.push(Arc::downgrade(pace));
     }
 
     /// The jobs that are in the middle of something.
     pub fn progress(&self) -> Vec<Progress> {
-        self.workers.iter().filter_map(|(pace, _)| pace.progress()).collect()
+        let guests = Vec::from_iter(self.guests.lock().iter().filter_map(Weak::upgrade));
+        let own = self.workers.iter().map(|(pace, _)| pace);
+        own.chain(&guests).filter_map(|pace| pace.progress()).collect()
     }
 
     /// Stops every job at its next step, and waits until `deadline` for them to get there.
@@ -145,6 +164,25 @@ impl Job for Monitor {
         fs.store.ledger.tick();
         fs.pool.refresh();
         self.nodes = fs.pool.roster().members.len() as u32;
+        Ok(())
+    }
+}
+
+/// Notices an edit of `compression`. It is a job of its own, since the config's disk may hang.
+struct Settings;
+
+impl Job for Settings {
+    fn name(&self) -> &'static str {
+        "settings"
+    }
+
+    fn interval(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+
+    fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
+        // A file that is half edited changes nothing, and any command says what is wrong with it.
+        fs.pool.reload_compression().ok();
         Ok(())
     }
 }

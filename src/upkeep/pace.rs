@@ -18,6 +18,8 @@ pub(crate) struct Progress {
     pub job: String,
     pub done_bytes: u64,
     pub total_bytes: u64,
+    /// At its pace so far, once there is one.
+    pub seconds_left: Option<f64>,
 }
 
 pub(crate) struct Pace {
@@ -30,6 +32,7 @@ pub(crate) struct Pace {
 
 struct State {
     progress: Option<Progress>,
+    begun: Instant,
     is_stopped: bool,
     /// When the job last went back to work, and the users' count of operations then.
     resumed: Instant,
@@ -39,8 +42,13 @@ struct State {
 impl Pace {
     /// For a job that someone is waiting for.
     pub fn full_speed(job: &'static str) -> Self {
-        let state =
-            State { progress: None, is_stopped: false, resumed: Instant::now(), operations: 0 };
+        let state = State {
+            progress: None,
+            begun: Instant::now(),
+            is_stopped: false,
+            resumed: Instant::now(),
+            operations: 0,
+        };
         Self { job, yields_to: None, state: Mutex::new(state), stopped: Condvar::new() }
     }
 
@@ -55,8 +63,9 @@ impl Pace {
 
     pub(super) fn begin(&self, total_bytes: u64) {
         let mut state = self.state.lock();
-        state.progress = Some(Progress { job: self.job.into(), done_bytes: 0, total_bytes });
-        state.resumed = Instant::now();
+        state.progress =
+            Some(Progress { job: self.job.into(), done_bytes: 0, total_bytes, seconds_left: None });
+        (state.begun, state.resumed) = (Instant::now(), Instant::now());
     }
 
     /// For a job that learns as it goes how much there is to do.
@@ -110,6 +119,11 @@ impl Pace {
     }
 
     pub fn progress(&self) -> Option<Progress> {
-        self.state.lock().progress.clone().filter(|progress| progress.total_bytes > 0)
+        let state = self.state.lock();
+        let progress = state.progress.clone().filter(|progress| progress.total_bytes > 0)?;
+        let (done, left) = (progress.done_bytes, progress.total_bytes - progress.done_bytes);
+        let seconds_left =
+            (done > 0).then(|| state.begun.elapsed().as_secs_f64() * left as f64 / done as f64);
+        Some(Progress { seconds_left, ..progress })
     }
 }

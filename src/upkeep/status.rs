@@ -7,12 +7,12 @@ use bytesize::ByteSize;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::audit::{Damage, Lost};
 use super::inspect::{Inspection, PAGE};
 use super::scrub_notes::{Note, Tally, noted_errors};
 use super::tolerance::{Exposure, Tolerance};
-use super::{HealMode, Progress, audit};
+use super::{HealMode, Progress};
 use crate::fs::{Fs, FsResult};
-use crate::meta::Ino;
 use crate::pool::{Member, NodeState, Pool, Roster, Sites};
 use crate::rack::{NodeId, SegmentId};
 use crate::store::Copied;
@@ -21,7 +21,7 @@ use crate::store::Copied;
 const SWEEP_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The fields of a [`Status`] that only the metadata can fill.
-const FROM_METADATA: [&str; 13] = [
+const FROM_METADATA: [&str; 15] = [
     "missing_bytes",
     "tolerates_nodes",
     "tolerates_racks",
@@ -30,6 +30,8 @@ const FROM_METADATA: [&str; 13] = [
     "free_bytes",
     "unclaimed_bytes",
     "stored_bytes",
+    "snapshot_bytes",
+    "saved_bytes",
     "unreshaped_bytes",
     "journal_bytes",
     "last_scrub",
@@ -100,6 +102,17 @@ pub(crate) struct Status {
     /// The shards on all nodes together.
     #[serde(default)]
     pub stored_bytes: u64,
+    /// The part of the live bytes that only snapshots hold.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
+    /// What compression takes off the live bytes, before parity.
+    #[serde(default)]
+    pub saved_bytes: u64,
+    /// Whether new data is compressed.
+    #[serde(default)]
+    pub compresses: bool,
+    #[serde(default)]
+    pub is_encrypted: bool,
     /// File data that is still in an earlier shape.
     #[serde(default)]
     pub unreshaped_bytes: u64,
@@ -158,6 +171,17 @@ pub(crate) struct LastScrub {
 }
 
 impl NodeStatus {
+    /// Its state in a word, and how grave that is.
+    pub fn condition(&self) -> (Health, String) {
+        match self.state {
+            NodeState::Online if self.is_leaving => (Health::Degraded, "leaving".into()),
+            NodeState::Online if self.is_whole() => (Health::Healthy, "ok".into()),
+            NodeState::Online => (Health::Degraded, "incomplete".into()),
+            state if state.is_readable() => (Health::Degraded, state.to_string()),
+            state => (Health::Failed, state.to_string()),
+        }
+    }
+
     pub fn is_whole(&self) -> bool {
         self.state == NodeState::Online && self.missing_bytes == 0 && !self.lacks_journal
     }
@@ -201,7 +225,7 @@ impl Status {
         let (totals, gaps) = (fs.meta.read(|map| map.totals())?, fs.store.census.gaps());
         let holdings = fs.meta.read(|map| map.holdings_in_use())?;
         let exposure = Exposure::of(fs, &roster, &holdings, &gaps, &lacking_journal)?;
-        let damaged = damaged_inodes(fs, &exposure.suspects)?;
+        let damaged = Damage::of(fs, lost_bytes(fs, &exposure.suspects)?)?;
         let mut missing = BTreeMap::new();
         for (gap, bytes) in &gaps {
             gap.nodes.iter().for_each(|node| *missing.entry(*node).or_default() += bytes);
@@ -227,7 +251,7 @@ impl Status {
         status.unreshaped_bytes = holdings.misshapen_bytes(&pool.shape()).unwrap_or(0);
         Copied { bytes: status.moved_bytes, inter_rack_bytes: status.moved_inter_rack_bytes } =
             fs.space.mover.copied();
-        status.damaged_files = audit::paths(fs, &damaged)?;
+        status.damaged_files = damaged.paths(fs)?;
         status.metadata_errors = noted_errors(fs)?;
         if damaged.is_empty() && status.metadata_errors.is_empty() {
             // A node that is out does no harm once it holds nothing, if new stripes can do without it.
@@ -248,6 +272,8 @@ impl Status {
             (totals.live_bytes, totals.reclaimable_bytes);
         status.unchecked_segments =
             swept.map_or(0, |done| totals.segments.saturating_sub(done).max(1));
+        status.snapshot_bytes = fs.meta.read(|map| map.snapshot_bytes())?;
+        status.saved_bytes = totals.saved_bytes;
         status.history = fs.meta.history_notice()?;
         status.unclaimed_bytes = match anew && totals.segments <= PAGE as u64 {
             true => fs.space.collector.measure_unclaimed(),
@@ -324,6 +350,10 @@ impl Status {
             journal_bytes: pool.usage.journal_bytes(),
             compacted_bytes: 0,
             stored_bytes: 0,
+            snapshot_bytes: 0,
+            saved_bytes: 0,
+            compresses: pool.config().compresses(),
+            is_encrypted: pool.config().encrypted,
             unreshaped_bytes: 0,
             moved_bytes: 0,
             moved_inter_rack_bytes: 0,
@@ -337,14 +367,13 @@ impl Status {
     }
 }
 
-/// The inodes with bytes that can be neither read nor decoded.
-fn damaged_inodes(fs: &Fs, suspects: &BTreeSet<SegmentId>) -> FsResult<BTreeSet<Ino>> {
-    let mut damaged = BTreeSet::new();
+fn lost_bytes(fs: &Fs, suspects: &BTreeSet<SegmentId>) -> FsResult<Lost> {
+    let mut damaged = Lost::new();
     for &id in suspects {
         let Some(segment) = Inspection::of(fs).view(id, false)? else { continue };
-        let lost: Vec<_> = fs.store.health(&segment).into_iter().flat_map(|one| one.lost).collect();
+        let lost = fs.store.lost_bytes(&segment, &*fs.meta);
         if !lost.is_empty() {
-            damaged.extend(audit::losers(fs, id, &lost)?);
+            damaged.insert(id, lost);
         }
     }
     Ok(damaged)

@@ -2,11 +2,11 @@
 
 use std::fs::{self, File};
 
-use crate::independent_reader::read_file;
+use crate::independent_reader::{Reader, read_file};
 use crate::support::*;
 
-/// Every released format version.
-const VERSIONS: [u16; 1] = [1];
+/// Every format version.
+const VERSIONS: [u16; 2] = [1, 2];
 pub const FAMILIES: [&str; 4] = ["low-access", "optimal-update", "optimal-access", "scalar-rs"];
 
 /// The regular files that `tests/fixtures/make.sh` leaves.
@@ -33,7 +33,7 @@ pub fn check_contents(pool: &Pool) {
 }
 
 /// Reads it without as many nodes as it can lose, and has them rebuilt byte for byte.
-fn degrade_and_verify(pool: &Pool) {
+fn degrade_and_verify(pool: &Pool, flags: &str) {
     let status = pool.status();
     assert_eq!(status["state"], "healthy");
     let nodes = status["nodes"].as_array().unwrap().iter();
@@ -42,7 +42,7 @@ fn degrade_and_verify(pool: &Pool) {
     for lost in [&nodes[..1], &nodes[nodes.len() - parity..], &nodes[..parity]] {
         let before: Vec<_> = lost.iter().map(|node| pool.fingerprint(node)).collect();
         lost.iter().for_each(|node| pool.wipe(node));
-        pool.mount("-o ro");
+        pool.mount(&format!("-o ro {flags}"));
         check_contents(pool);
         pool.unmount();
         pool.sh("rackfs heal pool");
@@ -53,9 +53,9 @@ fn degrade_and_verify(pool: &Pool) {
         }
     }
     assert_eq!(pool.json("rackfs scrub pool --json")["bad_bytes"], 0);
-    pool.mount("");
+    pool.mount(flags);
     put(pool.at("new"), 1, 100_000);
-    pool.remount("");
+    pool.remount(flags);
     check(pool.at("new"), 1, 100_000);
     fs::remove_file(pool.at("new")).unwrap();
     check_contents(pool);
@@ -64,7 +64,7 @@ fn degrade_and_verify(pool: &Pool) {
 #[test]
 fn a_stored_pool_of_each_family_opens_degrades_and_verifies() {
     for version in VERSIONS {
-        FAMILIES.iter().for_each(|family| degrade_and_verify(&Pool::fixture(version, family)));
+        FAMILIES.iter().for_each(|family| degrade_and_verify(&Pool::fixture(version, family), ""));
     }
 }
 
@@ -74,18 +74,31 @@ fn a_stored_database_does_too() {
     for version in VERSIONS {
         let (database, pool) = (Postgres::start(), Pool::fixture(version, "postgres"));
         pool.use_database(&database);
-        degrade_and_verify(&pool);
+        degrade_and_verify(&pool, "");
     }
 }
 
 #[test]
 fn the_format_page_is_enough_to_read_a_pool() {
-    for family in FAMILIES {
-        let pool = Pool::fixture(1, family);
+    for (version, family) in
+        VERSIONS.into_iter().flat_map(|one| FAMILIES.map(|family| (one, family)))
+    {
+        let pool = Pool::fixture(version, family);
         for (name, bytes) in files() {
             assert!(read_file(&pool.path("pool"), name) == bytes, "{name} of {family}");
         }
     }
+}
+
+#[test]
+fn a_stored_pool_that_has_grown_and_has_every_layer_does_both() {
+    let (pool, [.., (_, wide)]) = (Pool::fixture(2, "layered"), files());
+    let directory = pool.path("pool");
+    let reader = Reader::open(&directory, Some(b"a fixture"));
+    assert!(files().iter().all(|(name, bytes)| reader.read(None, name) == *bytes));
+    assert!(reader.read(Some("before"), "clone") == wide);
+    degrade_and_verify(&pool, KEY);
+    assert!(fs::read(pool.at(".snapshots/before/clone")).unwrap() == wide);
 }
 
 /// Sets the version at `offset` to 3, and repairs the checksum that ends `bytes`.

@@ -5,9 +5,13 @@
 
 mod acknowledging;
 mod cluster;
+mod compression;
 mod connecting;
+mod dashboard;
 mod database;
 mod disks;
+mod encryption;
+mod exports;
 mod fixtures;
 mod full;
 mod growing;
@@ -33,6 +37,7 @@ mod scrub;
 mod sharing;
 mod slow;
 mod small_pools;
+mod snapshots;
 mod space;
 mod suites;
 mod support;

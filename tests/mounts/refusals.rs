@@ -119,3 +119,11 @@ fn bad_usage_has_status_2() {
         assert_eq!(pool.run(&format!("rackfs {arguments}")).code, Some(2), "{arguments}");
     }
 }
+
+#[test]
+fn the_daemon_keeps_none_of_its_callers_locks() {
+    let pool = Pool::init("");
+    pool.sh("flock lock rackfs mount pool mnt");
+    pool.adopt(pool.daemon());
+    pool.sh("flock --nonblock lock true");
+}

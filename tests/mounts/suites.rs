@@ -11,6 +11,10 @@ fn with_a_rack_dead() -> Pool {
 
 fn pjdfstest(pool: &Pool, flags: &str) {
     pool.remount(&format!("-o suid,dev {flags}"));
+    run_pjdfstest(pool);
+}
+
+fn run_pjdfstest(pool: &Pool) {
     let report =
         pool.sh(r#"cd mnt; pjdfstest -c "$REPOSITORY/tests/mounts/pjdfstest.toml" -p "$PWD""#);
     let summary = report.lines().last().unwrap();
@@ -85,4 +89,34 @@ fn pjdfstest_on_postgres() {
 #[ignore = "needs fsx and PostgreSQL"]
 fn fsx_on_postgres() {
     fsx(&on_postgres());
+}
+
+/// Runs a suite beside snapshots and reshapes, one after another for as long as it takes.
+fn with_every_layer(suite: impl Fn(&Pool)) {
+    let pool = Pool::encrypted("--compress");
+    pool.mount(&format!("-o suid,dev {KEY}"));
+    let mut upheaval = pool.command("bash");
+    upheaval.arg("-ec").arg(
+        "until [ -e ended ]; do for code in optimal-update low-access; do
+            rackfs snapshot create pool; rackfs reshape pool --code $code; sleep 2
+        done; done >upheaval",
+    );
+    let mut upheaval = upheaval.spawn().unwrap();
+    pool.adopt(upheaval.id());
+    suite(&pool);
+    pool.sh("touch ended");
+    assert!(upheaval.wait().unwrap().success());
+    pool.sh("rackfs scrub pool");
+}
+
+#[test]
+#[ignore = "needs root and pjdfstest"]
+fn pjdfstest_compressed_and_encrypted() {
+    with_every_layer(run_pjdfstest);
+}
+
+#[test]
+#[ignore = "needs fsx"]
+fn fsx_compressed_and_encrypted() {
+    with_every_layer(fsx);
 }

@@ -45,6 +45,8 @@ fn the_first_writable_mount_upgrades_each_family() {
     }
 }
 
+/// One node was away, and missed the files and a deletion. Then 0.1 was killed, with chunks on the
+/// nodes that no commit names.
 #[test]
 fn a_pool_that_crashed_while_degraded_upgrades_heals_at_the_bound_and_survives() {
     let pool = Pool::fixture(1, "degraded");

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{OpenFiles, Read, Tenancy};
-use crate::fs::FsResult;
 use crate::fs::holds::Holds;
 use crate::fs::purge::purge;
 use crate::fs::write::Write;
-use crate::meta::{Ino, Map, Meta};
+use crate::fs::{FsError, FsResult};
+use crate::meta::{Ino, Map, Meta, MetaError, SnapshotError};
 
 pub(super) struct Sole {
     meta: Arc<Meta>,
@@ -69,7 +69,11 @@ impl Tenancy for Sole {
 
     fn purge_orphans(&self) -> FsResult<()> {
         for ino in self.meta.read(|map| map.orphans())? {
-            while self.meta.write(|map| self.purge(map, ino))? {}
+            while match self.meta.write(|map| self.purge(map, ino)) {
+                // Its bytes would stay anyway, and this must not keep others from making room.
+                Err(FsError::Meta(MetaError::Snapshot(SnapshotError::NoRoom))) => false,
+                has_more => has_more?,
+            } {}
         }
         Ok(())
     }

@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{MAX_ERRORS, PAGE, after, or_malformed};
+use super::{MAX_ERRORS, PAGE, or_malformed};
 use crate::meta::engine::decode;
-use crate::meta::keys::{self, Key, Table};
+use crate::meta::extents::reference;
+use crate::meta::keys::{self, Key, Table, successor};
 use crate::meta::{Entry, Extent, Ino, Inode, Kind, Map, Meta, MetaResult, Pair, extents};
 use crate::rack::SegmentId;
 
@@ -60,7 +61,10 @@ pub(super) fn check(
             (found, next) = meta.read(|map| -> MetaResult<_> {
                 let pairs = map.scan(&from..&table.key([]).after_all(), limit)?;
                 let mut page = Page { map, is_writing, segment_bytes: BTreeMap::new() };
-                Ok((page.check(&pairs, parse)?, pairs.get(limit - 1).map(|(key, _)| after(key))))
+                Ok((
+                    page.check(&pairs, parse)?,
+                    pairs.get(limit - 1).map(|(key, _)| successor(key)),
+                ))
             })?;
             errors.extend(found);
         }
@@ -70,10 +74,6 @@ pub(super) fn check(
 
 fn owner(key: &[u8]) -> MetaResult<Ino> {
     keys::parse(key).map(|([ino], _)| Ino(ino))
-}
-
-fn reference(ino: Ino, extent: Extent) -> Key {
-    Table::References.key([extent.span.segment.to_bits(), ino.0, extent.end()])
 }
 
 impl Record {
@@ -143,9 +143,10 @@ impl Page<'_> {
         let problem = match record {
             Record::Inode(ino, _) => self.check_inode(*ino),
             Record::Name(directory, name, entry) => self.check_name(*directory, name, *entry),
-            Record::Position(directory, name, entry) => {
-                first([(map.entry(*directory, name)? != Some(*entry), "cannot be looked up")])
-            }
+            Record::Position(directory, name, entry) => first([(
+                map.stored_entry(*directory, name)? != Some(*entry),
+                "cannot be looked up",
+            )]),
             Record::Target(ino) => {
                 let is_link = map.inode(*ino)?.is_some_and(|inode| inode.kind == Kind::Symlink);
                 first([(!is_link, "has a target, and is no symbolic link")])
@@ -167,8 +168,9 @@ impl Page<'_> {
     fn check_inode(&self, ino: Ino) -> Problem {
         let Some(inode) = self.map.inode(ino)? else { return Ok(None) };
         let is_orphan = self.map.done_with(ino)?.is_some();
+        let is_wrong = |target: Vec<u8>| target.len() as u64 != self.map.stored_length(inode.size);
         let lacks_target = inode.kind == Kind::Symlink
-            && self.map.link_target(ino)?.is_none_or(|target| target.len() as u64 != inode.size);
+            && self.map.get(&Table::Links.key([ino.0]))?.is_none_or(is_wrong);
         first([
             (!self.is_given_out(ino)?, "is past the counter"),
             (inode.links == 0 && !is_orphan, "has no links, and is not listed as an orphan"),
@@ -199,10 +201,13 @@ impl Page<'_> {
         let map = self.map;
         let (is_owned, size) = match map.inode(ino)? {
             Some(inode) => (inode.kind == Kind::File, inode.size),
-            // An orphan's inode is deleted before its extents.
-            None => (map.done_with(ino)?.is_some(), u64::MAX),
+            None => match ino.forwarded_segment() {
+                Some(segment) => (map.has_forwards(segment)?, u64::MAX),
+                // An orphan's inode is deleted before its extents.
+                None => (map.done_with(ino)?.is_some(), u64::MAX),
+            },
         };
-        let following = after(&Table::Extents.key([ino.0, extent.end()]));
+        let following = successor(&Table::Extents.key([ino.0, extent.end()]));
         let next = map.scan(&following..&Table::Extents.key([ino.0]).after_all(), 1)?.pop();
         let next = next.map(|(key, value)| extents::parse(&key, &value)).transpose()?;
         first([
@@ -214,10 +219,14 @@ impl Page<'_> {
         ])
     }
 
-    fn is_held(&mut self, Extent { span, .. }: Extent) -> MetaResult<bool> {
+    fn is_held(&mut self, extent: Extent) -> MetaResult<bool> {
+        let stayed = self.map.resolve(vec![extent])?.into_iter().map(|part| part.span);
+        let last = stayed.rev().find(|span| span.segment == extent.span.segment);
+        // Forwards are extents, and are checked by themselves.
+        let Some(span) = last else { return Ok(true) };
         let bytes = match self.segment_bytes.get(&span.segment) {
             Some(&bytes) => bytes,
-            None => self.map.layout(span.segment)?.map_or(0, |layout| layout.data_bytes()),
+            None => self.map.layout(span.segment)?.map_or(0, |layout| layout.held_bytes()),
         };
         self.segment_bytes.insert(span.segment, bytes);
         Ok(span.end() <= bytes
@@ -226,6 +235,6 @@ impl Page<'_> {
     }
 
     fn is_given_out(&self, ino: Ino) -> MetaResult<bool> {
-        Ok(ino.0 < self.map.load(&Table::Counter.key([]))?.unwrap_or(Ino::ROOT.0 + 1))
+        Ok(ino < self.map.first_unreserved()?)
     }
 }

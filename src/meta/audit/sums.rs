@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{MAX_ERRORS, Source};
+use super::{MAX_ERRORS, Source, shared};
 use crate::encoding::decode;
 use crate::meta::keys::{self, Table};
 use crate::meta::summaries::parse_live_bytes;
@@ -124,6 +124,11 @@ impl Sum {
     }
 
     fn confirm(&self, map: &dyn Map, suspects: &[u64]) -> MetaResult<Vec<String>> {
+        if let (Index::References, &[segment]) = (&self.index, suspects)
+            && shared::is_shared(map, SegmentId::from_bits(segment))?
+        {
+            return Ok(Vec::new());
+        }
         let mut totals: BTreeMap<u64, u64> = suspects.iter().map(|&number| (number, 0)).collect();
         self.for_each_part(map, suspects, |pair| {
             if let Some((number, amount)) = self.parts.1(pair) {

@@ -31,6 +31,8 @@ const SLOW_BYTES_PER_SECOND: f64 = 20e6;
 pub(super) enum Rewrite {
     WhenMostlyDead,
     WhenPartlyDead,
+    /// Every copy, in this one commit.
+    Now,
 }
 
 /// The state of the copies.
@@ -140,11 +142,15 @@ impl Log {
         let longest = |member: &Member| match rewrite {
             Rewrite::WhenMostlyDead => pool.room.longest_journal(member),
             Rewrite::WhenPartlyDead => live_bytes + live_bytes / 8 + SMALLEST_GAIN_BYTES,
+            Rewrite::Now => 0,
         };
         let length = |member: &Member| self.copies.get(&member.id()).map(|copy| copy.length);
         let candidates = || roster.members.iter().filter(|member| self.may_give_copy(member));
         let mut long = candidates().filter(|member| length(member) > Some(longest(member)));
-        let affordable = (REWRITE_BYTES_PER_COMMIT / live_bytes.max(1)).max(1) as usize;
+        let affordable = match rewrite {
+            Rewrite::Now => usize::MAX,
+            _ => (REWRITE_BYTES_PER_COMMIT / live_bytes.max(1)).max(1) as usize,
+        };
         let lacking = candidates().filter(|member| length(member).is_none());
         let due = lacking.chain(long.by_ref().take(affordable)).collect();
         self.unfinished_rewrite = long.next().map(|_| rewrite);
@@ -370,7 +376,7 @@ impl Journal {
             let allowance = Duration::from_secs_f64(unsynced_bytes as f64 / SLOW_BYTES_PER_SECOND);
             (member, member.rack.write_journal(member.at, epoch, write).allowing(allowance))
         });
-        let mut answers = pool.gather(calls.collect()).into_iter();
+        let mut answers = pool.gather_timed_writes(calls.collect()).into_iter();
         targets.retain_mut(|target| {
             target.length += bytes.len() as u64;
             let Some(Err(error)) = answers.next() else { return true };

@@ -7,7 +7,10 @@ mod backup;
 mod commit;
 mod copy;
 mod election;
+mod fence;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod handover;
 mod keepers;
 mod page;
@@ -261,6 +264,10 @@ impl Engine for Journal {
 
     fn tidy(&self) -> MetaResult<()> {
         self.commit_with(Flush::Stripe, Rewrite::WhenPartlyDead)
+    }
+
+    fn erase_dead_records(&self) -> MetaResult<()> {
+        self.commit_with(Flush::Quick, Rewrite::Now)
     }
 
     fn check_copies(&self) {

@@ -10,6 +10,8 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
+use super::fence::head;
+
 /// A page is searched from its start, so a longer one is slower, and a shorter one takes more
 /// memory for its bookkeeping. Only a page with a single record stays longer than this.
 pub(super) const PAGE_BYTES: usize = 1024;
@@ -41,10 +43,11 @@ impl Page {
 
     /// The place of a key's record and its value, or else the empty place where it would be.
     pub fn find(&self, key: &[u8]) -> (Range<usize>, Option<&[u8]>) {
-        let (mut cursor, mut start) = (self.records(), 0);
+        let (mut cursor, mut start, wanted) = (self.records(), 0, head(key, key.len()));
         while let Some((found, value)) = cursor.next() {
             let end = self.bytes() - cursor.0.len();
-            match found.cmp(key) {
+            let from_key = &self.0[end - value.len() - found.len()..];
+            match head(from_key, found.len()).cmp(&wanted).then_with(|| found.cmp(key)) {
                 Ordering::Less => start = end,
                 Ordering::Equal => return (start..end, Some(value)),
                 Ordering::Greater => break,

@@ -2,8 +2,9 @@
 //! and a place in a tree for each would take more memory than the records do.
 
 use std::collections::BTreeMap;
-use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::ops::Bound::{Excluded, Unbounded};
 
+use super::fence::Fence;
 use super::page::{PAGE_BYTES, Page, Record};
 
 /// A page that shrinks below this looks for a neighbour to join.
@@ -14,7 +15,7 @@ const FIRST_PAGE: &str = "the page with the empty fence is never removed";
 
 pub(super) struct Records {
     /// Each lies under its *fence*, and has the keys from that up to the next fence.
-    pages: BTreeMap<Box<[u8]>, Page>,
+    pages: BTreeMap<Fence, Page>,
     /// About the size of a snapshot.
     live_bytes: u64,
 }
@@ -37,13 +38,13 @@ impl Records {
     /// The records from the first whose key is not less than `key`.
     pub fn starting_at(&self, key: &[u8]) -> impl Iterator<Item = Record<'_>> {
         // Most scans end within their first page, and are spared the search for the second.
-        let later = std::iter::once_with(move || self.pages_after(key)).flatten();
+        let later = std::iter::once_with(move || self.pages_after(&Fence::at(key))).flatten();
         self.page_of(key).1.records_from(key).chain(later.flat_map(|(_, page)| page.records()))
     }
 
     /// Stores a value or, with none, removes the key. Returns the value that it had.
     pub fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Option<Vec<u8>> {
-        let mut up_to_key = self.pages.range_mut::<[u8], _>((Unbounded, Included(key)));
+        let mut up_to_key = self.pages.range_mut(..=Fence::at(key));
         let (fence, page) = up_to_key.next_back().expect(FIRST_PAGE);
         let (place, old) = page.find(key);
         let (old, old_end) = (old.map(<[u8]>::to_vec), place.end);
@@ -64,39 +65,37 @@ impl Records {
         old
     }
 
-    fn page_of(&self, key: &[u8]) -> (&[u8], &Page) {
-        let mut up_to_key = self.pages.range::<[u8], _>((Unbounded, Included(key)));
-        up_to_key.next_back().map(|(fence, page)| (&**fence, page)).expect(FIRST_PAGE)
+    fn page_of(&self, key: &[u8]) -> (&Fence, &Page) {
+        self.pages.range(..=Fence::at(key)).next_back().expect(FIRST_PAGE)
     }
 
-    fn pages_after(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], &Page)> + use<'_> {
-        let pages = self.pages.range::<[u8], _>((Excluded(key), Unbounded));
-        pages.map(|(fence, page)| (&**fence, page))
+    fn pages_after(&self, fence: &Fence) -> impl Iterator<Item = (&Fence, &Page)> + use<'_> {
+        self.pages.range((Excluded(fence), Unbounded))
     }
 
     /// Adds a page under its first key, which it returns.
-    fn insert(&mut self, page: Page) -> Box<[u8]> {
+    fn insert(&mut self, page: Page) -> Fence {
         let (first, _) = page.records().next().expect("a new page has a record");
-        let fence = Box::<[u8]>::from(first);
+        let fence = Fence::at(first);
         self.pages.insert(fence.clone(), page);
         fence
     }
 
-    fn join_neighbours(&mut self, fence: &[u8]) {
+    fn join_neighbours(&mut self, fence: &Fence) {
         self.join_next(fence);
-        let before = self.pages.range::<[u8], _>((Unbounded, Excluded(fence))).next_back();
+        let before = self.pages.range(..fence).next_back();
         if let Some(before) = before.map(|(fence, _)| fence.clone()) {
             self.join_next(&before);
         }
     }
 
     /// Makes one page of that at `fence` and the next, if they are short enough or one is empty.
-    fn join_next(&mut self, fence: &[u8]) {
+    fn join_next(&mut self, fence: &Fence) {
         let bytes = self.pages[fence].bytes();
         let fits = |next: &Page| bytes + next.bytes() <= JOINED_BYTES.max(bytes).max(next.bytes());
         let next = self.pages_after(fence).next().filter(|(_, next)| fits(next));
-        if let Some(next) = next.map(|(fence, _)| fence.to_vec())
-            && let Some(next) = self.pages.remove(&*next)
+        if let Some(next) = next.map(|(fence, _)| fence.clone())
+            && let Some(next) = self.pages.remove(&next)
         {
             self.pages.get_mut(fence).expect("it was just measured").join(next);
         }
@@ -190,9 +189,9 @@ mod tests {
         assert_eq!(records.live_bytes(), pairs(model).map(snapshot_bytes).sum::<u64>());
         for (fence, page) in &records.pages {
             assert!(page.bytes() <= PAGE_BYTES || page.records().count() == 1);
-            assert!(page.bytes() > 0 || fence.is_empty());
+            assert!(page.bytes() > 0 || *fence == Fence::default());
             assert!(page.has_exact_fit());
-            assert!(page.records().all(|(key, _)| records.page_of(key).0 == &**fence));
+            assert!(page.records().all(|(key, _)| records.page_of(key).0 == fence));
         }
     }
 

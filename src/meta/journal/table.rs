@@ -49,7 +49,7 @@ impl Table {
     }
 
     /// Changes records that are in no journal yet.
-    pub fn amend(&mut self, amend: impl FnOnce(&mut dyn Map) -> MetaResult<()>) -> MetaResult<()> {
+    pub fn amend<T>(&mut self, amend: impl FnOnce(&mut dyn Map) -> MetaResult<T>) -> MetaResult<T> {
         let amended = amend(self);
         self.undo.clear();
         amended

@@ -10,8 +10,8 @@ use std::ops::{Bound, Range};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::query::{Answer, Query, Read, Writes, successor};
-use crate::meta::keys::Table;
+use super::query::{Answer, Query, Read, Writes};
+use crate::meta::keys::{Table, successor};
 use crate::meta::{Map, MetaError, MetaResult, Pair};
 
 /// Up to this many earlier reads go along with a new one, which spares confirming them at the end.

@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 
 use super::database::{Database, Session};
 use super::failure::Failure;
-use super::query::{self, Query, successor};
+use super::query::{self, Query};
 use super::receipts::TOKEN_LANE;
 use super::{pool_key, view_snapshot};
+use crate::meta::keys::successor;
 use crate::meta::{Map, MetaError, MetaResult};
 use crate::pool::{DatabaseUrl, Pool};
 

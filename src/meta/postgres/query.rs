@@ -6,7 +6,7 @@ use tokio_postgres::types::ToSql;
 
 use super::database::Session;
 use super::failure::Failure;
-use crate::meta::keys;
+use crate::meta::keys::{self, successor};
 use crate::rack::crc32c;
 
 /// The server's table of locks is small. A transaction with more locks the pool instead.
@@ -42,11 +42,6 @@ pub(super) enum Outcome {
     /// With what the reads would find now.
     Conflict(Vec<Answer>),
     NoLease,
-}
-
-/// The key that comes right after this one.
-pub(super) fn successor(key: &[u8]) -> Vec<u8> {
-    [key, &[0]].concat()
 }
 
 impl Query {

@@ -35,6 +35,16 @@ impl ConfigFile {
         Ok(())
     }
 
+    /// The one setting that may be edited while the pool is mounted.
+    pub fn reload_compression(&self) -> anyhow::Result<()> {
+        let saved = Config::load(&self.directory)?;
+        if saved.id == self.read().id && saved.compression != self.read().compression {
+            log::info!("compression is now {}", if saved.compresses() { "on" } else { "off" });
+            Arc::make_mut(&mut self.config.write()).compression = saved.compression;
+        }
+        Ok(())
+    }
+
     /// Takes a config that has followed a change of topology.
     pub fn set(&self, config: Config) {
         *self.config.write() = config.into();

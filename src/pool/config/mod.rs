@@ -3,6 +3,7 @@
 mod database_url;
 mod file;
 mod mistakes;
+mod schedule;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -17,6 +18,7 @@ use anyhow::{Context, anyhow, ensure};
 pub(crate) use database_url::{DatabaseParameters, DatabaseUrl};
 pub(super) use file::ConfigFile;
 use mistakes::{REBUILD, explain};
+pub(crate) use schedule::Schedule;
 use serde::{Deserialize, Serialize};
 pub(crate) use topology::{RackConfig, Topology};
 
@@ -53,6 +55,10 @@ pub(crate) struct Config {
     pub removed: BTreeSet<NodeId>,
     /// Without it, the metadata is in the journal.
     pub metadata: Option<DatabaseUrl>,
+    /// It never changes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub encrypted: bool,
+    pub compression: Option<Compression>,
     pub lease_seconds: Option<NonZeroU16>,
     pub metadata_timeout_seconds: Option<NonZeroU16>,
     pub write_quorum: Option<usize>,
@@ -61,10 +67,19 @@ pub(crate) struct Config {
     pub keep_unclaimed_days: Option<u16>,
     pub rebuild_after_seconds: Option<u32>,
     pub upkeep_mib_per_second: Option<NonZeroU32>,
+    pub snapshots: Option<Schedule>,
+    pub snapshot_directory: Option<String>,
     /// The directory with this machine's PEM files, if the racks are servers.
     pub keys: Option<PathBuf>,
     #[serde(rename = "rack")]
     pub racks: Vec<RackConfig>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Compression {
+    None,
+    Zstd,
 }
 
 /// What is read first, since a later version may have keys that this one would call mistakes.
@@ -92,6 +107,8 @@ impl Config {
             revision: is_wide.then_some(1),
             removed: BTreeSet::new(),
             metadata: None,
+            encrypted: false,
+            compression: None,
             lease_seconds: None,
             metadata_timeout_seconds: None,
             write_quorum: None,
@@ -100,6 +117,8 @@ impl Config {
             keep_unclaimed_days: None,
             rebuild_after_seconds: None,
             upkeep_mib_per_second: None,
+            snapshots: None,
+            snapshot_directory: None,
             keys: None,
             racks,
         }
@@ -122,7 +141,22 @@ impl Config {
             "{}: racks fetch sums from each other, so give every rack an address, or none",
             line_of("address")
         );
+        let name = config.snapshot_directory();
+        ensure!(
+            !matches!(name, "" | "." | "..") && !name.contains(['/', '\0']) && name.len() <= 255,
+            "{}: give a name in the root of the mount, such as \".snapshots\", and no path",
+            line_of("snapshot_directory")
+        );
         Ok(config)
+    }
+
+    pub fn snapshot_directory(&self) -> &str {
+        self.snapshot_directory.as_deref().unwrap_or(".snapshots")
+    }
+
+    /// Whether new data is compressed.
+    pub fn compresses(&self) -> bool {
+        self.compression == Some(Compression::Zstd)
     }
 
     /// Each rack's server, unless the racks are directories on this machine.

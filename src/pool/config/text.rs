@@ -43,8 +43,15 @@ impl Config {
             ("lease_seconds", 30, "on PostgreSQL: how long a silent mount keeps its rights"),
             ("metadata_timeout_seconds", 30, "on PostgreSQL: how long an operation waits for it"),
         ];
+        let texts = [
+            ("compression", "zstd", "for new data, even while mounted; \"none\" by default"),
+            ("snapshots", "24h 7d 4w", "how many hourly, daily and weekly ones; none by default"),
+            ("snapshot_directory", ".snapshots", "where they appear, in the root of the mount"),
+        ];
+        let settings = settings.map(|(key, value, meaning)| (key, value.to_string(), meaning));
+        let texts = texts.map(|(key, value, meaning)| (key, format!("{value:?}"), meaning));
         let set = toml::Table::try_from(self)?;
-        let unset = settings.into_iter().filter(|(key, ..)| !set.contains_key(*key));
+        let unset = settings.into_iter().chain(texts).filter(|(key, ..)| !set.contains_key(*key));
         let line =
             |(key, value, meaning)| format!("# {:<29}  # {meaning}\n", format!("{key} = {value}"));
         Ok(unset.map(line).collect())

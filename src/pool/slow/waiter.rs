@@ -32,7 +32,12 @@ impl Waiter {
 
     /// Waits for a round of like calls, and returns their answers in order. A node that is too late
     /// is benched, and its call is overdue from then on.
-    pub fn gather<T: Send + 'static>(&self, mut calls: Vec<Call<'_, T>>) -> Vec<RackResult<T>> {
+    pub fn gather<T: Send + 'static>(&self, calls: Vec<Call<'_, T>>) -> Vec<RackResult<T>> {
+        self.settle(calls).into_iter().map(|(_, call)| call.wait()).collect()
+    }
+
+    /// The same up to where each call has ended or been given up.
+    pub fn settle<'a, T: Send + 'static>(&self, mut calls: Vec<Call<'a, T>>) -> Vec<Call<'a, T>> {
         let glance = self.terms.options.grace / 10;
         for index in 0..calls.len() {
             loop {
@@ -53,7 +58,7 @@ impl Waiter {
                 self.charge(member.id(), call, due + call.allowance);
             }
         }
-        calls.into_iter().map(|(_, call)| call.wait()).collect()
+        calls
     }
 
     /// Waits for a read until it is answered, or until decoding is likely to be quicker.

@@ -1,6 +1,8 @@
 //! A rack on another machine: the [`Rack`](super::Rack) trait over gRPC, with mutual TLS.
 
 mod client;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod host_port;
 mod keys;
 mod link;

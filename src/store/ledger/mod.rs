@@ -1,6 +1,7 @@
 //! The repair log: a line of `repairs.jsonl` for each run of like repairs, and their totals.
 
 mod files;
+mod timeline;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -14,6 +15,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use files::Files;
+use timeline::Timeline;
+pub(crate) use timeline::{Flow, Point};
 
 use crate::rack::repair::Traffic;
 use crate::scribe::Scribe;
@@ -54,6 +57,8 @@ pub(super) struct Kind {
     pub cause: Cause,
     pub scheme: &'static str,
     pub helper_racks: Vec<u16>,
+    #[serde(skip)]
+    pub host_rack: u16,
 }
 
 struct Run {
@@ -75,6 +80,7 @@ struct Line<'a> {
 pub(crate) struct Ledger {
     books: Arc<Books>,
     scribe: Arc<Scribe>,
+    timeline: Mutex<Timeline>,
 }
 
 struct Books {
@@ -129,11 +135,13 @@ impl Ledger {
         Self {
             books: Arc::new(Books { files, unlogged: Mutex::default() }),
             scribe: Arc::default(),
+            timeline: Mutex::default(),
         }
     }
 
     pub(super) fn record(&self, kind: Kind, figures: Figures, started: Instant) {
         if figures != Figures::default() {
+            self.timeline.lock().add(&kind, figures, Instant::now());
             let mut unlogged = self.books.unlogged.lock();
             unlogged.totals.iter_mut().flatten().for_each(|totals| *totals += figures);
             unlogged.add(kind, Run { figures, started, ended: Instant::now() });
@@ -165,6 +173,17 @@ impl Ledger {
         self.read_totals(if is_known { PATIENCE } else { Duration::MAX });
         let totals = self.books.unlogged.lock().totals.clone();
         totals.unwrap_or(Err("its disk does not answer".into())).map_err(io::Error::other)
+    }
+
+    /// The same as far as they are known, without a look at the disk or a line in the log.
+    pub fn known_totals(&self) -> Figures {
+        self.books.unlogged.lock().totals.clone().and_then(Result::ok).unwrap_or_default()
+    }
+
+    /// The repairs since the pool was opened, and their traffic just now.
+    pub fn activity(&self) -> (Vec<Point>, Vec<Flow>) {
+        let (timeline, now) = (self.timeline.lock(), Instant::now());
+        (timeline.points(now), timeline.flows(now))
     }
 
     fn read_totals(&self, patience: Duration) {

@@ -11,6 +11,7 @@ use super::stripe::Written;
 use super::{Pin, Purpose, State, Writer};
 use crate::pool::Member;
 use crate::rack::{BLOCK_BYTES, Durability, Stripe, spawn};
+use crate::store::frames::Packed;
 use crate::store::{Segment, StoreError, StoreResult};
 
 /// Stripes stay in memory until they are synced, which they are when there are this many bytes.
@@ -21,9 +22,11 @@ type Stripes = Vec<(Stripe, Written)>;
 pub(super) struct Flight {
     pub segment: Arc<Segment>,
     pub _pin: Pin,
-    pub stripe: Stripe,
+    /// The offset in the segment of `bytes`.
     pub start: u64,
-    pub data: Bytes,
+    pub bytes: Bytes,
+    /// Once its width is known, and those of all before it. Every attempt writes the same.
+    pub cargo: Option<(Stripe, Packed)>,
     pub purpose: Purpose,
     pub stage: Stage,
     /// Whether the pool's usage includes it.
@@ -31,6 +34,9 @@ pub(super) struct Flight {
 }
 
 pub(super) enum Stage {
+    Packing,
+    /// It waits for those before it to be packed, which decides where it goes.
+    Packed(Packed),
     Writing,
     Unsynced(Written),
     Durable(Written),
@@ -39,9 +45,12 @@ pub(super) enum Stage {
 
 impl Writer {
     pub(super) fn launch(self: &Arc<Self>, flight: &mut Flight, durability: Durability) {
+        let Some((stripe, Packed { data, .. })) = flight.cargo.clone() else {
+            return self.pack(flight);
+        };
         flight.stage = Stage::Writing;
         let (writer, segment) = (Arc::clone(self), Arc::clone(&flight.segment));
-        let (stripe, data, purpose) = (flight.stripe, flight.data.clone(), flight.purpose);
+        let purpose = flight.purpose;
         spawn(move || {
             // Every flush waits for this flight, so it must land whatever happens.
             let write = || writer.write_stripe(&segment, stripe, &data, purpose, durability);
@@ -50,7 +59,7 @@ impl Writer {
             let mut state = writer.state.lock();
             if let Some(flight) = state.flight(stripe) {
                 if result.is_ok() {
-                    writer.count(flight);
+                    writer.count(flight, stripe);
                 }
                 flight.stage = match (result, durability) {
                     (Ok(written), Durability::Deferred) => Stage::Unsynced(written),
@@ -62,9 +71,9 @@ impl Writer {
         });
     }
 
-    fn count(&self, flight: &mut Flight) {
+    fn count(&self, flight: &mut Flight, stripe: Stripe) {
         if !std::mem::replace(&mut flight.is_counted, true) {
-            let (stripe, places) = (flight.stripe, flight.segment.places());
+            let places = flight.segment.places();
             let seal = if stripe.index == 0 { BLOCK_BYTES as u64 } else { 0 };
             let nodes = places.iter().map(|place| place.node);
             self.pool.usage.add_shard_bytes(nodes, stripe.file_end() - stripe.file_offset + seal);
@@ -79,10 +88,13 @@ impl Writer {
     }
 
     /// Follows every change to a flight.
-    fn advance(self: &Arc<Self>, state: &mut State) {
+    pub(super) fn advance(self: &Arc<Self>, state: &mut State) {
+        self.launch_packed(state);
         state.land();
-        if state.flights.iter().any(|flight| flight.error().is_some()) {
-            // An error is reported only once all that is ahead of it has landed.
+        // An error is reported only once all that is ahead of it has landed. And frames can take
+        // the last of the memory after their stripes have ended, when writers are already waiting.
+        let has_failed = state.flights.iter().any(|flight| flight.error().is_some());
+        if has_failed || state.gathered_bytes() >= UNSYNCED_BYTES {
             state.stripes_due = state.stripes_landed + state.flights.len() as u64;
         }
         if let Some((segment, stripes)) = state.next_to_sync() {
@@ -142,13 +154,13 @@ impl State {
 
     /// Those for which no sync is due yet.
     pub(super) fn gathered_bytes(&self) -> usize {
-        bytes_of(self.flights.iter().skip(self.flights_due()))
+        memory_of(self.flights.iter().skip(self.flights_due()))
     }
 
     /// Whether another stripe may be begun.
     pub(super) fn has_room(&self) -> bool {
         self.flying_bytes() <= self.most_flying_bytes
-            && bytes_of(self.flights.iter()) <= UNSYNCED_BYTES + self.most_flying_bytes
+            && memory_of(self.flights.iter()) <= UNSYNCED_BYTES + self.most_flying_bytes
     }
 
     fn flights_due(&self) -> usize {
@@ -156,7 +168,7 @@ impl State {
     }
 
     fn flight(&mut self, stripe: Stripe) -> Option<&mut Flight> {
-        self.flights.iter_mut().find(|flight| flight.stripe == stripe)
+        self.flights.iter_mut().find(|flight| flight.stripe() == Some(stripe))
     }
 
     /// The oldest segment's stripes that are due, once none of them is still being written.
@@ -166,9 +178,9 @@ impl State {
         let mut stripes = Vec::new();
         for flight in due.take_while(|flight| flight.segment.id == segment.id) {
             match &flight.stage {
-                Stage::Writing => return None,
-                Stage::Unsynced(written) => stripes.push((flight.stripe, written.clone())),
-                Stage::Durable(_) | Stage::Failed(_) => {}
+                Stage::Packing | Stage::Writing => return None,
+                Stage::Unsynced(written) => stripes.push((flight.stripe()?, written.clone())),
+                Stage::Packed(_) | Stage::Durable(_) | Stage::Failed(_) => {}
             }
         }
         (!stripes.is_empty()).then(|| (Arc::clone(segment), stripes))
@@ -177,14 +189,18 @@ impl State {
     /// Stripes join their segments in order, so that a layout never has a gap.
     fn land(&mut self) {
         let is_durable = |flight: &mut Flight| matches!(flight.stage, Stage::Durable(_));
-        while let Some(Flight { segment, stripe, stage: Stage::Durable(written), .. }) =
-            self.flights.pop_front_if(is_durable)
+        while let Some(Flight {
+            segment,
+            cargo: Some((stripe, packed)),
+            stage: Stage::Durable(written),
+            ..
+        }) = self.flights.pop_front_if(is_durable)
         {
             let mut known = segment.state.lock();
             for (checked, generation) in known.checked.iter_mut().zip(written.generations) {
                 *checked = if stripe.index == 0 { generation } else { generation.min(*checked) };
             }
-            segment.push(&mut known, stripe, written.digests, written.missing);
+            segment.push(&mut known, (stripe, packed.load), written.digests, written.missing);
             if !written.missing.is_empty() {
                 segment.report(&known);
             }
@@ -194,10 +210,23 @@ impl State {
 }
 
 fn bytes_of<'a>(flights: impl Iterator<Item = &'a Flight>) -> usize {
-    flights.map(|flight| flight.data.len()).sum()
+    flights.map(|flight| flight.bytes.len()).sum()
+}
+
+/// With the frames that have been made of their bytes.
+fn memory_of<'a>(flights: impl Iterator<Item = &'a Flight>) -> usize {
+    let of = |Flight { bytes, cargo, .. }: &Flight| {
+        let copy = cargo.iter().filter(|(_, packed)| packed.data.as_ptr() != bytes.as_ptr());
+        bytes.len() + copy.map(|(_, packed)| packed.data.len()).sum::<usize>()
+    };
+    flights.map(of).sum()
 }
 
 impl Flight {
+    fn stripe(&self) -> Option<Stripe> {
+        self.cargo.as_ref().map(|(stripe, _)| *stripe)
+    }
+
     fn error(&self) -> Option<&StoreError> {
         if let Stage::Failed(error) = &self.stage { Some(error) } else { None }
     }

@@ -4,6 +4,7 @@
 mod flight;
 mod lanes;
 mod open;
+mod packing;
 mod stripe;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -20,9 +21,9 @@ use open::Open;
 pub(crate) use stripe::{check_not_left_behind, check_quorum};
 
 use super::views::Views;
-use super::{Layout, Segment, Span, StoreError, StoreResult};
+use super::{Layout, Segment, Span, StoreError, StoreResult, Tail};
 use crate::pool::Pool;
-use crate::rack::{BLOCK_BYTES, Buffer, SegmentId, ShardName};
+use crate::rack::{BLOCK_BYTES, Buffer, SegmentId, ShardName, Stripe};
 
 /// Above this, a second round of syncs is cheaper than a copy in every node's journal.
 const MAX_TAIL_BYTES: usize = 64 << 10;
@@ -43,7 +44,7 @@ pub(crate) enum Flush {
 
 /// Why bytes are appended.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Purpose {
+enum Purpose {
     #[default]
     Write,
     /// They are leaving a segment, which will give back more room than they take. So a full node
@@ -55,8 +56,7 @@ pub(crate) enum Purpose {
 #[derive(Default)]
 pub(crate) struct Checkpoint {
     pub layouts: Vec<(SegmentId, Layout)>,
-    /// Bytes that no stripe holds yet, with their segment and offset.
-    pub tail: Option<(SegmentId, u64, Bytes)>,
+    pub tail: Option<Tail>,
 }
 
 /// Where appended bytes went. Their segments are not closed while this lives, so keep it until
@@ -109,6 +109,8 @@ struct State {
 struct Own {
     segment: Arc<Segment>,
     pin: Weak<()>,
+    /// The last stripe that has been launched.
+    last: Option<Stripe>,
     recorded_stripes: Option<usize>,
 }
 
@@ -138,16 +140,11 @@ impl Writer {
         self.fill_stripes(&mut state, placed, Purpose::Write, rest, file_offset)
     }
 
-    /// Appends bytes that belong at `file_offset` of some file, and that come in long pieces.
-    pub fn append_to(
-        self: &Arc<Self>,
-        purpose: Purpose,
-        data: &[u8],
-        file_offset: u64,
-    ) -> StoreResult<Placed> {
+    /// Appends bytes that are leaving another segment, and belong at `file_offset` of some file.
+    pub fn append_moved(self: &Arc<Self>, data: &[u8], file_offset: u64) -> StoreResult<Placed> {
         let mut state = self.state.lock();
         self.leave_poor_place(&mut state);
-        self.fill_stripes(&mut state, Placed::default(), purpose, data, file_offset)
+        self.fill_stripes(&mut state, Placed::default(), Purpose::Move, data, file_offset)
     }
 
     fn fill_stripes(
@@ -195,12 +192,12 @@ impl Writer {
         let mut state = self.state.lock();
         state.lanes = Lanes::default();
         let mut checkpoint = Checkpoint::default();
-        match state.open.as_ref().map(|open| (open.segment.id, open.uncarried())) {
-            Some((id, (offset, bytes)))
+        match state.open.as_ref().map(|open| (&open.segment, open.uncarried())) {
+            Some((segment, (offset, bytes)))
                 if flush == Flush::Quick && bytes.len() <= MAX_TAIL_BYTES =>
             {
-                checkpoint.tail =
-                    (!bytes.is_empty()).then(|| (id, offset, Bytes::copy_from_slice(bytes)));
+                let make = || segment.make_tail(offset, bytes, &self.pool.vault);
+                checkpoint.tail = (!bytes.is_empty()).then(make).transpose()?;
             }
             _ => self.end_stripe(&mut state),
         }
@@ -233,7 +230,7 @@ impl Writer {
         let flying = state
             .flights
             .iter()
-            .find_map(|flight| part(&flight.segment, flight.start, &flight.data));
+            .find_map(|flight| part(&flight.segment, flight.start, &flight.bytes));
         flying.or_else(|| {
             state.open.as_ref().and_then(|open| part(&open.segment, open.start, &open.buffer))
         })
@@ -294,10 +291,10 @@ impl State {
 
     /// Returns the segments that the checkpoint closed.
     fn note_recorded(&mut self, checkpoint: &Checkpoint) -> Vec<Arc<Segment>> {
-        if let (Some((id, offset, bytes)), Some(open)) = (&checkpoint.tail, &mut self.open)
-            && *id == open.segment.id
+        if let (Some(tail), Some(open)) = (&checkpoint.tail, &mut self.open)
+            && tail.segment == open.segment.id
         {
-            open.carried = offset + bytes.len() as u64;
+            open.carried = tail.held.end;
         }
         let mut closed = Vec::new();
         for (id, layout) in &checkpoint.layouts {

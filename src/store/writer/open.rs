@@ -3,10 +3,11 @@
 use std::mem::take;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::flight::{Flight, Stage, UNSYNCED_BYTES};
 use super::{Own, Pin, Purpose, State, Writer};
-use crate::rack::{BLOCK_BYTES, Buffer, Durability, Salt, SegmentId, ShardName, Stripe, Tag};
-use crate::store::layout::next_stripe;
+use crate::rack::{BLOCK_BYTES, Buffer, Salt, SegmentId, ShardName, Tag};
 use crate::store::{Segment, StoreError, StoreResult};
 
 /// Bounds a layout, which is rewritten whole as it grows.
@@ -17,7 +18,7 @@ pub(super) struct Open {
     pub pin: Pin,
     /// The width of a full stripe.
     pub width: usize,
-    pub last: Option<Stripe>,
+    pub stripes_ended: u32,
     /// The offset in the segment of `buffer`.
     pub start: u64,
     pub buffer: Buffer,
@@ -28,9 +29,12 @@ pub(super) struct Open {
 }
 
 impl Writer {
-    /// Ends the open segment if the next would have a better place.
+    /// Ends the open segment if the next would have a better place, or other frames.
     pub(super) fn leave_poor_place(self: &Arc<Self>, state: &mut State) {
-        if state.open.as_ref().is_some_and(|open| self.has_better_place(&open.segment)) {
+        let is_poor = |Open { segment, .. }: &Open| {
+            self.has_better_place(segment) || segment.framing != self.framing()
+        };
+        if state.open.as_ref().is_some_and(is_poor) {
             self.end_stripe(state);
             state.open = None;
             self.request_sync(state);
@@ -52,19 +56,21 @@ impl Writer {
         if let Some(open) = state.open.take() {
             return Ok(state.open.insert(open));
         }
+        self.pool.vault.check_unlocked()?;
         let epoch = self.epoch()?;
         let id = SegmentId { epoch, number: state.segments_opened };
         state.segments_opened = id.number.checked_add(1).ok_or(StoreError::Full)?;
         let placed = self.pool.room.place(epoch.0 as usize + id.number as usize);
         let (shape, nodes) = placed.ok_or(StoreError::Full)?;
         let name = ShardName { segment: id, salt: Salt::random(), tag: Tag::NONE };
-        let segment = self.views.begin(name, &shape, nodes);
+        let segment = self.views.begin(name, &shape, self.framing(), nodes);
         let pin = Pin::default();
         state.own.insert(
             id,
             Own {
                 segment: Arc::clone(&segment),
                 pin: Arc::downgrade(&pin),
+                last: None,
                 recorded_stripes: None,
             },
         );
@@ -75,7 +81,7 @@ impl Writer {
             segment,
             pin,
             width: sizes.width,
-            last: None,
+            stripes_ended: 0,
             start: 0,
             buffer: Buffer::default(),
             purpose: Purpose::Write,
@@ -83,45 +89,30 @@ impl Writer {
         }))
     }
 
-    /// Sends off what the open stripe holds. If it is not full, its whole blocks make one stripe
-    /// and the rest a narrower one, so that next to nothing is padding.
+    /// Sends off what the open stripe holds.
     pub(super) fn end_stripe(self: &Arc<Self>, state: &mut State) {
         state.lanes.end_with_stripe();
         let Some(open) = &mut state.open else { return };
-        let (mut buffer, purpose) = (take(&mut open.buffer), take(&mut open.purpose));
-        buffer.pad_to(buffer.len().next_multiple_of(open.column_bytes()));
-        let mut buffer = buffer.freeze();
-        while !buffer.is_empty() {
-            let width = match buffer.len() / open.column_bytes() / BLOCK_BYTES {
-                0 => buffer.len() / open.column_bytes(),
-                blocks => blocks * BLOCK_BYTES,
-            };
-            let size = width * open.column_bytes();
-            let stripe = next_stripe(
-                open.segment.first_name(),
-                open.last,
-                open.segment.shape().rows(),
-                width,
-            );
+        let purpose = take(&mut open.purpose);
+        for bytes in open.cut().into_iter().filter(|bytes| !bytes.is_empty()) {
+            let size = bytes.len() as u64;
             let mut flight = Flight {
                 segment: Arc::clone(&open.segment),
                 _pin: Arc::clone(&open.pin),
-                stripe,
                 start: open.start,
-                data: buffer.split_to(size),
+                bytes,
+                cargo: None,
                 purpose,
-                stage: Stage::Writing,
+                stage: Stage::Packing,
                 is_counted: false,
             };
-            (open.last, open.start) = (Some(stripe), open.start + size as u64);
-            self.launch(&mut flight, Durability::Deferred);
+            (open.stripes_ended, open.start) = (open.stripes_ended + 1, open.start + size);
+            self.pack(&mut flight);
             state.flights.push_back(flight);
-            state.unrecorded_bytes += size as u64;
+            state.unrecorded_bytes += size;
         }
-        let is_last = |last: Stripe| {
-            last.index + 1 >= MAX_STRIPES || last.file_end() >= self.pool.room.sizes().segment_bytes
-        };
-        if open.last.is_some_and(is_last) {
+        self.launch_packed(state);
+        if state.is_segment_full(self.pool.room.sizes().segment_bytes) {
             state.open = None;
         }
         if state.open.is_none() || state.gathered_bytes() >= UNSYNCED_BYTES {
@@ -130,15 +121,37 @@ impl Writer {
     }
 }
 
+impl State {
+    /// Stripes that are still being packed count as if they would not shrink.
+    fn is_segment_full(&self, segment_bytes: u64) -> bool {
+        let Some(Open { segment, stripes_ended, .. }) = &self.open else { return false };
+        let last = self.own.get(&segment.id).and_then(|own| own.last);
+        let is_unpacked = |one: &&Flight| one.segment.id == segment.id && one.cargo.is_none();
+        let unpacked: usize =
+            self.flights.iter().filter(is_unpacked).map(|one| one.bytes.len()).sum();
+        let file_end = last.map_or(0, |last| last.file_end());
+        *stripes_ended >= MAX_STRIPES
+            || file_end + (unpacked / segment.shape().data_nodes()) as u64 >= segment_bytes
+    }
+}
+
 impl Open {
-    /// How many data bytes each byte of a stripe's width holds.
-    pub(super) fn column_bytes(&self) -> usize {
-        self.segment.shape().rows() * self.segment.shape().data_nodes()
+    /// What a full stripe holds.
+    pub(super) fn capacity(&self) -> usize {
+        let data_bytes = self.width * self.segment.column_bytes();
+        self.segment.framing.map_or(data_bytes, |framing| framing.capacity(data_bytes))
     }
 
-    /// The data bytes of a full stripe.
-    pub(super) fn capacity(&self) -> usize {
-        self.width * self.column_bytes()
+    /// Empties the buffer into one or two stripes. Without frames, its whole blocks make one and
+    /// the rest a narrower one, so that next to nothing is padding.
+    fn cut(&mut self) -> [Bytes; 2] {
+        let (mut buffer, column_bytes) = (take(&mut self.buffer), self.segment.column_bytes());
+        if self.segment.framing.is_some() {
+            return [buffer.freeze(), Bytes::new()];
+        }
+        buffer.pad_to(buffer.len().next_multiple_of(column_bytes));
+        let mut rest = buffer.freeze();
+        [rest.split_to(rest.len() - rest.len() % (column_bytes * BLOCK_BYTES)), rest]
     }
 
     /// The buffered bytes that the metadata lacks, and their offset in the segment.

@@ -53,6 +53,7 @@ impl Campaign {
         (rig.config, rig.paths) = (self.rig.latest_config(), self.rig.paths.clone());
         rig.disks.iter().zip(disks).for_each(|(disk, image)| disk.lock().restore(image.clone()));
         let mut workload = Workload::new(self.rng.u64(..));
+        workload.choose = self.workload.choose;
         for _ in 0..self.rng.usize(1..=2) {
             let fs = rig.open().unwrap();
             workload.model = Model::observe(&fs, &[]).unwrap();

@@ -54,7 +54,9 @@ impl Campaign {
     pub(super) fn try_mount(&mut self) -> bool {
         log::info!("mounting");
         self.faults.excuses.looked(false);
-        let cannot_mount = self.faults.excuses.cannot_mount();
+        let cannot_mount = self.faults.excuses.cannot_mount() && self.rig.config.metadata.is_none();
+        // As if it had run out.
+        self.fs.meta.lease().inspect(|lease| lease.give_up());
         match Fs::open(self.rig.open_pool().unwrap()) {
             Ok(fs) => self.fs = Arc::new(fs),
             Err(error) => {

@@ -32,7 +32,7 @@ impl Campaign {
     }
 
     pub(super) fn operate_at_random(&mut self) {
-        let operation = Operation::random(&mut self.rng, &self.workload.model);
+        let operation = (self.workload.choose)(&mut self.rng, &self.workload.model);
         if self.writes_data || !matches!(operation, Operation::Write(..)) {
             self.operate(operation);
         }
@@ -54,8 +54,13 @@ impl Campaign {
         let after = self.state();
         if after != before {
             self.has_changed = true;
-            self.is_beyond_saving |= cannot_write;
+            self.is_beyond_saving |= cannot_write && self.rig.config.metadata.is_none();
             self.outcomes.push(after);
+        }
+        // In a database later changes would overtake a write that waits, which the model cannot follow.
+        if let Err(error) = self.fs.publish() {
+            self.excuse(Request::Change, &error);
+            self.rig.lifeline.cut();
         }
         self.end_event("an operation");
         answered.is_ok()

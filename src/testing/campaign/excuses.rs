@@ -1,7 +1,7 @@
 //! Which errors the faults explain. It looks only at the disks, and works out its own quorums.
 
 use crate::fs::FsError;
-use crate::meta::MetaError;
+use crate::meta::{MetaError, SnapshotError};
 use crate::store::StoreError;
 use crate::testing::disk::{Condition, SimulatedDisk};
 use crate::testing::rig::Rig;
@@ -166,6 +166,9 @@ impl Excuses {
                 is_write
                     && self.count(|one| one.was_short_of_room) > 0
                     && (is_cut || is_choosy || self.count(counts) > self.spare)
+            }
+            MetaError::Snapshot(SnapshotError::NoRoom) if request != Upkeep => {
+                self.explain(Growth, &FsError::NoSpace, is_cut)
             }
             // It has met a commit that it did not see at first, and that only all disks can outvote.
             MetaError::Superseded => {

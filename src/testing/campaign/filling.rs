@@ -76,6 +76,9 @@ impl Campaign {
 
     /// Deletes everything. No lack of room excuses a failure of that.
     fn empty(&mut self) {
+        while let Some(&name) = self.workload.model.snapshots.keys().next() {
+            assert!(self.operate(Operation::DeleteSnapshot(name)));
+        }
         while let Some(&held) = self.workload.model.holds.first() {
             self.operate(Operation::Release(held));
         }

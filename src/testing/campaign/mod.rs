@@ -25,10 +25,12 @@ use jobs::Job;
 
 use super::for_each_seed;
 use super::model::Model;
+use super::operation::Operation;
 use super::rig::{Rig, SMALL_DISK_BYTES, default_shape};
 use super::workload::Workload;
 use crate::code::{Family, Shape};
 use crate::fs::{Fs, FsResult};
+use crate::pool::DatabaseUrl;
 use crate::upkeep::Order;
 
 /// Their number is odd, so that each comes first on some of the threaded seeds.
@@ -57,29 +59,48 @@ const GROWING_WEATHERS: [Weather; 7] = [
 
 #[test]
 fn no_acknowledged_byte_is_lost_and_no_wrong_byte_returned() {
-    for_each_seed(0..300, run_seed);
+    // A pool that has never had a snapshot or a clone takes other paths.
+    let choose = |seed| if seed % 7 == 0 { Operation::random } else { Operation::random_sharing };
+    for_each_seed(0..300, |seed| run_seed(seed, choose(seed), seed));
     println!("crashes during: {:?}", crashes::COUNTS.lock());
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn nor_on_postgres() {
+    let mut server = super::postgres::Postgres::start();
+    server.order("set fsync=off");
+    for_each_seed(0..20, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        // The others are about copies of the journal, or the room that it takes.
+        let weathers = [(); 2].map(|()| WEATHERS[rng.usize(..4)]);
+        let url = server.url.clone().try_into().ok();
+        let mut campaign = Campaign::new(rng, SMALL_DISK_BYTES, seed % 8 == 7, false, url, seed);
+        campaign.round(weathers[0], false);
+        campaign.round(weathers[1], true);
+    });
 }
 
 #[test]
 fn a_mount_that_got_no_epoch_at_first_takes_writes_once_it_has_a_quorum() {
     fastrand::seed(23_000);
-    run_seed(23_000);
+    run_seed(23_000, Operation::random, 0);
 }
 
 #[test]
 fn room_comes_back_when_the_sums_show_some_but_too_many_nodes_are_full() {
     fastrand::seed(34_524);
-    run_seed(34_524);
+    run_seed(34_524, Operation::random, 0);
 }
 
 #[test]
 fn healing_ends_though_a_slow_node_keeps_coming_and_going() {
     fastrand::seed(35_305);
-    run_seed(35_305);
+    run_seed(35_305, Operation::random, 0);
 }
 
-fn run_seed(seed: u64) {
+/// `layers` is for [`Rig::choose_layers`].
+fn run_seed(seed: u64, choose: fn(&mut Rng, &Model) -> Operation, layers: u64) {
     let mut rng = Rng::with_seed(seed);
     let grows = seed % 5 < 2;
     let weathers = match grows {
@@ -88,7 +109,8 @@ fn run_seed(seed: u64) {
     };
     // Filling is the dearest weather, and costs what the disks hold.
     let disk_bytes = SMALL_DISK_BYTES / if weathers.contains(&Weather::Filling) { 2 } else { 1 };
-    let mut campaign = Campaign::new(rng, disk_bytes, seed % 8 == 7, grows);
+    let mut campaign = Campaign::new(rng, disk_bytes, seed % 8 == 7, grows, None, layers);
+    campaign.workload.choose = choose;
     campaign.round(weathers[0], false);
     campaign.round(weathers[1], true);
 }
@@ -131,12 +153,21 @@ fn random_shape(rng: &mut Rng) -> Shape {
 
 impl Campaign {
     /// With `is_threaded`, disks are called in parallel, and jobs race each other and the operations.
-    fn new(mut rng: Rng, disk_bytes: u64, is_threaded: bool, grows: bool) -> Self {
+    fn new(
+        mut rng: Rng,
+        disk_bytes: u64,
+        is_threaded: bool,
+        grows: bool,
+        url: Option<DatabaseUrl>,
+        layers: u64,
+    ) -> Self {
         let shape = random_shape(&mut rng);
         let racks: Vec<_> = shape.rack_sizes().iter().map(|&size| vec![disk_bytes; size]).collect();
         let spares = vec![disk_bytes; if grows { growth::spares_for(&shape) } else { 0 }];
         let mut rig = Rig::with_sizes(rng.u64(..), shape, &racks, &spares);
         rig.deadline = is_threaded.then_some(Duration::from_hours(1));
+        rig.config.metadata = url;
+        rig.choose_layers(layers);
         rig.config.write_quorum = (rng.u8(..4) == 0 && !grows).then_some(lowest_write_quorum(&rig));
         let orders = grows.then(|| {
             rig.save_config();

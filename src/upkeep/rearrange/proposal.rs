@@ -140,6 +140,7 @@ impl<'a> Proposal<'a> {
     }
 
     fn reshape(&mut self, wanted: &Reshaping) -> Result<()> {
+        self.fs.pool.vault.check_unlocked()?;
         let old = self.topology.shape.clone();
         let sizes = wanted.rack_sizes.as_deref().unwrap_or(old.rack_sizes());
         let (code, parity) =
@@ -190,7 +191,13 @@ impl<'a> Proposal<'a> {
     }
 
     fn check_room(&self) -> Result<()> {
-        let live_bytes = self.fs.meta.read(|map| map.totals())?.live_bytes;
+        let totals = self.fs.meta.read(|map| map.totals())?;
+        // A reshape writes the data anew, and as the config now says.
+        let is_rewritten = self.topology.shape != *self.fs.pool.shape();
+        let live_bytes = match is_rewritten && !self.fs.pool.config().compresses() {
+            true => totals.live_bytes,
+            false => totals.live_bytes.saturating_sub(totals.saved_bytes),
+        };
         let usable = usable_bytes(self.fs, &self.topology);
         // Checksums and padding take a little.
         ensure!(

@@ -306,6 +306,10 @@ impl<'a> Run<'a> {
         else {
             return Ok(());
         };
+        // A removal that is made without the key leaves an unfinished reshape to the next mount.
+        if fs.pool.vault.check_unlocked().is_err() {
+            return Ok(());
+        }
         if let Some(notice) = fs.meta.history_notice()? {
             self.note_obstacle(format!("old segments could not be deleted yet: {notice}"));
             return Ok(());

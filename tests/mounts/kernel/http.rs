@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::time::Duration;
 
 use crate::support::*;
@@ -11,13 +11,8 @@ const SCRAPE: &str = "GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n";
 
 fn pool_with_metrics() -> (Pool, SocketAddr) {
     let pool = Pool::init("");
-    let mut address = None;
-    eventually("a port is free", || {
-        let free = address.insert(TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
-        pool.run(&format!("rackfs mount pool mnt --metrics {free}")).code == Some(0)
-    });
-    pool.adopt(pool.daemon());
-    (pool, address.unwrap())
+    let address = pool.mount_with_metrics("");
+    (pool, address)
 }
 
 fn send(address: SocketAddr, request: &str) -> TcpStream {

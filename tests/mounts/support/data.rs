@@ -14,6 +14,11 @@ pub fn seeded(seed: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
+/// Seeded bytes that compress to about a third.
+pub fn compressible(seed: u64, length: usize) -> Vec<u8> {
+    seeded(seed, length).into_iter().map(|byte| b'a' + byte % 4).collect()
+}
+
 /// Writes a file of seeded bytes, and syncs it.
 #[track_caller]
 pub fn put(path: impl AsRef<Path>, seed: u64, length: usize) {

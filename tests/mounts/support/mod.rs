@@ -1,5 +1,6 @@
 //! What the tests share.
 
+mod browser;
 mod calls;
 mod cluster;
 mod copies;
@@ -15,6 +16,7 @@ mod servers;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+pub use browser::*;
 pub use calls::*;
 pub use cluster::*;
 pub use data::*;

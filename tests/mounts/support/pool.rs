@@ -1,6 +1,8 @@
 //! A pool in a scratch directory: `pool` is the pool, and `mnt` its mount point.
 
 use std::fs;
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener};
 use std::ops::Deref;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -11,6 +13,9 @@ use nix::unistd::Pid;
 use serde_json::Value;
 
 use super::{Scratch, Servers, eventually};
+
+/// The flag that unlocks a pool that [`Pool::encrypted`] has made.
+pub const KEY: &str = "--key-file key";
 
 pub struct Pool {
     scratch: Scratch,
@@ -32,6 +37,14 @@ impl Pool {
         Self::init_in(Scratch::new(), flags)
     }
 
+    /// The same, encrypted with the file `key`.
+    #[track_caller]
+    pub fn encrypted(flags: &str) -> Self {
+        let scratch = Scratch::new();
+        scratch.sh("echo 'correct horse' >key");
+        Self::init_in(scratch, &format!("--encrypt {KEY} {flags}"))
+    }
+
     /// Its nodes are the directories `pool/rack0/node0` and so on, which the caller may have
     /// prepared. With `RACKFS_TEST_SERVED` set, they are behind servers.
     #[track_caller]
@@ -46,13 +59,19 @@ impl Pool {
     #[track_caller]
     pub fn local(scratch: Scratch, flags: &str) -> Self {
         scratch.sh(&format!("mkdir -p mnt; rackfs init pool {flags}"));
+        Self::existing(scratch)
+    }
+
+    /// One that the caller has made.
+    pub fn existing(scratch: Scratch) -> Self {
         Self { scratch, servers: None }
     }
 
     /// The same with a server for each rack.
     #[track_caller]
     pub fn served(scratch: Scratch, flags: &str) -> Self {
-        let shape = flags.split("--metadata").next().unwrap();
+        let ends = ["--metadata", "--encrypt", "--compress"].map(|flag| flags.find(flag));
+        let shape = &flags[..ends.into_iter().flatten().min().unwrap_or(flags.len())];
         let sizes = scratch.json(&format!("rackfs plan --json {shape}"))["pool_rack_sizes"].take();
         let servers = Servers::start(&scratch, serde_json::from_value(sizes).unwrap());
         scratch.sh(&format!("mkdir -p mnt; rackfs init pool {flags} {}", servers.flags()));
@@ -76,6 +95,18 @@ impl Pool {
     pub fn mount(&self, flags: &str) {
         self.sh(&format!("rackfs mount pool mnt {flags}"));
         self.adopt(self.daemon());
+    }
+
+    #[track_caller]
+    pub fn mount_with_metrics(&self, flags: &str) -> SocketAddr {
+        let mut address = None;
+        eventually("a port is free", || {
+            let free =
+                address.insert(TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+            self.run(&format!("rackfs mount pool mnt {flags} --metrics {free}")).code == Some(0)
+        });
+        self.adopt(self.daemon());
+        address.unwrap()
     }
 
     #[track_caller]
@@ -117,9 +148,21 @@ impl Pool {
 
     /// The id of the process behind the control socket.
     pub fn daemon(&self) -> u32 {
+        getsockopt(&self.socket(), sockopt::PeerCredentials).unwrap().pid() as u32
+    }
+
+    fn socket(&self) -> UnixStream {
         let mut entries = fs::read_dir(self.path("pool")).unwrap().flatten();
-        let socket = entries.find_map(|entry| UnixStream::connect(entry.path()).ok());
-        getsockopt(&socket.expect("no daemon"), sockopt::PeerCredentials).unwrap().pid() as u32
+        entries.find_map(|entry| UnixStream::connect(entry.path()).ok()).expect("no daemon")
+    }
+
+    /// Has the daemon carry out a request, without starting a process.
+    #[track_caller]
+    pub fn ask(&self, request: &str) {
+        let mut socket = self.socket();
+        writeln!(socket, "{request}").unwrap();
+        let answer = std::io::read_to_string(socket).unwrap();
+        assert!(answer.contains(r#"{"done":"#), "{answer}");
     }
 
     /// Signals the daemon, and waits for its end.

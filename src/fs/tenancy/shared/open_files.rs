@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::locks::Locks;
 use super::turn::Turn;
+use crate::fs::frozen::any_inode;
 use crate::fs::holds::Holds;
 use crate::fs::inodes::{inode, regular_file};
 use crate::fs::purge::purge;
@@ -73,12 +74,13 @@ impl OpenFiles {
     pub fn open(&self, ino: Ino, insist: bool) -> FsResult<Inode> {
         self.attend()?;
         let is_own_orphan = self.holds.open(ino);
-        let opened = self.meta.read(|map| inode(map, ino)).and_then(|found| match found.links {
-            0 if is_own_orphan => Ok(found),
-            0 if insist => self.take_back(ino).map(|()| found),
-            0 => Err(FsError::Stale),
-            _ => Ok(found),
-        });
+        let opened =
+            self.meta.read(|map| any_inode(map, ino)).and_then(|found| match found.links {
+                0 if is_own_orphan => Ok(found),
+                0 if insist => self.take_back(ino).map(|()| found),
+                0 => Err(FsError::Stale),
+                _ => Ok(found),
+            });
         opened.inspect_err(|_| self.close(ino))
     }
 

@@ -1,11 +1,16 @@
 //! Reads a file from a healthy pool's nodes by `docs/format.md` alone, with none of rackfs's code.
 
+mod frames;
+mod keys;
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
 use bytes::Buf;
 use crc_fast::crc32_iscsi as crc32c;
+use frames::Framing;
+use keys::Master;
 
 type Records = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -20,6 +25,11 @@ fn number(bytes: &mut &[u8]) -> u64 {
 
 fn list<T>(bytes: &mut &[u8], mut item: impl FnMut(&mut &[u8]) -> T) -> Vec<T> {
     (0..number(bytes)).map(|_| item(bytes)).collect()
+}
+
+fn runs(bytes: &mut &[u8]) -> Vec<usize> {
+    let runs = list(bytes, |bytes| [number(bytes), number(bytes)].map(|one| one as usize));
+    runs.iter().flat_map(|&[count, value]| vec![value; count]).collect()
 }
 
 fn byte_string(bytes: &mut &[u8]) -> Vec<u8> {
@@ -78,12 +88,53 @@ fn rows(code: u64, racks: &[u64], parity: u64, helper_racks: u64) -> usize {
     }
 }
 
-struct Reader<'a> {
+/// For a pool that has its nodes inside it.
+pub struct Reader<'a> {
     directory: &'a Path,
     pool: u64,
+    records: Records,
+    master: Option<Master>,
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    pub fn open(directory: &'a Path, secret: Option<&[u8]>) -> Self {
+        let pool = pool_id(&fs::read(directory.join("rack0/node0/label")).unwrap());
+        let mut reader = Self { directory, pool, records: Records::new(), master: None };
+        reader.records = replay(pool, &reader.file((0, 0), "journal"));
+        reader.master = secret.map(|secret| Master::open(&reader.records, secret));
+        reader
+    }
+
+    pub fn wrapped_keys(directory: &'a Path) -> Vec<Vec<u8>> {
+        keys::slots(&Self::open(directory, None).records).into_iter().map(|slot| slot.2).collect()
+    }
+
+    /// Reads a file in the root directory, as it is or as a snapshot has it.
+    pub fn read(&self, snapshot: Option<&str>, name: &str) -> Vec<u8> {
+        let records = snapshot.map_or(self.records.clone(), |name| as_of(&self.records, name));
+        let (root, name) = (key(b'n', 1), name.as_bytes());
+        let name = self.master.as_ref().map_or(name.into(), |master| master.hide(&root, name));
+        let ino = number(&mut &records[&[root, name].concat()][..]);
+        let inode = &mut &records[&key(b'i', ino)][..];
+        let [_kind, _mode, _uid, _gid, _links, size] = [(); 6].map(|()| number(inode));
+        let mut contents = vec![0; size as usize];
+        self.lay_extents(&records, ino, &mut contents);
+        contents
+    }
+
+    fn lay_extents(&self, records: &Records, ino: u64, contents: &mut Vec<u8>) {
+        for (end, mut extent) in under(records, &key(b'e', ino)) {
+            let [epoch, count, offset, length] = [(); 4].map(|()| number(&mut extent));
+            let id = epoch << 32 | count;
+            let is_there = records.contains_key(&key(b's', id));
+            let mut segment = if is_there { self.segment(records, id) } else { Vec::new() };
+            self.lay_extents(records, 1 << 63 | id, &mut segment);
+            let held = &segment[offset as usize..][..length as usize];
+            contents.resize(end.max(contents.len()), 0);
+            contents[end - held.len()..end].copy_from_slice(held);
+        }
+    }
+
     fn file(&self, (rack, node): (u64, u64), name: &str) -> Vec<u8> {
         let inner = format!("rack{rack}/node{node}/{:016x}-rack{rack}-node{node}", self.pool);
         fs::read(self.directory.join(inner).join(name)).unwrap()
@@ -92,10 +143,8 @@ impl Reader<'_> {
     fn segment(&self, records: &Records, id: u64) -> Vec<u8> {
         let layout = &mut &records[&key(b's', id)][..];
         let version = layout.get_u8();
-        assert!(
-            (1..=2).contains(&version) && layout.get_u8() == 0,
-            "the version and the transform"
-        );
+        assert!((1..=2).contains(&version), "the version");
+        let framing = (number(layout) == 1).then(|| Framing::parse(layout));
         let (code, racks) = (number(layout), list(layout, number));
         let (parity, helper_racks) = (number(layout), number(layout));
         let rows = rows(code, &racks, parity, helper_racks);
@@ -112,9 +161,7 @@ impl Reader<'_> {
                 0 => (format!("{id:016x}.shard"), Vec::new()),
                 _ => (format!("{id:016x}-{salt:016x}.shard"), salt.to_le_bytes().to_vec()),
             };
-            let runs = list(layout, |bytes| [number(bytes), number(bytes)].map(|one| one as usize));
-            let widths: Vec<_> =
-                runs.iter().flat_map(|&[count, width]| vec![width; count]).collect();
+            let widths = runs(layout);
             let listed =
                 if number(layout) == 0 { Ok(byte_string(layout)) } else { Err(number(layout)) };
             let _moves = number(layout);
@@ -132,9 +179,10 @@ impl Reader<'_> {
             (name, salt, widths.into_iter().map(digests).collect())
         };
 
+        let cipher = self.master.as_ref().map(|master| master.for_segment(id, &salt));
         let (mut bytes, mut start) = (Vec::new(), 0);
         for ((width, digests), stripe) in stripes.into_iter().zip(0_u32..) {
-            let size = size(width);
+            let (size, mut data) = (size(width), Vec::new());
             for (&node, shard) in nodes[..nodes.len() - parity as usize].iter().zip(0_u16..) {
                 let file = self.file(node, &moved(&name, &tags, shard));
                 let (payload, mut checksums) = file[start..start + size].split_at(rows * width);
@@ -148,11 +196,19 @@ impl Reader<'_> {
                 {
                     assert_eq!(checksums.get_u32_le(), crc32c(block) ^ seed.wrapping_add(index));
                 }
-                bytes.extend(payload);
+                data.extend(payload);
+            }
+            match &framing {
+                Some(framing) => {
+                    framing.unpack(stripe as usize, &data, cipher.as_ref(), &mut bytes)
+                }
+                None => bytes.extend(data),
             }
             start += size;
         }
         for (end, tail) in under(records, &key(b't', id)) {
+            let open = |cipher| frames::open(cipher, end + 28 - tail.len()..end, tail);
+            let tail = cipher.as_ref().map_or(tail.into(), open);
             bytes.resize(end - tail.len(), 0);
             bytes.extend(tail);
         }
@@ -169,21 +225,25 @@ fn moved(name: &str, tags: &[u64], shard: u16) -> String {
     name.replace(".shard", &format!("{salt}-{tag:08x}.shard"))
 }
 
-/// Reads a file in the root directory of a pool that has its nodes inside it.
-pub fn read_file(directory: &Path, name: &str) -> Vec<u8> {
-    let pool = pool_id(&fs::read(directory.join("rack0/node0/label")).unwrap());
-    let reader = Reader { directory, pool };
-    let records = replay(pool, &reader.file((0, 0), "journal"));
-    let ino = number(&mut &records[&[&key(b'n', 1), name.as_bytes()].concat()][..]);
-    let inode = &mut &records[&key(b'i', ino)][..];
-    let [_kind, _mode, _uid, _gid, _links, size] = [(); 6].map(|()| number(inode));
-
-    let mut contents = vec![0; size as usize];
-    for (end, mut extent) in under(&records, &key(b'e', ino)) {
-        let [epoch, count, offset, length] = [(); 4].map(|()| number(&mut extent));
-        let segment = reader.segment(&records, epoch << 32 | count);
-        let held = &segment[offset as usize..][..length as usize];
-        contents[end - held.len()..end].copy_from_slice(held);
+/// The records as a snapshot has them.
+fn as_of(records: &Records, snapshot: &str) -> Records {
+    let wanted = number(&mut &records[&[b"V", snapshot.as_bytes()].concat()][..]);
+    let mut then = records.clone();
+    for (version, value) in records.iter().rev().filter(|(key, _)| b"EILNPX".contains(&key[0])) {
+        let (escaped, mut snapshot) = version.split_at(version.len() - 4);
+        let (head, rest) = escaped[..escaped.len() - 2].split_at(2 + usize::from(escaped[1]));
+        let mut key = head.to_vec();
+        key[0].make_ascii_lowercase();
+        key.extend((0..rest.len()).filter(|&at| at == 0 || rest[at - 1] != 0).map(|at| rest[at]));
+        match value[0] {
+            _ if u64::from(snapshot.get_u32()) < wanted => None,
+            0 => then.remove(&key),
+            _ => then.insert(key, value[1..].into()),
+        };
     }
-    contents
+    then
+}
+
+pub fn read_file(directory: &Path, name: &str) -> Vec<u8> {
+    Reader::open(directory, None).read(None, name)
 }

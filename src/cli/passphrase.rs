@@ -1,0 +1,77 @@
+//! `rackfs passphrase`
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use jiff::Timestamp;
+
+use super::output::print;
+use super::{PoolArg, secrets};
+use crate::crypto::Keyring;
+use crate::daemon::Request;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    pool: PoolArg,
+    #[command(subcommand)]
+    action: Action,
+    /// A key file that opens the pool now [default: ask for a passphrase]
+    #[arg(long, value_name = "FILE", global = true)]
+    key_file: Option<PathBuf>,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Show the ways in, by their numbers
+    List,
+    /// Add a passphrase or a key file
+    Add(New),
+    /// Replace the one that you give with a new one
+    Change(New),
+    /// Remove one by its number; you must give another, which stays
+    Remove { number: u32 },
+}
+
+#[derive(clap::Args)]
+struct New {
+    /// The key file that is to open it [default: ask for a new passphrase]
+    #[arg(long, value_name = "FILE")]
+    new_key_file: Option<PathBuf>,
+}
+
+pub(super) fn run(Args { pool, action, key_file }: Args) -> anyhow::Result<ExitCode> {
+    let old: Keyring = pool.ask(&Request::Keyring)?;
+    let existing = |prompt| secrets::existing(key_file.as_deref(), prompt);
+    let fresh = |New { new_key_file }| secrets::new(new_key_file.as_deref(), "--new-key-file");
+    let mut new = old.clone();
+    let report = match action {
+        Action::List => return print(&table(&old)).map(|()| ExitCode::SUCCESS),
+        Action::Add(source) => {
+            let (_, keys) = old.open(&existing("Any present passphrase: ")?)?;
+            format!("Added number {}.", new.add(&keys, &fresh(source)?)?)
+        }
+        Action::Change(source) => {
+            let secret = existing("The passphrase to change: ")?;
+            // Before anybody types a new one twice.
+            old.open(&secret)?;
+            format!("Changed number {}. {CAVEAT}", new.change(&secret, &fresh(source)?)?)
+        }
+        Action::Remove { number } => {
+            old.check_removable(number)?;
+            new.remove(number, &existing("A passphrase that is to stay: ")?)?;
+            format!("Removed number {number}. {CAVEAT}")
+        }
+    };
+    pool.ask::<()>(&Request::ReplaceKeyring { old, new })?;
+    print(&report).map(|()| ExitCode::SUCCESS)
+}
+
+const CAVEAT: &str = "The old one still opens any earlier copy or backup of the metadata.";
+
+fn table(keyring: &Keyring) -> String {
+    let row = |(number, second)| {
+        format!("{number:>6}  {}\n", Timestamp::from_second(second).unwrap_or_default())
+    };
+    format!("number  set\n{}", String::from_iter(keyring.slots().map(row)))
+}

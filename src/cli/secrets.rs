@@ -1,0 +1,59 @@
+//! Getting a passphrase or a key file's bytes from the user. Neither is ever an argument.
+
+use std::fs::File;
+use std::io::{IsTerminal, stdin};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use zeroize::Zeroizing;
+
+use crate::crypto::Secret;
+
+/// The name under which systemd's `LoadCredential=` is to offer the key.
+const CREDENTIAL: &str = "rackfs.key";
+
+/// One that opens the pool.
+pub(super) fn existing(key_file: Option<&Path>, prompt: &str) -> anyhow::Result<Secret> {
+    let directory = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
+    let credential = directory.map(|it| it.join(CREDENTIAL)).filter(|path| path.exists());
+    match key_file.or(credential.as_deref()) {
+        Some(path) => from_file(path),
+        None if stdin().is_terminal() => ask(prompt),
+        None => from_standard_input().context(
+            "the pool is encrypted, and there is no terminal to ask on; give --key-file, or \
+             key_file=FILE among the mount options",
+        ),
+    }
+}
+
+/// One that is to open it from now on. `flag` is the one that gives a file.
+pub(super) fn new(key_file: Option<&Path>, flag: &str) -> anyhow::Result<Secret> {
+    match key_file {
+        Some(path) if !path.exists() => anyhow::bail!(
+            "there is no key file {path:?}; `(umask 077; head -c 32 /dev/urandom >FILE)` makes one"
+        ),
+        Some(path) => from_file(path),
+        None if stdin().is_terminal() => {
+            let secret = ask("New passphrase: ")?;
+            ensure!(secret == ask("The same again: ")?, "the two differ; nothing was changed");
+            Ok(secret)
+        }
+        None => from_standard_input()
+            .with_context(|| format!("there is no terminal to ask for a passphrase; give {flag}")),
+    }
+}
+
+/// It bypasses the buffer of [`stdin`], which is never wiped.
+pub(super) fn from_standard_input() -> anyhow::Result<Secret> {
+    Secret::read(stdin().as_fd().try_clone_to_owned()?.into()).context("standard input")
+}
+
+fn from_file(path: &Path) -> anyhow::Result<Secret> {
+    File::open(path).and_then(Secret::read).with_context(|| format!("the key file {path:?}"))
+}
+
+fn ask(prompt: &str) -> anyhow::Result<Secret> {
+    let typed = rpassword::prompt_password(prompt).map(Zeroizing::new);
+    typed.and_then(|typed| Secret::new(typed.as_bytes())).context("the passphrase")
+}
