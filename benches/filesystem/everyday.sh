@@ -18,8 +18,8 @@ job_run_program() { for _ in {1..100}; do ./program --version; done >/dev/null; 
 job_stdio_write() { seq 8000000 >numbers && sync numbers; }
 job_write_side_by_side() { "$work/load" side-by-side left right; }
 job_read_those_cold() { cold && cat left >/dev/null; }
-job_copy_large() { cp large copy && sync copy && rm copy; }
-job_copy_tree() { cp -a tree/linux copied && sync copied && rm -r copied; }
+job_copy_large() { cp --reflink=never large copy && sync copy && rm copy; }
+job_copy_tree() { cp -a --reflink=never tree/linux copied && sync copied && rm -r copied; }
 
 # The first round of each job only warms the cache.
 part_everyday() {

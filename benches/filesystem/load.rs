@@ -19,7 +19,19 @@ fn main() -> io::Result<()> {
         ["sync-rounds", directory, seconds] => sync_rounds(directory.as_ref(), number(seconds)?),
         ["side-by-side", left, right] => write_side_by_side([left, right]),
         ["files", large, small, per_directory] => {
-            compare_sizes([(large, 1_000_000), (small, 100_000)], number(per_directory)?)
+            let per_directory = number(per_directory)?;
+            let trees = [(large, 1_000_000), (small, 100_000)].map(|(root, count)| Tree {
+                root: root.into(),
+                count,
+                per_directory,
+            });
+            trees.iter().try_for_each(Tree::fill)?;
+            compare(&trees, ["at_1000000", "at_100000"])
+        }
+        ["fill", root, count] => Tree::usual(root, number(count)?).fill(),
+        ["compare", with, without, count] => {
+            let count = number(count)?;
+            compare(&[with, without].map(|root| Tree::usual(root, count)), ["with", "without"])
         }
         _ => {
             eprintln!("this is a part of benches/filesystem/run.sh; run that");
@@ -65,13 +77,10 @@ fn sync_rounds(directory: &Path, seconds: usize) -> io::Result<()> {
     paths.iter().try_for_each(fs::remove_file)
 }
 
-/// Fills each directory with its count of files, and prints what operations then cost in each.
-/// They take short turns, so that the machine's drift falls on both alike.
-fn compare_sizes(trees: [(&str, usize); 2], per_directory: usize) -> io::Result<()> {
-    let mut samples = Vec::new();
-    for (root, count) in trees {
-        samples.push(fill(root.as_ref(), count, per_directory)?);
-    }
+/// Prints what operations cost in each tree. They take short turns, so that the machine's drift
+/// falls on both alike.
+fn compare(trees: &[Tree; 2], subjects: [&str; 2]) -> io::Result<()> {
+    let samples = trees.each_ref().map(Tree::samples);
     let time = |name: &str, operation: &dyn Fn(&Path) -> io::Result<()>| {
         // Dropping the kernel's names makes the daemons look each one up. The pause lets them
         // take in the kernel's notice that they are forgotten.
@@ -85,27 +94,51 @@ fn compare_sizes(trees: [(&str, usize); 2], per_directory: usize) -> io::Result<
                 *total += started.elapsed();
             }
         }
-        for ((_, count), total) in trees.iter().zip(totals) {
-            println!("{name}_us at_{count} {}", total.as_secs_f64() * 1e6 / SAMPLES as f64);
+        for (subject, total) in subjects.iter().zip(totals) {
+            println!("{name}_us {subject} {}", total.as_secs_f64() * 1e6 / SAMPLES as f64);
         }
         io::Result::Ok(())
     };
     time("stat", &|path| fs::metadata(path).map(drop))?;
+    time("read", &|path| fs::read(path).map(drop))?;
+    time("overwrite", &|path| File::options().write(true).open(path)?.write_all(&[2; 50]))?;
     time("rename", &|path| fs::rename(path, path.with_extension("old")))?;
     time("delete", &|path| fs::remove_file(path.with_extension("old")))?;
     time("create", &|path| fs::write(path, [1; 100]))
 }
 
-/// Creates `count` files of 100 bytes, and returns a sample of them.
-fn fill(root: &Path, count: usize, per_directory: usize) -> io::Result<Vec<PathBuf>> {
-    let directory = |number: usize| root.join(format!("d{}", number / per_directory));
-    let path = |number: usize| directory(number).join(format!("file-{number:07}"));
-    for number in 0..count {
-        if number.is_multiple_of(per_directory) {
-            fs::create_dir(directory(number))?;
-        }
-        fs::write(path(number), [1; 100])?;
+/// Files of 100 bytes.
+struct Tree {
+    root: PathBuf,
+    count: usize,
+    per_directory: usize,
+}
+
+impl Tree {
+    fn usual(root: &str, count: usize) -> Self {
+        Self { root: root.into(), count, per_directory: 1000 }
     }
-    // A stride that shares no factor with the count scatters the samples and repeats none.
-    Ok((0..SAMPLES).map(|index| path(index * 7919 % count)).collect())
+
+    fn directory(&self, number: usize) -> PathBuf {
+        self.root.join(format!("d{}", number / self.per_directory))
+    }
+
+    fn path(&self, number: usize) -> PathBuf {
+        self.directory(number).join(format!("file-{number:07}"))
+    }
+
+    fn fill(&self) -> io::Result<()> {
+        for number in 0..self.count {
+            if number.is_multiple_of(self.per_directory) {
+                fs::create_dir(self.directory(number))?;
+            }
+            fs::write(self.path(number), [1; 100])?;
+        }
+        Ok(())
+    }
+
+    /// A stride that shares no factor with the count scatters them and repeats none.
+    fn samples(&self) -> Vec<PathBuf> {
+        (0..SAMPLES).map(|index| self.path(index * 7919 % self.count)).collect()
+    }
 }

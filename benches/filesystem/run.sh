@@ -1,11 +1,12 @@
 #!/bin/bash
 # Measures rackfs beside ext4, bindfs and GlusterFS 8+4, interleaved, and prints medians and ratios.
 #
-# Usage: sudo benches/filesystem/run.sh [everyday] [disks] [workloads] [degraded] [slow] [rebuild] [memory] [scale] [large] [room]
+# Usage: sudo benches/filesystem/run.sh [everyday] [disks] [workloads] [degraded] [slow] [rebuild] [memory] [scale] [large] [room] [snapshots] [layers] [watching]
 # With no part named, it runs all. It drops the page cache, so use a machine that is idle.
 #
 #   ROUNDS=3  SIZE_MIB=1024  SECS=5  FILES=5000  PEERS="bindfs glusterfs"
 #   OPTIONS   mount options for `everyday`, such as writeback_cache
+#   METADATA  the URL of a database to keep the metadata in
 #   TMPDIR    where the nodes and bricks go; it needs 50 GiB
 #   RACKFS    a binary to measure instead of building one
 set -euo pipefail
@@ -14,7 +15,7 @@ here=$(dirname "$(realpath "$0")")
 ROUNDS=${ROUNDS:-3} SIZE_MIB=${SIZE_MIB:-1024} SECS=${SECS:-5} FILES=${FILES:-5000}
 read -ra peers <<<"${PEERS-bindfs glusterfs}"
 parts=("$@")
-[ $# -gt 0 ] || parts=(everyday disks workloads degraded slow rebuild memory scale large room)
+[ $# -gt 0 ] || parts=(everyday disks workloads degraded slow rebuild memory scale large room snapshots layers watching)
 [ "$(id -u)" = 0 ] || { echo "run this as root: it mounts, and drops the page cache" >&2; exit 1; }
 
 missing=()
@@ -45,6 +46,7 @@ clean_up() {
     ! mountpoint -q "$work/small/mnt" || "$RACKFS" unmount "$work/small/mnt"
     ! mountpoint -q "$work/bindfs/mnt" || umount "$work/bindfs/mnt"
     remove_large
+    stop_layers
     stop_glusterfs
     rm -rf "$work"
 }
@@ -64,6 +66,12 @@ trap clean_up EXIT
 . "$here/large.sh"
 # shellcheck source-path=SCRIPTDIR source=room.sh
 . "$here/room.sh"
+# shellcheck source-path=SCRIPTDIR source=snapshots.sh
+. "$here/snapshots.sh"
+# shellcheck source-path=SCRIPTDIR source=layers.sh
+. "$here/layers.sh"
+# shellcheck source-path=SCRIPTDIR source=watching.sh
+. "$here/watching.sh"
 
 # record ROW SUBJECT WORK [SECONDS]
 record() { awk -v row="$1" -v who="$2" -v work="$3" -v time="${4:-1}" 'BEGIN { print row, who, work / time }' >>"$results"; }
@@ -83,7 +91,7 @@ start_rackfs() {
     ! mountpoint -q "$work/rackfs/mnt" || "$RACKFS" unmount "$work/rackfs/mnt"
     rm -rf "$work/rackfs"
     mkdir -p "$work/rackfs/mnt"
-    "$RACKFS" init "$work/rackfs/pool" >/dev/null
+    "$RACKFS" init "$work/rackfs/pool" ${METADATA:+--metadata "$METADATA"} >/dev/null
     mount_rackfs "$@"
 }
 
