@@ -26,6 +26,8 @@ eventually() {
 
 fails() { ! "$@"; }
 
+is_mounted() { findmnt --types fuse.rackfs --mountpoint "$1" >/dev/null; }
+
 prepare() { dpkg --install /payload/rackfs.deb >/dev/null; }
 
 # Runs one of the scenario's functions, which stops at a command that fails outside `check`.

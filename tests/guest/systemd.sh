@@ -65,7 +65,6 @@ WantedBy=multi-user.target
 UNIT
 }
 
-is_mounted() { findmnt --types fuse.rackfs --mountpoint "$1" >/dev/null; }
 diary_is() { [[ $(xargs <"/srv/$1/diary") == "$2" ]]; }
 is_healthy() { rackfs status "/srv/pools/$1" >/dev/null; }
 has_ended_cleanly() { tail -n 1 "/srv/pools/$1/rackfs.log" | grep -q 'everything is committed'; }
