@@ -20,7 +20,11 @@ recipe() {
         sed 's,192\.0\.2\.0/24,127.0.0.1,'
 }
 
-follow() { bash -e <<<"$(recipe "$@")"; }
+follow() {
+    local commands
+    commands=$(recipe "$@")
+    bash -e <<<"${commands:?the manual has no block $2 under $1}"
+}
 
 # Through descriptors that were opened before, and so by the handles of that time.
 is_served() {

@@ -68,7 +68,12 @@ UNIT
 diary_is() { [[ $(xargs <"/srv/$1/diary") == "$2" ]]; }
 is_healthy() { rackfs status "/srv/pools/$1" >/dev/null; }
 has_ended_cleanly() { tail -n 1 "/srv/pools/$1/rackfs.log" | grep -q 'everything is committed'; }
-has_no_cycle() { ! journalctl --boot "$1" --grep 'ordering cycle' --quiet; }
+is_after_network() { systemctl show --property After "$1" | grep -q network-online.target; }
+
+has_no_cycle() {
+    local journal
+    journal=$(journalctl --boot "$1" --quiet) && [[ $journal && $journal != *'ordering cycle'* ]]
+}
 
 boot_1() {
     local pool
@@ -139,5 +144,3 @@ boot_3() {
     check "the service ends as failed" eventually systemctl --quiet is-failed rackfs@broken
     check "nothing was written in the pool's place" test -z "$(ls -A /srv/broken)"
 }
-
-is_after_network() { systemctl show --property After "$1" | grep -q network-online.target; }
