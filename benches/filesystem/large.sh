@@ -8,7 +8,8 @@ declare -A daemons=() ports=()
 
 large() { echo "$work/large/$1"; }
 cpu_ms() { awk '{ print ($14 + $15) * 10 }' "/proc/${daemons[$1]}/stat"; }
-figure() { "$RACKFS" status "$(large "$1")/pool" --json | grep -oPm 1 "\"$2\": *\K\d+"; }
+large_figure() { figure "$(large "$1")/pool" "$2"; }
+is_refused() { ! "$@" 2>/dev/null; }
 
 mount_large() {
     ports[$1]=$((20000 + SRANDOM % 10000))
@@ -35,14 +36,7 @@ make_large() {
     mount_large "$1"
 }
 
-finish_looking() { until (($(figure "$1" unchecked_segments) == 0)); do sleep 1; done; }
-
-# timed ROW POOL COMMAND…
-timed() {
-    local started=$EPOCHREALTIME
-    "${@:3}" &>/dev/null || true
-    record "$1_ms" "$2" "$(since "$started")" 0.001
-}
+finish_looking() { until (($(large_figure "$1" unchecked_segments) == 0)); do sleep 1; done; }
 
 # costed ROW COMMAND: runs the command for every pool at once, and records each daemon's CPU time.
 costed() {
@@ -86,14 +80,14 @@ measure_large() {
     local pool round
     for ((round = 0; round < 5 * ROUNDS; round++)); do
         for pool in "${pools[@]}"; do
-            timed status "$pool" "$RACKFS" status "$(large "$pool")/pool"
-            timed scrape "$pool" curl -sf "http://127.0.0.1:${ports[$pool]}/metrics"
-            timed ENOSPC "$pool" fallocate -l 1P "$(large "$pool")/mnt/huge"
+            timed status_ms "$pool" "$RACKFS" status "$(large "$pool")/pool"
+            timed scrape_ms "$pool" curl -sf "http://127.0.0.1:${ports[$pool]}/metrics"
+            timed ENOSPC_ms "$pool" is_refused fallocate -l 1P "$(large "$pool")/mnt/huge"
         done
     done
     costed compacting_one_segment compact_one
     for pool in "${pools[@]}"; do
-        (($(figure "$pool" compacted_bytes) >= 32 << 20)) || expect none some "compaction in $pool"
+        (($(large_figure "$pool" compacted_bytes) >= 32 << 20)) || expect none some "compaction in $pool"
     done
     costed idle_minute idle
     costed 50_healthy_writes trickle
@@ -129,13 +123,13 @@ part_large() {
         record mount_ms "$pool" "$(since "$started")" 0.001
         finish_looking "$pool"
         record first_look_ms "$pool" "$(since "$started")" 0.001
-        expect $(($(figure "$pool" live_bytes) >> 39 > 0)) 1 "whether $pool holds its data"
-        record journal_MiB "$pool" "$(figure "$pool" journal_bytes)" $((1 << 20))
+        expect $(($(large_figure "$pool" live_bytes) >> 39 > 0)) 1 "whether $pool holds its data"
+        record journal_MiB "$pool" "$(large_figure "$pool" journal_bytes)" $((1 << 20))
     done
     sleep 10
     measure_large
     for pool in "${pools[@]}"; do
-        timed rebuilding_starts "$pool" rebuild_starts "$pool"
+        timed rebuilding_starts_ms "$pool" rebuild_starts "$pool"
         daemon=${daemons[$pool]} record_peak "$pool"
         # Its sparse shards would all be found lost.
         kill -KILL "${daemons[$pool]}"

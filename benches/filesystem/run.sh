@@ -79,6 +79,15 @@ since() { awk -v from="$1" -v now="$EPOCHREALTIME" 'BEGIN { print now - from }';
 cold() { sync; echo 3 >/proc/sys/vm/drop_caches; }
 expect() { [ "$1" = "$2" ] || { echo "$3: got $1, expected $2" >&2; exit 1; }; }
 peak_mib() { awk '$1 == "VmHWM:" { print $2 / 1024 }' "/proc/$daemon/status"; }
+# figure POOL NAME: of its status.
+figure() { "$RACKFS" status --json "$1" | jq ".$2"; }
+
+# timed ROW SUBJECT COMMAND...: records its milliseconds, and leaves what it printed in $work/output.
+timed() {
+    local started=$EPOCHREALTIME
+    "${@:3}" >"$work/output"
+    record "$1" "$2" "$(since "$started")" 0.001
+}
 
 mount_rackfs() {
     "$RACKFS" mount "$work/rackfs/pool" "$work/rackfs/mnt" --foreground "$@" 2>>"$work/rackfs.log" &

@@ -1,14 +1,6 @@
 # shellcheck shell=bash disable=SC2154
 # What snapshots and clones cost. Sourced by run.sh, whose variables it uses.
 
-# timed ROW SUBJECT COMMAND...
-timed() {
-    local started=$EPOCHREALTIME
-    "${@:3}" >"$work/output"
-    record "$1" "$2" "$(since "$started")" 0.001
-}
-
-figure() { "$RACKFS" status --json "$1" | jq ".$2"; }
 resident_kib() { awk '$1 == "VmRSS:" { print $2 }' "/proc/$daemon/status"; }
 
 # Two new pools, at rackfs/mnt and small/mnt, with so many files each.
