@@ -9,10 +9,12 @@ repository=$(cd "$(dirname "$0")/../.." && pwd)
 files=${FILES:-1000000} operations=${OPERATIONS:-500} clients_per_mount=2
 if [[ ! ${RACKFS:-} ]]; then
     cargo build --quiet --release --manifest-path "$repository/Cargo.toml"
-    RACKFS=$repository/target/release/rackfs
+    RACKFS=${CARGO_TARGET_DIR:-$repository/target}/release/rackfs
 fi
+RACKFS=$(realpath "$(command -v "$RACKFS")")
 mkdir -p "${1:?give a directory to work in}"
 cd "$1"
+[[ ! -e pool ]] || { echo "$1/pool is in the way: this makes and deletes a pool there" >&2; exit 1; }
 mkdir -p m{0..3}
 
 clean_up() {
