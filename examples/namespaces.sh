@@ -14,7 +14,7 @@ fail() { echo "${0##*/}: $*" >&2; exit 1; }
 # Starts the calling script again, in an empty directory and in namespaces of its own. It sees
 # none of this machine's networks, and its links, mounts and processes end with it.
 isolate() {
-    [ -z "${ISOLATED:-}" ] || return 0
+    [ -z "${RACKFS_IS_ISOLATED:-}" ] || return 0
     ((EUID == 0)) || fail "run this as root: it makes network namespaces"
     local tool script work
     for tool in ip tc jq; do
@@ -24,10 +24,14 @@ isolate() {
     RACKFS=$(realpath "$RACKFS") script=$(realpath "$0") work=$(mktemp -d)
     # shellcheck disable=SC2064
     trap "rm -rf '$work'" EXIT
+    # With a /run of its own, it changes neither the machine's /run/netns nor its table of mounts.
     # Its copies of the machine's rackfs mounts would keep their daemons from ending.
     # So would the racks' copies of its own, unless unmounts reach them, as they do under systemd.
-    ISOLATED=1 RACKFS=$RACKFS unshare --net --pid --mount-proc --kill-child --wd "$work" \
-        sh -c 'umount -ailc -t fuse.rackfs; mount --make-rshared / && exec "$@"' sh "$script" "$@"
+    RACKFS_IS_ISOLATED=1 RACKFS=$RACKFS unshare --net --pid --mount-proc --kill-child --wd "$work" sh -ec '
+        mount --no-mtab -t tmpfs -o mode=755 tmpfs /run
+        umount -ailc -t fuse.rackfs || true
+        mount --make-rshared /
+        exec "$@"' sh "$script" "$@"
     exit
 }
 
@@ -35,8 +39,6 @@ rackfs() { "$RACKFS" "$@"; }
 
 make_network() {
     local rack
-    mkdir -p /run/netns
-    mount -t tmpfs tmpfs /run/netns
     ip link set lo up
     # With one packet a frame, the counters include every header that a real wire would carry.
     ip link add switch gso_max_segs 1 up type bridge

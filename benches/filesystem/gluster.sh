@@ -29,12 +29,16 @@ down() {
     done
     [ -z "$(ours)" ] || { echo "still running: $(ours)" >&2; return 1; }
     ip netns del "$NS" 2>/dev/null || true
-    rm -f "$DIR/holder.pid"
+    if [ -e "$DIR/made-run-netns" ] && [ -z "$(ls -A /run/netns)" ]; then
+        umount --no-mtab /run/netns && rmdir /run/netns
+    fi
+    rm -f "$DIR"/{holder.pid,made-run-netns}
 }
 
 up() {
     [ ! -e "$DIR/bricks" ] || { echo "$DIR was used before: take it down and remove it" >&2; exit 1; }
     mkdir -p "$DIR"/{mnt,state,log,run,bricks}
+    [ -d /run/netns ] || touch "$DIR/made-run-netns"
     ip netns add "$NS"
     trap down EXIT
     ip -n "$NS" link set lo up

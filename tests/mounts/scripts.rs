@@ -72,8 +72,6 @@ fn mount_from_fstab_with_defaults_noatime_nofail_and_netdev() {
     let pool = Pool::with_sample();
     pool.sh(&format!("PREFIX=$PWD/usr SBINDIR=$PWD/sbin {INSTALL}"));
     let script = r#"
-        # Copies of other tests' mounts would keep their daemons from ending.
-        umount -ailc -t fuse.rackfs || true
         # The helpers are in /sbin for this namespace only.
         mount -t overlay -o "lowerdir=$PWD/sbin:$(realpath /sbin)" none /sbin
         trap 'umount -qil mnt || true' EXIT

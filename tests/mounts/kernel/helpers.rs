@@ -4,9 +4,8 @@ use crate::support::*;
 
 const PRELUDE: &str = r#"
     trap 'echo "failed: $BASH_COMMAND" >&2' ERR
-    # The helpers, and the table of mount(8), are for this namespace only.
+    # The helpers are for this namespace only.
     mount -n -t overlay -o "lowerdir=$PWD/sbin:$(realpath /sbin)" none /sbin
-    mkdir -p /run/mount; mount -n -t tmpfs none /run/mount
     pool=$PWD/pool mnt=$PWD/mnt
     trap 'umount -ilc $mnt 2>/dev/null || true' EXIT
     up() { mount -t rackfs "$@" $pool $mnt; }

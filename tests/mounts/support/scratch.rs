@@ -135,11 +135,13 @@ impl Drop for Scratch {
 
 /// Gives this test's thread a mount namespace. Otherwise a test that makes one would copy the
 /// mounts of those running beside it, and keep their daemons from ending. Only root can do either.
+/// It has an empty `/run`, where mount(8) and others would leave files.
 fn isolate_mounts() {
     thread_local!(static IS_ISOLATED: Cell<bool> = const { Cell::new(false) });
     // SAFETY: the call takes no pointers, and changes only this thread's view of the mounts.
     if !IS_ISOLATED.replace(true) && unsafe { libc::unshare(libc::CLONE_NEWNS) } == 0 {
         let flags = MsFlags::MS_REC | MsFlags::MS_SLAVE;
         mount(None::<&str>, "/", None::<&str>, flags, None::<&str>).unwrap();
+        mount(Some("none"), "/run", Some("tmpfs"), MsFlags::empty(), Some("mode=755")).unwrap();
     }
 }
