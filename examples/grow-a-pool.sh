@@ -14,7 +14,13 @@ fi
 rackfs=$(realpath "$(command -v "$rackfs")")
 
 work=$(mktemp -d -t rackfs-example.XXXXXX)
-trap '! mountpoint -q "$work/mnt" || "$rackfs" unmount "$work/mnt"; rm -rf --one-file-system "$work"' EXIT
+clean_up() {
+    if mountpoint -q "$work/mnt"; then
+        "$rackfs" unmount "$work/mnt" || umount --lazy "$work/mnt" || fusermount3 -uz "$work/mnt"
+    fi
+    rm -rf --one-file-system "$work"
+}
+trap clean_up EXIT
 cd "$work"
 
 run() {

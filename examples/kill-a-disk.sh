@@ -55,7 +55,8 @@ cp -a -- "$tree/." "$mount/tree"
 sync "$mount"
 
 step "Deleting rack1/node1, which holds $(du -sh "$pool/rack1/node1" | cut -f 1)"
-rm -rf "$pool/rack1/node1"
+# A commit may put a file in the directory just as it is being emptied.
+rm -rf "$pool/rack1/node1" 2>/dev/null || rm -rf "$pool/rack1/node1"
 
 step "Comparing every file"
 diff -r --no-dereference -- "$tree/" "$mount/tree"
