@@ -68,8 +68,7 @@ fn no_acknowledged_byte_is_lost_and_no_wrong_byte_returned() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn nor_on_postgres() {
-    let mut server = super::postgres::Postgres::start();
-    server.order("set fsync=off");
+    let server = super::postgres::Postgres::start();
     for_each_seed(0..20, |seed| {
         let mut rng = Rng::with_seed(seed);
         // The others are about copies of the journal, or the room that it takes.

@@ -1,5 +1,6 @@
 #!/bin/bash
 # Runs a private PostgreSQL server on loopback, until standard input closes.
+#   postgres.sh [NAME=VALUE…]
 #
 # It prints its port. Then each line of input is a command, answered by "done":
 #   crash, start, restart
@@ -30,7 +31,7 @@ start() { control start --options "-p $port"; }
 trap 'for cluster in data standby; do control stop --mode immediate &>/dev/null || true; done; rm -rf "$home"' EXIT
 
 "${as_owner[@]}" "$binaries/initdb" --no-sync --no-locale --encoding UTF8 --auth trust --username admin data >/dev/null
-printf '%s\n' "listen_addresses = '127.0.0.1'" "unix_socket_directories = '$home'" >>data/postgresql.conf
+printf '%s\n' "listen_addresses = '127.0.0.1'" "unix_socket_directories = '$home'" "$@" >>data/postgresql.conf
 printf '%s\n' 'local all,replication admin trust' 'host all rackfs 127.0.0.0/8 trust' \
     'host rackfs guarded 127.0.0.1/32 scram-sha-256' >data/pg_hba.conf
 for tries_left in 4 3 2 1 0; do
