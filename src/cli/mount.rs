@@ -10,7 +10,7 @@ use clap::error::ErrorKind;
 use super::secrets;
 use crate::crypto::{KeyError, Secret};
 use crate::daemon::{self, MountOptions, UnknownOption, logging, mount_point};
-use crate::pool::{CONFIG_FILE, Config};
+use crate::pool::Config;
 use crate::systemd::Fstab;
 use crate::upkeep::HealMode;
 
@@ -64,9 +64,8 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     options.heal = args.heal.unwrap_or(options.heal);
     // The directory is looked into only if need be: it may be an automount point waiting for us.
-    let has_config = |path: &Path| path.join(CONFIG_FILE).exists();
     ensure!(
-        has_config(&args.pool) || !has_config(&args.dir),
+        mount_point::has_config(&args.pool) || !mount_point::has_config(&args.dir),
         "{:?} is the pool, which comes first: `rackfs mount POOL DIR`",
         args.dir
     );

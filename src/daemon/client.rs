@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use nix::sys::socket::{getsockopt, sockopt};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -93,7 +93,16 @@ impl Client {
         request: &Request,
         report: &mut dyn FnMut(Progress),
     ) -> anyhow::Result<Value> {
-        self.call(&Call::Request(request.clone()), report)
+        self.call(&Call::Request(request.clone()), report).map_err(|error| {
+            if !error.to_string().starts_with(NOT_UNDERSTOOD) {
+                return error;
+            }
+            anyhow!(
+                "the mount at {:?} runs another version of rackfs, which cannot do this; unmount \
+                 the pool and mount it again",
+                self.mount_point
+            )
+        })
     }
 
     /// Where the daemon's filesystem is mounted, as words that can follow "it is".

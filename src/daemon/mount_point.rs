@@ -45,10 +45,13 @@ pub(crate) fn pool_directory(path: &Path) -> anyhow::Result<PathBuf> {
     find(path)?.map_or_else(|| resolve(path), |mount| Ok(mount.source))
 }
 
-/// The same for a pool that must exist. A path within a pool or its mount is a near miss.
+pub(crate) fn has_config(directory: &Path) -> bool {
+    directory.join(CONFIG_FILE).exists()
+}
+
+/// The same as [`pool_directory`] for a pool that must exist. A path within a pool or its mount is a near miss.
 pub(crate) fn existing_pool(path: &Path) -> anyhow::Result<PathBuf> {
     let directory = pool_directory(path)?;
-    let has_config = |path: &Path| path.join(CONFIG_FILE).exists();
     let is_pool = |path: &&Path| has_config(path) || matches!(find(path), Ok(Some(_)));
     if !has_config(&directory)
         && let Some(above) = directory.ancestors().skip(1).find(is_pool)

@@ -85,7 +85,7 @@ impl Space {
             summarise(self.meta.read(|map| map.wasteful(urgency.percent(), LOOKED_AT)))?
         {
             let is_due = Urgency::Busy.is_reached_in(&summary) || urgency.is_reached(waste, room);
-            if is_due && !chosen.iter().any(|one| one.segment == id) {
+            if is_due && !chosen.iter().any(|one| one.segment() == id) {
                 let gain = summary.reclaimable_bytes();
                 (waste, room) = (waste.saturating_sub(gain), room.saturating_sub(gain));
                 chosen.push(Compaction::new(id, summary.live_bytes));

@@ -16,23 +16,14 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::Room;
-use crate::meta::{Extent, Ino, Map, Meta, MetaResult, Reference};
+use super::cursor::{Cursor, FileExtent, Goal, STEP_EXTENTS, WINDOW_BYTES, own_parts};
+use crate::meta::{Extent, Ino, Map, Meta, MetaResult};
 use crate::rack::SegmentId;
 use crate::store::{Flush, Placed, Span, Store};
 
-/// Files are moved one aligned window at a time.
-const WINDOW_BYTES: u64 = 1 << 20;
-/// A compaction moves a window in more pieces than this whole, which makes it one piece again.
-const MAX_FRAGMENTS: usize = 32;
-/// Defragmenting moves a window in which so many extents go on from others.
-const MAX_JOINTS: usize = 8;
-const STEP_EXTENTS: usize = 256;
 /// Copies are gathered up to these limits, since making them durable ends a stripe.
 const BATCH_BYTES: u64 = 64 << 20;
 const BATCH_EXTENTS: usize = 16 << 10;
-
-/// Without an inode it is part of a slice, and starts at its offset in the segment.
-type FileExtent = (Option<Ino>, Extent);
 
 pub(crate) struct Compactor {
     store: Arc<Store>,
@@ -47,30 +38,12 @@ pub(crate) struct Compactor {
 
 /// The work on one segment, which is done in steps of about a window.
 pub(crate) struct Compaction {
-    pub segment: SegmentId,
     /// About how much it will move.
     pub live_bytes: u64,
-    goal: Goal,
-    done: Option<Done>,
+    cursor: Cursor,
     /// Those that no file has been pointed at yet.
     copies: Vec<Copy>,
     placed: Vec<Placed>,
-}
-
-/// Up to where all is moved, or cannot be read.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Done {
-    /// They come first, by their offsets in the segment.
-    Slices(u64),
-    Files(Reference),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Goal {
-    Empty,
-    /// Moves only the parts of files that are in many short pieces.
-    Defragment,
-    Defragmented,
 }
 
 struct Copy {
@@ -81,96 +54,23 @@ struct Copy {
 
 impl Compaction {
     pub fn new(segment: SegmentId, live_bytes: u64) -> Self {
-        let (copies, placed) = Default::default();
-        Self { segment, live_bytes, goal: Goal::Empty, done: None, copies, placed }
+        let cursor = Cursor { segment, goal: Goal::Empty, done: None };
+        Self { live_bytes, cursor, copies: Vec::new(), placed: Vec::new() }
+    }
+
+    pub fn segment(&self) -> SegmentId {
+        self.cursor.segment
     }
 
     pub(super) fn defragmenting(segment: SegmentId, live_bytes: u64) -> Self {
-        Self { goal: Goal::Defragment, ..Self::new(segment, live_bytes) }
+        let cursor = Cursor { segment, goal: Goal::Defragment, done: None };
+        Self { cursor, ..Self::new(segment, live_bytes) }
     }
 
     /// Whether it has done that to the end, so that what is left of the segment may be compacted.
     pub fn has_defragmented(&self) -> bool {
-        self.goal == Goal::Defragmented
+        self.cursor.goal == Goal::Defragmented
     }
-
-    /// The next extents to move, and how far they reach.
-    fn choose(&self, map: &dyn Map, has_room: bool) -> MetaResult<(Vec<FileExtent>, Option<Done>)> {
-        let reached = match self.done {
-            Some(Done::Files(done)) => return self.choose_files(map, Some(done), has_room),
-            Some(Done::Slices(offset)) => offset,
-            None => 0,
-        };
-        let limit = if self.goal == Goal::Empty { STEP_EXTENTS } else { 0 };
-        let slices = map.slices(self.segment, reached..u64::MAX, limit)?;
-        let (mut chosen, mut bytes, mut done) = (Vec::new(), 0, reached);
-        for slice in slices.iter().filter_map(|slice| slice.span.within(&(reached..u64::MAX))) {
-            let part = slice.part(0, WINDOW_BYTES - bytes);
-            let stayed = map.unforwarded(part)?.into_iter();
-            chosen.extend(stayed.map(|span| (None, Extent { start: span.offset, span })));
-            (bytes, done) = (bytes + part.length, part.end());
-            if bytes == WINDOW_BYTES {
-                break;
-            }
-        }
-        if done == reached {
-            return self.choose_files(map, None, has_room);
-        }
-        Ok((chosen, Some(Done::Slices(done))))
-    }
-
-    fn choose_files(
-        &self,
-        map: &dyn Map,
-        mut done: Option<Reference>,
-        has_room: bool,
-    ) -> MetaResult<(Vec<FileExtent>, Option<Done>)> {
-        let (mut chosen, mut bytes) = (Vec::new(), 0);
-        for _ in 0..STEP_EXTENTS {
-            let Some((ino, end)) = map.references(self.segment, done, 1)?.pop() else { break };
-            let reached = done.filter(|done| done.0 == ino).map_or(0, |done| done.1);
-            let rest = map.extent((ino, end))?.and_then(|extent| extent.within(&(reached..end)));
-            let first =
-                rest.map_or(Ok(None), |rest| own_parts(map, rest).map(|own| own.first().copied()))?;
-            let Some(Extent { start, .. }) = first else {
-                done = Some((ino, end));
-                continue;
-            };
-            let window = start - start % WINDOW_BYTES..start - start % WINDOW_BYTES + WINDOW_BYTES;
-            let extents = map.extents(ino, window.clone(), usize::MAX)?;
-            let joints = extents.windows(2).filter(|pair| pair[0].end() == pair[1].start).count();
-            let is_taken = |extent: &&Extent| match self.goal {
-                Goal::Empty if extent.span.segment == self.segment => true,
-                Goal::Empty => has_room && extents.len() > MAX_FRAGMENTS,
-                Goal::Defragment | Goal::Defragmented => joints > MAX_JOINTS,
-            };
-            for extent in extents.iter().filter(is_taken) {
-                // A forward would empty the segment, and put no file in fewer pieces.
-                let must_go = self.goal == Goal::Empty && extent.span.segment == self.segment;
-                let Some(part) = extent.within(&window) else { continue };
-                if must_go || !map.is_in_snapshot((ino, extent.end()))? {
-                    let own = own_parts(map, part)?;
-                    bytes += own.iter().map(|part| part.span.length).sum::<u64>();
-                    chosen.extend(own.into_iter().map(|part| (Some(ino), part)));
-                }
-            }
-            done = Some((ino, window.end));
-            if bytes >= WINDOW_BYTES || chosen.len() >= STEP_EXTENTS {
-                break;
-            }
-        }
-        Ok((chosen, done.map(Done::Files).or(self.done)))
-    }
-}
-
-/// The parts of an extent that are where it says, and that no other names.
-fn own_parts(map: &dyn Map, extent: Extent) -> MetaResult<Vec<Extent>> {
-    let (mut parts, Extent { start, span: whole }) = (Vec::new(), extent);
-    for unshared in map.unshared(whole)? {
-        let stayed = map.unforwarded(unshared)?.into_iter();
-        parts.extend(stayed.map(|span| Extent { start: start + span.offset - whole.offset, span }));
-    }
-    Ok(parts)
 }
 
 impl Compactor {
@@ -201,20 +101,22 @@ impl Compactor {
         self.meta.check_writable()?;
         // Defragmenting may write more than it frees, which the reserve has no room for.
         let has_room = Room::of(&self.store).free_bytes > 4 * WINDOW_BYTES;
-        if !self.keeps_protection(work.segment) || (work.goal == Goal::Defragment && !has_room) {
+        if !self.keeps_protection(work.segment())
+            || (work.cursor.goal == Goal::Defragment && !has_room)
+        {
             return self.switch_to_copies(work).map(|()| None);
         }
-        let (extents, done) = self.meta.read(|map| work.choose(map, has_room))?;
+        let (extents, done) = self.meta.read(|map| work.cursor.choose(map, has_room))?;
         let moved_bytes = extents.iter().map(|(_, extent)| extent.span.length).sum();
-        if done == work.done || !self.has_room_for(work, moved_bytes) {
+        if done == work.cursor.done || !self.has_room_for(work, moved_bytes) {
             self.switch_to_copies(work)?;
-            if done == work.done && work.goal == Goal::Defragment {
-                self.meta.write(|map| map.mark_defragmented(work.segment))?;
-                work.goal = Goal::Defragmented;
+            if done == work.cursor.done && work.cursor.goal == Goal::Defragment {
+                self.meta.write(|map| map.mark_defragmented(work.segment()))?;
+                work.cursor.goal = Goal::Defragmented;
             }
             return Ok(None);
         }
-        work.done = done;
+        work.cursor.done = done;
         let read = |extents: &[FileExtent]| {
             let spans: Vec<_> = extents.iter().map(|(_, extent)| extent.span).collect();
             self.store.read(&spans, &*self.meta).map(|parts| parts.concat())
@@ -242,10 +144,10 @@ impl Compactor {
     fn has_room_for(&self, work: &Compaction, bytes: u64) -> bool {
         // A stripe that lands in between is counted twice, rather than not at all.
         let (pool, bytes) = (&self.store.pool, bytes + self.store.writer.unwritten_bytes());
-        if work.done.is_none() {
+        if work.cursor.done.is_none() {
             pool.survey();
         }
-        let protected = pool.shape().data_nodes() + self.store.protection_at_best(work.segment);
+        let protected = pool.shape().data_nodes() + self.store.protection_at_best(work.segment());
         pool.room.nodes_with_room_for(bytes) >= protected.max(pool.quorum().write)
     }
 

@@ -3,6 +3,7 @@
 mod choose;
 mod collect;
 mod compact;
+mod cursor;
 mod mover;
 mod unclaimed;
 
@@ -159,7 +160,7 @@ impl Space {
             let Some(mut compaction) = due.pop().filter(|_| is_of_use) else {
                 return Ok(false);
             };
-            tried.push(compaction.segment);
+            tried.push(compaction.segment());
             while self.compactor.step(&mut compaction)?.is_some() {}
             self.drop_dead_segments(Urgency::Busy)?;
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::frames::{Frame, Framing, unpack};
-use super::reader::Piece;
+use super::piece::Piece;
 use super::segment::Located;
 use super::{Catalog, Segment, Span, Store, StoreError, StoreResult, Tail};
 use crate::crypto::{Access, KeyError, SegmentKey, Vault};

@@ -13,6 +13,7 @@ mod inspect;
 mod job;
 mod layout;
 mod ledger;
+mod piece;
 mod prefetch;
 mod protection;
 mod reader;

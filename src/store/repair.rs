@@ -11,7 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::job::{Cost, job, lost};
 use super::ledger::{Cause, Figures, Kind};
-use super::reader::Piece;
+use super::piece::Piece;
 use super::salvage::Salvage;
 use super::segment::UNCHECKED;
 use super::{Place, Segment, Store, StoreError, StoreResult};

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::damage::StripeState;
 use super::job::{Cost, job, lost};
-use super::reader::Piece;
+use super::piece::Piece;
 use super::{Segment, Store, StoreError, StoreResult};
 use crate::code::NodeSet;
 use crate::rack::repair::{Goal, RepairJob};

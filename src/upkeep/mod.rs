@@ -9,6 +9,7 @@ mod pace;
 mod parity;
 mod rearrange;
 mod reclaim;
+mod report;
 mod scrub;
 mod scrub_notes;
 pub(crate) mod snapshots;
@@ -30,11 +31,11 @@ pub(crate) use pace::{Pace, Progress};
 #[cfg(test)]
 pub(crate) use rearrange::rearrange_once;
 pub(crate) use rearrange::{Order, Rearranged, Reshaping, carry_out};
+pub use report::Health;
+pub(crate) use report::{NodeStatus, Status};
 #[cfg(test)]
 pub(crate) use scrub::scrub_if_due;
 pub(crate) use scrub::{ScrubReport, scrub};
-pub use status::Health;
-pub(crate) use status::{NodeStatus, Status};
 
 use crate::fs::{Fs, FsResult};
 

@@ -61,7 +61,7 @@ fn move_out(fs: &Fs, pace: &Pace, segment: SegmentId) -> FsResult<()> {
         fs.meta.commit(Flush::Segment)?;
     }
     let live_bytes = fs.meta.read(|map| map.summary(segment))?.live_bytes;
-    if fs.space.room().free_bytes > live_bytes && fs.pool.vault.check_unlocked().is_ok() {
+    if fs.space.room().free_bytes > live_bytes {
         let mut compaction = Compaction::new(segment, live_bytes);
         while fs.space.compactor.step(&mut compaction)?.is_some_and(|bytes| pace.advance(bytes)) {}
     }

@@ -62,7 +62,7 @@ impl Job for Reclaimer {
                 }
             }
             if !compaction.has_defragmented() {
-                self.compacted.insert(compaction.segment, Instant::now());
+                self.compacted.insert(compaction.segment(), Instant::now());
             }
             space.drop_dead_segments(Urgency::Busy)?;
             // Users who are back may make the rest dead by themselves.

@@ -8,8 +8,8 @@ use log::Level;
 use serde::{Deserialize, Serialize};
 
 use super::inspect::Inspection;
+use super::report::{Health, Status};
 use super::scrub_notes::{Gaps, Note, Tally, has_passed, note_errors};
-use super::status::{Health, Status};
 use super::{Job, Pace, heal, parity};
 use crate::fs::{Fs, FsResult};
 use crate::meta::Duty;

@@ -5,19 +5,9 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::{charts, racks};
 use crate::daemon::Overview;
-use crate::upkeep::Health;
-
-/// The class that colours it, and the sign that says the same without colour.
-pub(super) fn look(health: Health) -> (&'static str, &'static str) {
-    match health {
-        Health::Healthy => ("good", "✓"),
-        Health::Degraded => ("warn", "!"),
-        Health::Failed => ("bad", "✕"),
-    }
-}
 
 pub(super) fn page(overview: &Overview) -> Markup {
-    let ((title, sentence), (class, sign)) = (overview.headline(), look(overview.state));
+    let ((title, sentence), (class, sign)) = (overview.headline(), racks::look(overview.state));
     html! {
         (DOCTYPE)
         html lang="en" {

@@ -3,7 +3,6 @@
 use bytesize::ByteSize;
 use maud::{Markup, html};
 
-use super::dashboard::look;
 use crate::daemon::{Disk, Overview};
 use crate::upkeep::Health;
 use crate::words::count;
@@ -28,6 +27,15 @@ pub(super) fn all(overview: &Overview) -> Markup {
             div .racks.dense { @for disks in racks { (in_gauges(overview, disks)) } }
             p .hint { "Each bar is a node, filled as far as its disk. ↑ sends repair traffic, ↓ receives it." }
         }
+    }
+}
+
+/// The class that colours a state, and the sign that says the same without colour.
+pub(super) fn look(health: Health) -> (&'static str, &'static str) {
+    match health {
+        Health::Healthy => ("good", "✓"),
+        Health::Degraded => ("warn", "!"),
+        Health::Failed => ("bad", "✕"),
     }
 }
 

@@ -219,7 +219,7 @@ impl Writer {
         Ok(state.note_recorded(&checkpoint))
     }
 
-    /// Bytes from `offset` on that are still only in memory, `length` at the most.
+    /// The first part of a span, if it is still only in memory.
     pub(super) fn read_unwritten(&self, span: Span) -> Option<Bytes> {
         let state = self.state.lock();
         let part = |segment: &Segment, start: u64, bytes: &[u8]| {
@@ -259,18 +259,22 @@ impl Writer {
     /// The room that appended bytes have yet to take, generously: their own, their checksums' and
     /// that of their layouts in the metadata. A flush replaces the guess with the truth.
     pub fn owed_bytes(&self) -> u64 {
-        let unwritten_bytes = self.unwritten_bytes();
-        unwritten_bytes + unwritten_bytes / 32 + self.state.lock().unrecorded_bytes / 256
+        let state = self.state.lock();
+        let unwritten_bytes = state.unwritten_bytes();
+        unwritten_bytes + unwritten_bytes / 32 + state.unrecorded_bytes / 256
     }
 
     /// Appended bytes that take no room on the nodes yet.
     pub fn unwritten_bytes(&self) -> u64 {
-        let state = self.state.lock();
-        (state.flying_bytes() + state.open.as_ref().map_or(0, |open| open.buffer.len())) as u64
+        self.state.lock().unwritten_bytes()
     }
 }
 
 impl State {
+    fn unwritten_bytes(&self) -> u64 {
+        (self.flying_bytes() + self.open.as_ref().map_or(0, |open| open.buffer.len())) as u64
+    }
+
     /// Returns the bytes that are left, which are all unless the file has a lane.
     fn fill_lane<'a>(&mut self, file: u64, data: &'a [u8], offset: u64) -> (Placed, &'a [u8]) {
         let (mut placed, write) = (Placed::default(), offset..offset + data.len() as u64);
