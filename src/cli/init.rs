@@ -53,6 +53,8 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let directory = mount_point::pool_directory(&args.pool)?;
+    // Before anyone is asked for a passphrase, or a database is given a schema.
+    Pool::check_vacant(&directory)?;
     let keys = args.keys.map(absolute).transpose()?;
     let listed = |paths: Vec<PathBuf>| RackConfig {
         address: None,

@@ -104,14 +104,20 @@ impl Pool {
         Ok(Arc::new(pool))
     }
 
-    /// Labels the nodes of a new pool, once all are known to be blank. The caller saves the
-    /// config last, so that only a finished pool has one. `force` insists on places that look wrong.
-    pub fn create(directory: &Path, config: Config, force: bool) -> anyhow::Result<Arc<Self>> {
+    /// Fails if `directory` cannot be that of a new pool.
+    pub fn check_vacant(directory: &Path) -> anyhow::Result<()> {
         ensure!(
             !directory.join(CONFIG_FILE).exists(),
             "{directory:?} is a pool already; mount it, or choose another directory"
         );
         ensure!(directory.is_dir() || !directory.exists(), "{directory:?} is not a directory");
+        Ok(())
+    }
+
+    /// Labels the nodes of a new pool, once all are known to be blank. The caller saves the
+    /// config last, so that only a finished pool has one. `force` insists on places that look wrong.
+    pub fn create(directory: &Path, config: Config, force: bool) -> anyhow::Result<Arc<Self>> {
+        Self::check_vacant(directory)?;
         paths::check_distinct(directory, &config)?;
         let disks = Directories::new(directory, &config, Options::WRITABLE);
         Self::create_on(directory, config, disks, Options::WRITABLE, force)

@@ -55,6 +55,7 @@ fn a_missing_pool() {
 fn a_pool_that_exists_or_is_already_mounted() {
     let pool = Pool::init("");
     assert_refused(&pool, "rackfs init pool", "is a pool already");
+    assert_refused(&pool, "rackfs init pool --encrypt </dev/null", "is a pool already");
     pool.sh("mkdir second");
     // Read-only, so that the daemon itself changes nothing meanwhile.
     pool.mount("-o ro");
