@@ -7,7 +7,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use anyhow::Context;
 
@@ -101,8 +101,8 @@ impl Generator<'_> {
         let is_too_late =
             |point: &Path| is_early && self.fstab.at(point).is_some_and(|line| line.is_remote());
         let paths: Vec<_> = paths.into_iter().filter(|path| path.is_absolute()).collect();
-        let points = paths.iter().flat_map(|path| path.ancestors());
-        let units = points.filter(|point| !is_too_late(point)).map(mount_unit);
+        let points = paths.iter().flat_map(|path| path.ancestors()).map(without_dots);
+        let units = points.filter(|point| !is_too_late(point)).map(|point| mount_unit(&point));
         units.filter(|unit| unit.len() <= MAX_NAME_BYTES).collect()
     }
 
@@ -116,6 +116,18 @@ impl Generator<'_> {
             .and_then(|()| fs::write(&path, format!("# Written by rackfs-generator.\n{text}")))
             .with_context(|| format!("cannot write {path:?}"))
     }
+}
+
+/// Where a path leads if it has no links. It is not looked at, as its disks may not be mounted yet.
+fn without_dots(path: &Path) -> PathBuf {
+    let mut plain = PathBuf::new();
+    for part in path.components() {
+        match part {
+            Component::ParentDir => _ = plain.pop(),
+            part => plain.push(part),
+        }
+    }
+    plain
 }
 
 fn ordering(after: &BTreeSet<String>) -> String {
@@ -167,4 +179,12 @@ impl Service {
     fn path(&self, name: &str) -> anyhow::Result<PathBuf> {
         Ok(Path::new(&self.setting(name)?).components().collect())
     }
+}
+
+#[test]
+fn a_path_with_dots_waits_for_the_mounts_that_it_passes_and_reaches() {
+    let generator = Generator { fstab: Fstab(vec![]), servers: vec![], output: Path::new("") };
+    let units = generator.mounts_under([PathBuf::from("/srv/pool/../disk/node")], false);
+    let expected = ["-", "srv", "srv-pool", "srv-disk", "srv-disk-node"];
+    assert_eq!(units, BTreeSet::from(expected.map(|name| format!("{name}.mount"))));
 }
