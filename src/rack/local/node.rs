@@ -215,7 +215,9 @@ impl Node {
         *self.promised.lock() = None;
         let directory = directory(at.pool, at.node);
         let bytes = wrap(PROMISE_VERSION, &promise);
-        Ok(self.replace_small(&directory, &file_name(at, PROMISE), &bytes)?)
+        self.replace_small(&directory, &file_name(at, PROMISE), &bytes)?;
+        *self.promised.lock() = Some((at.node, promise));
+        Ok(())
     }
 
     pub fn stamp(&self, at: Address, seen: Option<Stamp>, new: Stamp) -> RackResult<()> {
@@ -271,11 +273,15 @@ impl Node {
     }
 
     /// A promise that was lost or damaged counts as none: that is one of the node's faults,
-    /// and the quorum outvotes it like any other.
+    /// and the quorum outvotes it like any other. One that cannot be read stays as it was last seen,
+    /// or a process that is short of descriptors would lift the fence on all its nodes at once.
     fn read_promise(&self, pool: PoolId, node: NodeId) -> Result<Promise, EnvelopeError> {
         let mut promised = self.promised.lock();
-        let bytes = self.read_small(&format!("{}/{PROMISE}", directory(pool, node)));
-        let promise = unwrap(&bytes.unwrap_or_default()).map(|(_, promise)| promise);
+        let last_seen = promised.filter(|(owner, _)| *owner == node).map(|(_, promise)| promise);
+        let promise = match self.read_small(&format!("{}/{PROMISE}", directory(pool, node))) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Ok(last_seen.unwrap_or_default()),
+            bytes => unwrap(&bytes.unwrap_or_default()).map(|(_, promise)| promise),
+        };
         *promised = Some((node, promise.unwrap_or_default()));
         promise
     }
@@ -359,4 +365,25 @@ impl Node {
         self.disk.rename(&staged, name)?;
         self.disk.sync_directory(name.rsplit_once('/').map_or("", |(parent, _)| parent))
     }
+}
+
+#[test]
+fn a_promise_that_cannot_be_read_still_fences() {
+    let (root, id) = (tempfile::tempdir().unwrap(), NodeId { rack: 0, position: 0 });
+    let at = Address { pool: PoolId(7), node: id, slot: id.home() };
+    let node = Node::new(Arc::new(super::Directory::new(root.path().into(), false)));
+    node.disk.create_directory(&directory(at.pool, id)).unwrap();
+    let promise = |epoch| node.promise(at, Promise { epoch: Epoch(epoch), claimant: 1 });
+    promise(2).unwrap();
+
+    // A link is never followed, so opening it fails even for root.
+    let path = root.path().join(file_name(at, PROMISE));
+    std::fs::remove_file(&path).unwrap();
+    std::os::unix::fs::symlink("elsewhere", &path).unwrap();
+
+    let fenced = Err(RackError::Fenced(Epoch(2)));
+    assert_eq!(node.probe(at.pool, false).unwrap().promised, Epoch(2));
+    assert_eq!(node.unless_fenced(at, Epoch(1), || Ok(())), fenced);
+    assert_eq!(promise(1), fenced);
+    assert_eq!(promise(3), Ok(()));
 }
