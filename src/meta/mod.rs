@@ -27,6 +27,7 @@ mod snapshots;
 mod summaries;
 mod tombstones;
 mod topology;
+mod totals;
 pub(crate) mod transfer;
 mod veil;
 mod walk;

@@ -3,9 +3,10 @@
 use std::thread::sleep;
 
 use super::authority::Authority;
+use super::backoff::Backoff;
 use super::config::ConfigFile;
 use super::lineage::Kinship;
-use super::members::{Backoff, Member, Members, NodeState};
+use super::members::{Member, Members, NodeState};
 use super::room::Room;
 use super::slow::Waiter;
 use super::survey::{Findings, Surveyor};

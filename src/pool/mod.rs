@@ -4,6 +4,7 @@
 
 mod admission;
 mod authority;
+mod backoff;
 mod capacity;
 mod caretaker;
 mod config;
@@ -30,6 +31,7 @@ pub(crate) use admission::Addition;
 use admission::Admission;
 use anyhow::{Context, bail, ensure};
 use authority::Authority;
+pub(crate) use backoff::Backoff;
 pub(crate) use capacity::Capacity;
 use caretaker::Caretaker;
 pub(crate) use config::{
@@ -40,7 +42,7 @@ use config::{ConfigFile, UNDO};
 use follower::Follower;
 pub(crate) use lineage::{Kinship, Lineage};
 use members::Members;
-pub(crate) use members::{Backoff, Member, NodeState, Roster};
+pub(crate) use members::{Member, NodeState, Roster};
 use parking_lot::Mutex;
 pub(crate) use paths::{check_separate, stored_path};
 pub(crate) use quorum::Quorum;

@@ -2,7 +2,8 @@
 
 use super::{Source, or_malformed};
 use crate::meta::keys::Table;
-use crate::meta::summaries::{Size, Totals, parse, parse_entry};
+use crate::meta::summaries::{Size, Totals, parse};
+use crate::meta::totals::parse_entry;
 use crate::meta::{Map, Meta, MetaResult};
 use crate::rack::SegmentId;
 

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use parking_lot::RwLock;
 pub(super) use roster::Lag;
-pub(crate) use roster::{Backoff, Member, NodeState, Roster};
+pub(crate) use roster::{Member, NodeState, Roster};
 
 use super::config::ConfigFile;
 use super::terms::Terms;

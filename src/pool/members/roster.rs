@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::Shape;
 use crate::placement::width;
+use crate::pool::backoff::Backoff;
 use crate::pool::lineage::Kinship;
 use crate::rack::{Address, Epoch, NodeId, PoolId, Rack, Racks, Site, Space, Stamp};
 
@@ -75,13 +76,6 @@ pub(crate) struct Member {
     pub(in crate::pool) is_recalled: bool,
     /// When it was last too late, and could not be benched.
     pub(in crate::pool) held_up: Option<Instant>,
-}
-
-/// Spaces out the attempts to write to a node that keeps failing.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Backoff {
-    failed: Option<Instant>,
-    wait: Duration,
 }
 
 #[derive(Clone)]
@@ -176,21 +170,6 @@ impl Member {
     /// Whether it takes small writes and deletions.
     pub fn takes_changes(&self) -> bool {
         self.takes_urgent_shards() && self.kinship != Kinship::Doubted
-    }
-}
-
-impl Backoff {
-    const LONGEST_WAIT: Duration = Duration::from_secs(30);
-
-    /// Notes a failure. One that soon follows another doubles the wait.
-    pub fn fail(&mut self, first_wait: Duration) {
-        let recurs = self.failed.is_some_and(|failed| failed.elapsed() < 3 * self.wait);
-        self.wait = if recurs { Self::LONGEST_WAIT.min(2 * self.wait) } else { first_wait };
-        self.failed = Some(Instant::now());
-    }
-
-    pub fn is_over(&self) -> bool {
-        self.failed.is_none_or(|failed| failed.elapsed() >= self.wait)
     }
 }
 
