@@ -153,13 +153,8 @@ pub(crate) fn restore_from_database(store: &Arc<Store>, url: &DatabaseUrl) -> Me
     custody.prepare_for_writing(pool)?;
     let database = Postgres::open(Arc::clone(store), url)?;
     let hold = pool.epoch().map(|before| Hold { since: Since::now(), before });
-    let mut moved = Ok(());
-    database.transact(&mut |map| {
-        moved = move_home(map, pool, FIRST_DATABASE, hold);
-        moved.is_ok()
-    })?;
+    write(&database, |map| move_home(map, pool, FIRST_DATABASE, hold))?;
     drop(database);
-    moved?;
     Meta::open_database(store, url)?.stamp()
 }
 
@@ -210,9 +205,7 @@ fn holds_the_pool(pool: &Pool, url: &DatabaseUrl) -> bool {
 /// No segment's id may be used again, though the nodes were never told of a database's epochs.
 fn last_epoch(map: &dyn Map) -> MetaResult<Epoch> {
     let mut last = None;
-    while let Some(segment) = map.segments(last, 256)?.pop() {
-        last = Some(segment.id);
-    }
+    map.for_each_segment(|segment| last = Some(segment.id))?;
     let dropped = map.tombstones(None, usize::MAX)?.pop().map(|(shard, _)| shard.segment);
     Ok(last
         .max(dropped)

@@ -85,7 +85,10 @@ impl Journal {
     }
 
     pub(super) fn record_keepers(&self, keepers: &Keepers) {
-        self.apply(&mut |map| keepers.record(map).is_ok());
+        self.apply(&mut |map| {
+            keepers.record(map);
+            true
+        });
     }
 
     /// Step 4, also for nodes that were away at the time. An empty copy has no vote.

@@ -68,11 +68,10 @@ impl Keepers {
             .ok_or_else(|| MetaError::Inconsistent("its keepers are no stripe's nodes".into()))
     }
 
-    pub fn record(&self, map: &mut dyn Map) -> MetaResult<()> {
+    pub fn record(&self, map: &mut dyn Map) {
         if map.note::<Self>(NOTE).ok().flatten().as_ref() != Some(self) {
             map.put_note(NOTE, self);
         }
-        Ok(())
     }
 
     pub fn has(&self, node: NodeId) -> bool {

@@ -31,6 +31,7 @@ pub(crate) use lease::Lease;
 use query::{Answer, Outcome, Query, Read, Ticket, Writes};
 
 use super::ancestry::{FIRST_DATABASE, Relation};
+use super::engine::write;
 use super::journal::check_backup;
 use super::{Duty, Engine, Map, MetaError, MetaResult};
 use crate::pool::{DatabaseUrl, Pool};
@@ -254,14 +255,8 @@ impl Engine for Postgres {
         // An operation that failed may have happened, and be seen, without being on a standby.
         self.settle_doubts()?;
         self.store.flush(flush, |checkpoint| {
-            let mut recorded = Ok(());
-            if checkpoint.tail.is_some() || !checkpoint.layouts.is_empty() {
-                self.transact(&mut |map| {
-                    recorded = map.record(checkpoint);
-                    recorded.is_ok()
-                })?;
-            }
-            recorded
+            let is_empty = checkpoint.tail.is_none() && checkpoint.layouts.is_empty();
+            if is_empty { Ok(()) } else { write(self, |map| map.record(checkpoint)) }
         })
     }
 

@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
-use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -30,6 +29,7 @@ use super::{
 };
 use crate::rack::pending::RUNTIME;
 use crate::rack::{RackError, RackResult};
+use crate::rarely::Rarely;
 
 /// A failure this quick, such as a refused connection, is cheap enough for every call to find.
 const PROMPT_FAILURE: Duration = Duration::from_millis(250);
@@ -47,7 +47,7 @@ pub(super) struct Link {
     endpoint: Endpoint,
     /// The channel, or why the server counts as lost.
     state: watch::Sender<RackResult<Channel>>,
-    warned: Mutex<Option<Instant>>,
+    warning: Rarely,
 }
 
 impl Link {
@@ -70,8 +70,8 @@ impl Link {
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
         let _runtime = RUNTIME.enter();
         let state = watch::Sender::new(Ok(dial(&endpoint)));
-        let (address, warned) = (address.clone(), Mutex::default());
-        Ok(Arc::new(Self { address, version, rack, node_timeout, endpoint, state, warned }))
+        let (address, warning) = (address.clone(), Rarely::new(WARNING_INTERVAL));
+        Ok(Arc::new(Self { address, version, rack, node_timeout, endpoint, state, warning }))
     }
 
     pub async fn call(self: &Arc<Self>, operation: Operation) -> RackResult<Answer> {
@@ -133,9 +133,7 @@ impl Link {
 
     /// Logs a trouble of the server's that every stripe would otherwise repeat.
     pub fn warn_rarely(&self, trouble: &str) {
-        let mut warned = self.warned.lock();
-        if warned.is_none_or(|warned| warned.elapsed() >= WARNING_INTERVAL) {
-            *warned = Some(Instant::now());
+        if self.warning.is_due() {
             log::warn!("the server at {}: {trouble}", self.address);
         }
     }
