@@ -54,7 +54,8 @@ pub(crate) enum Duty {
     Scrub = 2,
 }
 
-/// The methods with defaults are those of an engine that has its pool to itself.
+/// The defaults are for an engine that lacks what they are about: a journal has no other mounts,
+/// and a database keeps no live copies on the nodes.
 pub(crate) trait Engine: Send + Sync {
     fn view(&self, work: &mut dyn FnMut(&dyn Map)) -> MetaResult<()>;
 

@@ -29,7 +29,7 @@ pub(crate) struct Capacity {
 
 /// A node's size, and how much more it could take with its reserve.
 #[derive(Clone, Copy)]
-pub(super) struct Extent {
+pub(super) struct NodeRoom {
     pub size: u64,
     pub room: u64,
 }
@@ -44,20 +44,20 @@ impl Capacity {
     /// That of a pool that is yet to be made.
     pub fn of_blank_nodes(shape: &Shape, sizes: &[(NodeId, u64)]) -> Self {
         let nodes: Vec<_> =
-            sizes.iter().map(|&(id, size)| (id, Extent { size, room: size })).collect();
+            sizes.iter().map(|&(id, size)| (id, NodeRoom { size, room: size })).collect();
         let smallest = sizes.iter().map(|&(_, size)| size).min().unwrap_or(0);
         Self::new(shape, &nodes, Sizes::new(shape, smallest), SMALL_FILES_BYTES, 0)
     }
 
     pub(super) fn new(
         shape: &Shape,
-        nodes: &[(NodeId, Extent)],
+        nodes: &[(NodeId, NodeRoom)],
         sizes: Sizes,
         journal_reserve_bytes: u64,
         waste_bytes: u64,
     ) -> Self {
-        let room = |of: fn(&Extent) -> u64, less: u64| {
-            let rooms = nodes.iter().map(|(node, extent)| (*node, of(extent).saturating_sub(less)));
+        let room = |of: fn(&NodeRoom) -> u64, less: u64| {
+            let rooms = nodes.iter().map(|(node, one)| (*node, of(one).saturating_sub(less)));
             Shares::new(shape, &rooms.collect::<Vec<_>>()).room()
         };
         let kept_back = kept_back(sizes, journal_reserve_bytes);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytesize::ByteSize;
 use parking_lot::Mutex;
 
-use super::capacity::{Capacity, Extent, SMALL_FILES_BYTES, kept_back};
+use super::capacity::{Capacity, NodeRoom, SMALL_FILES_BYTES, kept_back};
 use super::members::{Member, Members, NodeState, Roster};
 use super::sizes::Sizes;
 use super::terms::Terms;
@@ -101,13 +101,13 @@ impl Room {
             staying.iter().map(|one| (one.id(), one.takes_urgent_shards().into())).collect();
         // A pool that can choose its nodes is full as soon as it has no room for a whole stripe.
         let nodes = if staying.len() > shape.nodes() && Shares::new(shape, &is_up).room() > 0 {
-            let extent = |one: &Member| Extent {
+            let room_of = |one: &Member| NodeRoom {
                 size: if one.takes_urgent_shards() { one.size() } else { 0 },
                 room: if one.takes_shards() { self.room_on(one, 0) } else { 0 },
             };
-            staying.iter().map(|one| (one.id(), extent(one))).collect()
+            staying.iter().map(|one| (one.id(), room_of(one))).collect()
         } else {
-            self.extents_with_some_left_out(roster, shape, &staying)
+            self.rooms_with_some_left_out(roster, shape, &staying)
         };
         let sizes = Sizes::new(shape, smallest_node(roster));
         let reserve = self.journal_reserve_bytes() + self.usage.uncommitted_bytes();
@@ -120,12 +120,12 @@ impl Room {
 
     /// One that cannot is full when its own data fills a node, since going on would quietly cost
     /// redundancy. Nodes that are away, or that others fill, are left out while a quorum has room.
-    fn extents_with_some_left_out(
+    fn rooms_with_some_left_out(
         &self,
         roster: &Roster,
         shape: &Shape,
         nodes: &[&Member],
-    ) -> Vec<(NodeId, Extent)> {
+    ) -> Vec<(NodeId, NodeRoom)> {
         let readable = || nodes.iter().filter(|member| member.is_readable());
         let mut rooms: Vec<_> =
             readable().map(|one| self.free_on(one) + one.reserve_bytes).collect();
@@ -133,14 +133,15 @@ impl Room {
         let spare =
             roster.width(shape, Member::is_readable).saturating_sub(self.terms.quorum().write);
         let on_quorum = rooms.get(spare).copied().unwrap_or(0);
-        let extent = |one: &Member| Extent { size: one.size(), room: self.room_on(one, on_quorum) };
-        let stand_in = Extent {
+        let room_of =
+            |one: &Member| NodeRoom { size: one.size(), room: self.room_on(one, on_quorum) };
+        let stand_in = NodeRoom {
             size: readable().map(|one| one.size()).max().unwrap_or(0),
-            room: readable().map(|one| extent(one).room).max().unwrap_or(0),
+            room: readable().map(|one| room_of(one).room).max().unwrap_or(0),
         };
         nodes
             .iter()
-            .map(|one| (one.id(), if one.is_readable() { extent(one) } else { stand_in }))
+            .map(|one| (one.id(), if one.is_readable() { room_of(one) } else { stand_in }))
             .collect()
     }
 

@@ -32,14 +32,14 @@ struct State {
     database: Database,
     epoch: i64,
     token: i64,
-    census: Mutex<Census>,
+    leases: Mutex<Leases>,
     receipts: Receipts,
     has_gone_back: AtomicBool,
 }
 
 /// The leases at the last renewal.
 #[derive(Default)]
-struct Census {
+struct Leases {
     newest: i64,
     live: Vec<i64>,
     activity: i64,
@@ -67,11 +67,11 @@ impl Lease {
             database: database.side_line(term / 3)?,
             epoch: granted,
             token,
-            census: Mutex::default(),
+            leases: Mutex::default(),
             receipts: Receipts::new(pool_key(pool), granted, token),
             has_gone_back: AtomicBool::new(false),
         });
-        *state.census.lock() = database.call(|session| state.renew(session))?;
+        *state.leases.lock() = database.call(|session| state.renew(session))?;
         pool.set_epoch(pool.options.write.then_some(Epoch(epoch)));
         let ((renewing, stopped), shared) = (channel(), Arc::clone(&state));
         thread::spawn(move || {
@@ -85,8 +85,8 @@ impl Lease {
 
     /// False only if that mount can never commit again. True may be a second out of date.
     pub fn is_alive(&self, epoch: Epoch) -> bool {
-        let (census, epoch) = (self.state.census.lock(), i64::from(epoch.0));
-        epoch > census.newest || census.live.contains(&epoch)
+        let (leases, epoch) = (self.state.leases.lock(), i64::from(epoch.0));
+        epoch > leases.newest || leases.live.contains(&epoch)
     }
 
     /// Fails if the lease is known to have ended.
@@ -121,8 +121,8 @@ impl Lease {
 
     /// A number that moves when any mount commits, comes or goes.
     pub(super) fn activity(&self) -> u64 {
-        let census = self.state.census.lock();
-        (census.activity + census.live.iter().sum::<i64>()) as u64
+        let leases = self.state.leases.lock();
+        (leases.activity + leases.live.iter().sum::<i64>()) as u64
     }
 
     /// Ends the lease now, so that nobody has to wait for it to run out.
@@ -131,7 +131,7 @@ impl Lease {
             return;
         }
         self.state.end();
-        if self.state.census.lock().failure.is_none() {
+        if self.state.leases.lock().failure.is_none() {
             let sql = "DELETE FROM rackfs.leases USING pg_advisory_xact_lock($1) \
                        WHERE pool = $1 AND epoch = $2 AND EXISTS (SELECT FROM rackfs.receipts \
                        WHERE pool = $1 AND epoch = $2 AND lane = $3 AND serial = $4)";
@@ -157,36 +157,36 @@ impl State {
         Ok(())
     }
 
-    fn renew(&self, session: &mut Session<'_>) -> Result<Census, Failure> {
+    fn renew(&self, session: &mut Session<'_>) -> Result<Leases, Failure> {
         let row = session.row(
             "SELECT * FROM rackfs.renew_lease($1, $2)",
             &[&pool_key(&self.pool), &self.epoch],
         )?;
         let newest = self.epoch.max(row.try_get(0)?);
-        Ok(Census { newest, live: row.try_get(1)?, activity: row.try_get(2)?, failure: None })
+        Ok(Leases { newest, live: row.try_get(1)?, activity: row.try_get(2)?, failure: None })
     }
 
     /// Renews the lease. Returns false once it has ended.
     fn keep(&self) -> bool {
         let renewed =
             self.database.call(|session| self.audit(session).and_then(|()| self.renew(session)));
-        let mut census = self.census.lock();
+        let mut leases = self.leases.lock();
         match renewed {
-            _ if !census.live.contains(&self.epoch) => return false,
+            _ if !leases.live.contains(&self.epoch) => return false,
             // The list may be that of a database restored from a dump, so it is not believed.
             Ok(new) if !new.live.contains(&self.epoch) => {
-                drop(census);
+                drop(leases);
                 log::error!("{}", MetaError::LeaseEnded);
                 self.end();
                 return false;
             }
             Ok(new) => {
-                if std::mem::replace(&mut *census, new).failure.is_some() {
+                if std::mem::replace(&mut *leases, new).failure.is_some() {
                     log::info!("the database is back");
                 }
             }
             Err(error) => {
-                if census.failure.replace(error.clone()).is_none() {
+                if leases.failure.replace(error.clone()).is_none() {
                     log::warn!("{error}");
                 }
             }
@@ -195,7 +195,7 @@ impl State {
     }
 
     fn end(&self) {
-        self.census.lock().live.retain(|&live| live != self.epoch);
+        self.leases.lock().live.retain(|&live| live != self.epoch);
         self.pool.set_epoch(None);
     }
 }
