@@ -11,12 +11,21 @@ use crate::pool::Addition;
 use crate::upkeep::Order;
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("new").args(["disks", "rack_list"]).required(true))]
+#[command(after_help = "Examples:
+  rackfs add pool /srv/disks/g /srv/disks/h           # two racks of one disk
+  rackfs add pool --to rack1 /srv/disks/b4            # a disk in a rack
+  rackfs add pool --rack /srv/disks/e1,/srv/disks/e2  # a rack
+  rackfs add pool --rack 10.0.0.14:7420               # a server")]
 pub(crate) struct Args {
     #[command(flatten)]
     pool: PoolArg,
     /// Empty or absent directories, one on each new disk; without --to, each is a rack of its own
-    #[arg(value_name = "DISK")]
+    // A required group would put these before POOL in the usage line.
+    #[arg(
+        value_name = "DISK",
+        required_unless_present = "rack_list",
+        conflicts_with = "rack_list"
+    )]
     disks: Vec<PathBuf>,
     /// The rack that they join, such as rack2; if it is a server, the paths are on its machine
     #[arg(long, value_name = "RACK", value_parser = parse_rack_name, requires = "disks", conflicts_with = "rack_list")]

@@ -30,8 +30,9 @@ pub(crate) enum Args {
     },
     /// After losing the database, go back to the copy on the nodes
     ///
-    /// Later changes are left out, and their shards are kept for keep_unclaimed_days. If the
-    /// database comes back, it can be mounted only with -o ro.
+    /// It is refused while the database still holds the pool. Later changes are left out, and
+    /// their shards are kept for keep_unclaimed_days. If the database comes back, it can be
+    /// mounted only with -o ro.
     Restore {
         /// The pool's directory
         pool: PathBuf,
@@ -53,6 +54,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
             transfer::move_to_journal(&store, &url, &|| store.pool.set_metadata(None))?;
             "The metadata is in the journal. Only one mount can use the pool now.".into()
         }
+        Args::Move { to, .. } if !to.contains([':', '=']) => {
+            bail!(
+                "{to:?} is neither `journal` nor a database such as postgres://USER@HOST/DATABASE"
+            )
+        }
         Args::Move { to, .. } => {
             let url = locate_database(to).map_err(|cause| anyhow!(cause))?;
             if let Some(from) = from {
@@ -65,8 +71,10 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
             format!("The metadata is in {url}. {DURABILITY}")
         }
         Args::Backup { .. } => {
-            let url =
-                from.context("the metadata is in the journal, which every node has a copy of")?;
+            let url = from.context(
+                "the metadata is in the journal, which lies on the nodes already; only a pool on \
+                 PostgreSQL needs this backup",
+            )?;
             let name = transfer::back_up(&open(directory)?, &url)?.name;
             format!(
                 "The nodes hold a copy of the metadata. Its data is kept until the next backup, \

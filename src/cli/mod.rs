@@ -65,7 +65,12 @@ enum Command {
     /// Read every block from the disks, parity too, and repair what is bad
     Scrub(ReportArgs),
     /// Take, list, compare and delete read-only snapshots of the whole pool
-    #[command(subcommand)]
+    #[command(
+        subcommand,
+        after_help = "To get files back, copy them out of the snapshot:\n  \
+                      rackfs snapshot create mnt monday\n  \
+                      cp -a mnt/.snapshots/monday/projects mnt/"
+    )]
     Snapshot(snapshot::Args),
     /// List, add, change and remove the passphrases and key files of an encrypted pool
     Passphrase(passphrase::Args),

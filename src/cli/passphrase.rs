@@ -11,6 +11,10 @@ use crate::crypto::Keyring;
 use crate::daemon::Request;
 
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  rackfs passphrase pool list
+  rackfs passphrase pool add --new-key-file pool.key
+  rackfs passphrase pool remove 1 --key-file pool.key")]
 pub(super) struct Args {
     #[command(flatten)]
     pool: PoolArg,
@@ -21,16 +25,24 @@ pub(super) struct Args {
     key_file: Option<PathBuf>,
 }
 
+// The usage lines are spelt out because the man pages would leave POOL out of them.
 #[derive(clap::Subcommand)]
 enum Action {
     /// Show the ways in, by their numbers
+    #[command(override_usage = "rackfs passphrase <POOL> list")]
     List,
     /// Add a passphrase or a key file
+    #[command(override_usage = "rackfs passphrase <POOL> add [OPTIONS]")]
     Add(New),
     /// Replace the one that you give with a new one
+    #[command(override_usage = "rackfs passphrase <POOL> change [OPTIONS]")]
     Change(New),
     /// Remove one by its number; you must give another, which stays
-    Remove { number: u32 },
+    #[command(override_usage = "rackfs passphrase <POOL> remove [OPTIONS] <NUMBER>")]
+    Remove {
+        /// As `list` shows it
+        number: u32,
+    },
 }
 
 #[derive(clap::Args)]
@@ -42,6 +54,9 @@ struct New {
 
 pub(super) fn run(Args { pool, action, key_file }: Args) -> anyhow::Result<ExitCode> {
     let old: Keyring = pool.ask(&Request::Keyring)?;
+    if let Action::Add(source) | Action::Change(source) = &action {
+        secrets::check_two_sources(key_file.as_deref(), source.new_key_file.as_deref())?;
+    }
     let existing = |prompt| secrets::existing(key_file.as_deref(), prompt);
     let fresh = |New { new_key_file }| secrets::new(new_key_file.as_deref(), "--new-key-file");
     let mut new = old.clone();

@@ -10,7 +10,7 @@ pub(super) fn parse_disk(disk: &Path) -> anyhow::Result<PathBuf> {
     let text = disk.to_string_lossy();
     ensure!(
         text.parse::<HostPort>().is_err(),
-        "{text} is a server, which is given as --rack {text} with --keys DIR; for a directory, write ./{text}"
+        "{text} is a server, which is given as --rack {text}, and to `init` with --keys DIR; for a directory, write ./{text}"
     );
     ensure!(
         !text.contains(',') || disk.exists(),

@@ -12,7 +12,11 @@ use crate::rack::NodeId;
 use crate::upkeep::{Order, Rearranged, Reshaping};
 use crate::words::duration;
 
+const IF_INTERRUPTED: &str = "It is safe to interrupt: a mount goes on in the background, and \
+                              running it again waits for the rest.";
+
 #[derive(clap::Args)]
+#[command(after_help = IF_INTERRUPTED)]
 pub(crate) struct RemoveArgs {
     #[command(flatten)]
     pool: PoolArg,
@@ -28,6 +32,7 @@ pub(crate) struct RemoveArgs {
 }
 
 #[derive(clap::Args)]
+#[command(after_help = IF_INTERRUPTED)]
 pub(crate) struct BalanceArgs {
     #[command(flatten)]
     pool: PoolArg,
@@ -38,6 +43,7 @@ pub(crate) struct BalanceArgs {
 
 #[derive(clap::Args)]
 #[command(
+    after_help = IF_INTERRUPTED,
     mut_arg("stripe", |arg| arg.help("The racks of a stripe and its nodes in each, such as 5x3 [default: as now]")),
     mut_arg("parity", |arg| arg.help("Nodes that may be lost; never fewer than now [default: as now]")),
     mut_arg("code", |arg| arg.help("The erasure code [default: as now]"))
@@ -101,6 +107,11 @@ pub(crate) fn balance(BalanceArgs { pool, dry_run }: BalanceArgs) -> anyhow::Res
     let mut lines = moves(&answer, dry_run);
     if answer.copied.bytes > 0 {
         lines.push(format!("An exact balance needed at least {}.", ByteSize(answer.planned.bytes)));
+    } else if answer.planned.bytes > 0 {
+        lines.push(match dry_run {
+            true => "Only whole shards move, so with little data it may be less, or none.".into(),
+            false => "The nodes are as even as whole shards allow.".into(),
+        });
     }
     finish(&answer, lines)
 }
@@ -109,6 +120,7 @@ pub(crate) fn reshape(
     ReshapeArgs { pool, dry_run, code }: ReshapeArgs,
 ) -> anyhow::Result<ExitCode> {
     let CodeArgs { stripe, parity, helper_racks, code } = code;
+    let has_flags = stripe.is_some() || parity.or(helper_racks).is_some() || code.is_some();
     let reshaping = Reshaping {
         rack_sizes: stripe.map(|stripe| stripe.rack_sizes()),
         parity,
@@ -127,7 +139,11 @@ pub(crate) fn reshape(
             answer.shape
         ),
     };
-    finish(&answer, vec![line])
+    let mut lines = vec![line];
+    if !has_flags && answer.planned.bytes + answer.compacted_bytes == 0 {
+        lines.push("For another shape, give --stripe, --parity or --code.".into());
+    }
+    finish(&answer, lines)
 }
 
 fn moves(answer: &Rearranged, is_dry_run: bool) -> Vec<String> {

@@ -5,7 +5,7 @@ use std::io::{IsTerminal, stdin};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use zeroize::Zeroizing;
 
 use crate::crypto::Secret;
@@ -13,17 +13,32 @@ use crate::crypto::Secret;
 /// The name under which systemd's `LoadCredential=` is to offer the key.
 const CREDENTIAL: &str = "rackfs.key";
 
+fn credential() -> Option<PathBuf> {
+    let directory = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
+    directory.map(|it| it.join(CREDENTIAL)).filter(|path| path.exists())
+}
+
+/// Standard input is read to its end, so two lines on it would be taken for one wrong passphrase.
+pub(super) fn check_two_sources(old: Option<&Path>, new: Option<&Path>) -> anyhow::Result<()> {
+    ensure!(
+        old.or(new).is_some() || credential().is_some() || stdin().is_terminal(),
+        "there is no terminal to ask on, and standard input can give only one of the two \
+         passphrases; give the present one with --key-file, or the new one with --new-key-file"
+    );
+    Ok(())
+}
+
 /// One that opens the pool.
 pub(super) fn existing(key_file: Option<&Path>, prompt: &str) -> anyhow::Result<Secret> {
-    let directory = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
-    let credential = directory.map(|it| it.join(CREDENTIAL)).filter(|path| path.exists());
-    match key_file.or(credential.as_deref()) {
+    match key_file.or(credential().as_deref()) {
         Some(path) => from_file(path),
         None if stdin().is_terminal() => ask(prompt),
-        None => from_standard_input().context(
-            "the pool is encrypted, and there is no terminal to ask on; give --key-file, or \
-             key_file=FILE among the mount options",
-        ),
+        None => from_standard_input().map_err(|cause| {
+            anyhow!(
+                "the pool is encrypted, and there is no terminal to ask on ({cause:#}); give \
+                 --key-file FILE, or in fstab key_file=FILE"
+            )
+        }),
     }
 }
 
@@ -39,8 +54,9 @@ pub(super) fn new(key_file: Option<&Path>, flag: &str) -> anyhow::Result<Secret>
             ensure!(secret == ask("The same again: ")?, "the two differ; nothing was changed");
             Ok(secret)
         }
-        None => from_standard_input()
-            .with_context(|| format!("there is no terminal to ask for a passphrase; give {flag}")),
+        None => from_standard_input().map_err(|cause| {
+            anyhow!("there is no terminal to ask for a passphrase ({cause:#}); give {flag} FILE")
+        }),
     }
 }
 

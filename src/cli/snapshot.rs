@@ -16,7 +16,7 @@ pub(super) enum Args {
     Create {
         #[command(flatten)]
         pool: PoolArg,
-        /// [default: the time, as in @GMT-2027.01.31-23.59.00]
+        /// What to call it [default: the time in UTC, as in @GMT-2027.01.31-23.59.00]
         name: Option<String>,
     },
     /// Show the snapshots, and what deleting each would free
@@ -26,6 +26,7 @@ pub(super) enum Args {
     Diff {
         #[command(flatten)]
         report: ReportArgs,
+        /// The snapshot, as `list` names it
         name: String,
         /// The snapshot to compare it with [default: the files as they are]
         #[arg(value_name = "NAME")]
@@ -36,6 +37,7 @@ pub(super) enum Args {
     Delete {
         #[command(flatten)]
         pool: PoolArg,
+        /// The snapshot, as `list` names it
         name: String,
     },
 }

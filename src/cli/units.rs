@@ -23,6 +23,9 @@ fn quantity(text: &str) -> Option<(f64, &str)> {
 pub(super) fn parse_size(text: &str) -> Result<f64, &'static str> {
     match quantity(text) {
         Some((bytes, "" | "B")) => Ok(bytes),
+        _ if text.contains(',') => Err(
+            "give a size such as 16TB or 1.5TB; separate disks with spaces, or give the nodes of one rack with --rack",
+        ),
         _ => Err("give a size such as 16TB or 512GiB"),
     }
 }
