@@ -65,7 +65,7 @@ impl Collector {
     /// Returns the names of its files, if it has been dropped.
     fn drop_segment(&self, id: SegmentId) -> MetaResult<BTreeSet<ShardName>> {
         let Some(layout) = self.meta.read(|map| map.layout(id))? else { return Ok([].into()) };
-        let has_surplus = self.store.surplus(id, &layout) > 0;
+        let has_surplus = self.store.may_have_surplus(id, &layout);
         let Some(layout) = self.meta.write(|map| map.drop_segment(id, has_surplus))? else {
             return Ok([].into());
         };

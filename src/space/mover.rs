@@ -121,7 +121,7 @@ impl Turn<'_> {
         };
         *copied.lock() += transfer.copied;
         // Chunks past the end of a segment may be other metadata's, so their files become unclaimed.
-        let buried = if store.surplus(id, layout) > 0 { &[][..] } else { &vacated };
+        let buried = if store.may_have_surplus(id, layout) { &[][..] } else { &vacated };
         let swap = Swap { id, layout, new: &new, filled: &filled, buried };
         let moved = meta.write(|map| swap.conclude(map, matches!(is_whole, Ok(true))))?;
         if let Some(moved) = &moved {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Layout, Store};
+use crate::pool::Member;
 use crate::rack::{NodeId, SegmentId, ShardName};
 
 /// One call has one deadline, and deleting a large file can take a good part of a second.
@@ -82,5 +83,18 @@ impl Store {
         let segment = [self.adopt(id, layout)];
         self.check(&segment, true);
         segment[0].state.lock().surplus.iter().sum()
+    }
+
+    /// Whether there is a surplus, or too few nodes answer to rule one out. Chunks that could be
+    /// decoded are on all nodes but `parity`.
+    pub fn may_have_surplus(&self, id: SegmentId, layout: &Layout) -> bool {
+        if !layout.keeps_surplus {
+            return false;
+        }
+        let segment = self.adopt(id, layout);
+        let silent = self.check_on(std::slice::from_ref(&segment), &|_| true);
+        let has_answered = |one: &Member| one.is_readable() && !silent.contains(&one.id());
+        segment.shards(&self.pool.roster(), has_answered).len() <= segment.shape().parity()
+            || segment.state.lock().surplus.iter().any(|&bytes| bytes > 0)
     }
 }

@@ -5,15 +5,16 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::disk::{Condition, Image};
-use super::for_each_seed;
+use super::disk::{Condition, Image, is_shard};
 use super::model::Model;
 use super::operation::Operation;
 use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape};
 use super::workload::{Workload, compact};
+use super::{for_each_seed, random_bytes};
 use crate::code::{Family, Shape};
 use crate::fs::{Fs, NewInode};
 use crate::meta::{Ino, Kind, Map, MetaError, MetaResult};
+use crate::space::Urgency;
 use crate::store::Flush;
 use crate::upkeep::{Health, Pace, Status, heal};
 
@@ -293,4 +294,38 @@ fn a_segment_of_a_newer_format_is_refused_by_name() {
     fs.sync().unwrap();
     let refusal = rig.open().err().unwrap().to_string();
     assert!(refusal.starts_with("segment ") && refusal.contains("format version 3"), "{refusal}");
+}
+
+#[test]
+fn chunks_past_a_dead_segments_end_are_kept_even_if_no_node_answers_as_it_is_dropped() {
+    let ((mut rig, fs), mut rng) = (new_pool(), Rng::with_seed(0));
+    let new = NewInode::new(Kind::File, 0o644, ROOT_USER);
+    let (ino, _) = fs.make(Ino::ROOT, Some(b"file"), new).unwrap();
+    let [earlier, mut later] = [0, 20_000].map(|offset| {
+        fs.write(ino, offset, &random_bytes(&mut rng, 20_000), false).unwrap();
+        fs.meta.commit(Flush::Stripe).unwrap();
+        images(&rig)
+    });
+    rig.cut_power();
+    drop(fs);
+    for (image, earlier) in later.iter_mut().zip(earlier) {
+        image.extend(earlier.into_iter().filter(|(name, _)| !is_shard(name)));
+    }
+    restore(&rig, 0..12, &later);
+
+    // The first mount closes the segment. The second has not looked at its shards yet.
+    let fs = rig.open().unwrap();
+    compact(&fs, || false).unwrap();
+    let fs = rig.remount(fs);
+    fs.remove(Ino::ROOT, b"file", false).unwrap();
+    fs.purge_orphans().unwrap();
+    fs.sync().unwrap();
+    set_condition(&rig, 0..12, Condition::Hung);
+    fs.space.drop_dead_segments(Urgency::Full).ok();
+    set_condition(&rig, 0..12, Condition::Sound);
+    fs.pool.survey();
+    compact(&fs, || false).unwrap();
+
+    assert!(fs.meta.read(|map| map.segments(None, 1)).unwrap().is_empty());
+    assert!(rig.disks.iter().all(|disk| disk.lock().files().any(|(name, _)| is_shard(name))));
 }
