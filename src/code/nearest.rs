@@ -32,6 +32,13 @@ impl Shape {
     }
 }
 
+impl ShapeError {
+    /// The same, with the flags that `reshape` takes.
+    pub(crate) fn for_reshape(self) -> Self {
+        Self(self.0.replace(" --racks ", " --stripe ").replace(" --nodes-per-rack ", "x"))
+    }
+}
+
 fn refusal(
     reason: &str,
     family: Family,

@@ -83,7 +83,7 @@ fn perform_unmounted(
         Request::Stats => {
             return Config::load(directory).and_then(|_| totals(&Ledger::new(directory)));
         }
-        Request::Overview => bail!(NOT_MOUNTED),
+        Request::Overview => return Config::load(directory).and_then(|_| bail!(NOT_MOUNTED)),
         _ if request.only_reads() => Options::READ_ONLY,
         _ => Options::WRITABLE,
     };

@@ -90,7 +90,8 @@ pub(crate) enum MetaError {
     Database { url: DatabaseUrl, cause: String },
     #[error(
         "the database {0} does not hold this pool; check `metadata` in rackfs.toml, and if a \
-         `rackfs metadata move` was cut short or made on another machine, run it here"
+         `rackfs metadata move` was cut short or made on another machine, run it here; if the \
+         database was lost, load a dump or run `rackfs metadata restore`"
     )]
     NotInDatabase(DatabaseUrl),
     #[error(

@@ -80,7 +80,7 @@ impl Upkeep {
         }
         if fs.pool.options.write {
             jobs.push(Box::new(Historian));
-            jobs.push(Box::new(Settings));
+            jobs.push(Box::new(Settings::default()));
             jobs.push(Box::new(commit::Committer::default()));
             jobs.push(Box::new(reclaim::Reclaimer::default()));
             let schedule = fs.pool.config().snapshots.clone();
@@ -170,7 +170,10 @@ impl Job for Monitor {
 }
 
 /// Notices an edit of `compression`. It is a job of its own, since the config's disk may hang.
-struct Settings;
+#[derive(Default)]
+struct Settings {
+    failed_rounds: u64,
+}
 
 impl Job for Settings {
     fn name(&self) -> &'static str {
@@ -182,8 +185,15 @@ impl Job for Settings {
     }
 
     fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
-        // A file that is half edited changes nothing, and any command says what is wrong with it.
-        fs.pool.reload_compression().ok();
+        let Err(error) = fs.pool.reload_compression() else {
+            self.failed_rounds = 0;
+            return Ok(());
+        };
+        self.failed_rounds += 1;
+        // The first time, it may only have been half saved.
+        if self.failed_rounds == 2 {
+            log::warn!("the mount keeps its settings, and the next would fail: {error:#}");
+        }
         Ok(())
     }
 }

@@ -20,6 +20,9 @@ fn it_is_turned_on_and_off_while_mounted_and_status_says_what_it_saves() {
     put(pool.at("random"), 2, 10 * MIB);
     pool.sh("sed -i '/^compression/s/zstd/none/' pool/rackfs.toml");
     eventually("the mount notices", || pool.status()["compresses"] == false);
+    pool.sh("sed -i '/^compression/s/none/lz4/' pool/rackfs.toml");
+    eventually("a slip is logged", || pool.log().contains("the mount keeps its settings"));
+    pool.sh("sed -i '/^compression/s/lz4/none/' pool/rackfs.toml");
     fs::write(pool.at("after"), &text).unwrap();
 
     let saved = figure(&pool, "saved_bytes");

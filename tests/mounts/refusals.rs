@@ -64,6 +64,9 @@ fn a_pool_that_exists_or_is_already_mounted() {
     for within in ["pool/rack0/node0", "pool/rackfs.toml", "mnt/directory"] {
         assert_refused(&pool, &format!("rackfs status {within}"), "lies within one");
     }
+    for command in ["status", "top"] {
+        assert_refused(&pool, &format!("rackfs {command} second"), "no pool is mounted on it");
+    }
     assert_refused(&pool, "rackfs unmount pool", "give its mount point");
     assert_refused(&pool, "rackfs heal pool", "mounted read-only");
     assert_eq!(errno(File::create(pool.at("file"))), libc::EROFS);

@@ -73,11 +73,10 @@ impl Journal {
         let names =
             |nodes: BTreeSet<_>| Vec::from_iter(nodes.iter().map(ToString::to_string)).join(", ");
         let (before, after) = (log.keepers.0[0].nodes.clone(), new.nodes());
-        log::info!(
-            "the journal has left [{}] and come to [{}]",
-            names(&before - &after),
-            names(&after - &before)
-        );
+        if before != after {
+            let (left, come) = (names(&before - &after), names(&after - &before));
+            log::info!("the journal has left [{left}] and come to [{come}]");
+        }
         log.copies.retain(|node, _| after.contains(node));
         log.keepers = new;
         self.publish(log);

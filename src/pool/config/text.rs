@@ -127,7 +127,8 @@ pub(super) fn read_text(directory: &Path) -> anyhow::Result<String> {
     match File::open(&path).and_then(|file| file.take(limit).read_to_end(&mut bytes)) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
             bail!(
-                "{directory:?} is not a pool: it has no {CONFIG_FILE}; `rackfs init` makes a pool, \
+                "{directory:?} is not a pool: it has no {CONFIG_FILE}, and no pool is mounted on it; \
+                 give the pool's directory as the first path. `rackfs init` makes a new pool, \
                  and `rackfs recover` rebuilds a lost config"
             )
         }

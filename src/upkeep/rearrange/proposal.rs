@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use super::departures::Departures;
 use super::order::{Order, Rearranged, Reshaping};
 use super::run::objection_to_balance;
-use crate::code::Shape;
+use crate::code::{Shape, ShapeError};
 use crate::fs::Fs;
 use crate::meta::MetaResult;
 use crate::placement::Planner;
@@ -151,7 +151,8 @@ impl<'a> Proposal<'a> {
             sizes,
             Some(parity),
             wanted.helper_racks.or(is_same.then_some(old.helper_racks())),
-        )?;
+        )
+        .map_err(ShapeError::for_reshape)?;
         self.topology.shape = new.clone();
         let holdings = self.fs.meta.read(|map| map.holdings())?;
         self.report.planned.bytes = holdings.misshapen_bytes(&new).unwrap_or(0);

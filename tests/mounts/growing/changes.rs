@@ -109,6 +109,7 @@ fn slips_are_refused_and_dry_runs_change_nothing() {
         ("remove pool pool/rack0/node0", "and not a path"),
         ("reshape pool --stripe 5x3", "the racks would have 3+3+3+3"),
         ("reshape pool --parity 3", "give --parity 4"),
+        ("reshape pool --parity 40", "--code low-access --stripe 4x3 --parity 9"),
         ("reshape pool --stripe 5", "such as 4x3"),
         ("init new --racks 3 --stripe 4x3", "the racks would have 3+3+3"),
         ("init new --racks 99999999 --stripe 4x3", "10000 nodes"),
