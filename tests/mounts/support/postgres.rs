@@ -17,6 +17,7 @@ impl Postgres {
         command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/mounts/support/postgres.sh"));
         // Its crashes leave the page cache, so syncs would only cost time.
         command.arg("fsync=off");
+        command.env("TEMPLATE_DIRECTORY", std::env::current_exe().unwrap().parent().unwrap());
         // In a group of its own, it outlives a Ctrl-C.
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).process_group(0);
         let mut keeper = command.spawn().unwrap();

@@ -2,6 +2,8 @@
 # Runs a private PostgreSQL server on loopback, until standard input closes.
 #   postgres.sh [NAME=VALUE…]
 #
+# With TEMPLATE_DIRECTORY set, what initdb makes is kept there, and later servers start from a copy.
+#
 # It prints its port. Then each line of input is a command, answered by "done":
 #   crash, start, restart
 #   secure DIR       turns on TLS with DIR's cert.pem and key.pem
@@ -30,7 +32,14 @@ control() { "${as_owner[@]}" "$binaries/pg_ctl" --silent --pgdata "${cluster:-da
 start() { control start --options "-p $port"; }
 trap 'for cluster in data standby; do control stop --mode immediate &>/dev/null || true; done; rm -rf "$home"' EXIT
 
-"${as_owner[@]}" "$binaries/initdb" --no-sync --no-locale --encoding UTF8 --auth trust --username admin data >/dev/null
+template=${TEMPLATE_DIRECTORY:+$TEMPLATE_DIRECTORY/postgres-$(basename "${binaries%/bin}").tar}
+if [[ $template -nt $0 ]]; then
+    "${as_owner[@]}" tar -xf - <"$template"
+else
+    "${as_owner[@]}" "$binaries/initdb" --no-sync --no-locale --encoding UTF8 --auth trust --username admin data >/dev/null
+    # Others may be making or reading it, so it gets its name only once it is whole.
+    [[ -n $template ]] && tar -cf "$template.$$" data && mv "$template.$$" "$template"
+fi
 printf '%s\n' "listen_addresses = '127.0.0.1'" "unix_socket_directories = '$home'" "$@" >>data/postgresql.conf
 printf '%s\n' 'local all,replication admin trust' 'host all rackfs 127.0.0.0/8 trust' \
     'host rackfs guarded 127.0.0.1/32 scram-sha-256' >data/pg_hba.conf
