@@ -16,7 +16,6 @@ fn filled(mount_flags: &str) -> Pool {
 }
 
 fn check_first(pool: &Pool) {
-    pool.sh("dd if=mnt/first iflag=nocache count=0");
     check(pool.at("first"), 1, SIZE);
 }
 

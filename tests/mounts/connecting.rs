@@ -119,6 +119,9 @@ fn a_pool_finds_its_database_again_whatever_the_variables_then_say() {
 #[ignore = "needs PostgreSQL"]
 fn what_cannot_be_honoured_is_refused_by_name() {
     let client = Client::new();
+    // Any authority will do, for a machine that has none of its own.
+    let authority = rcgen::generate_simple_self_signed(["other".into()]).unwrap();
+    fs::write(client.scratch.path("ca.crt"), authority.cert.pem()).unwrap();
     for (preparation, parameters, why) in [
         ("", "gssencmode=require", "gssencmode"),
         ("export PGGSSENCMODE=require", "", "PGGSSENCMODE"),
@@ -134,9 +137,6 @@ fn what_cannot_be_honoured_is_refused_by_name() {
         ("", "sslpassword=sesame", "must not hold a password"),
         ("", "target_session_attrs=standby", "target_session_attrs"),
     ] {
-        // Any authority will do, for a machine that has none of its own.
-        let authority = rcgen::generate_simple_self_signed(["other".into()]).unwrap();
-        fs::write(client.scratch.path("ca.crt"), authority.cert.pem()).unwrap();
         let preparation = format!("export PGSSLROOTCERT=ca.crt; {preparation}");
         client.refused(&preparation, &format!("$URL?{parameters}"), why);
     }

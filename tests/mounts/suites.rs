@@ -1,4 +1,5 @@
-//! Other people's filesystem tests: on a healthy pool, with a rack dead, and on PostgreSQL.
+//! Other people's filesystem tests: on a healthy pool, with a rack dead, with the write-back cache,
+//! on PostgreSQL, and compressed and encrypted.
 
 use crate::support::*;
 
@@ -98,7 +99,7 @@ fn with_every_layer(suite: impl Fn(&Pool)) {
     let mut upheaval = pool.command("bash");
     upheaval.arg("-ec").arg(
         "until [ -e ended ]; do for code in optimal-update low-access; do
-            rackfs snapshot create pool; rackfs reshape pool --code $code; sleep 2
+            rackfs snapshot create pool; rackfs reshape pool --code $code; [ -e ended ] || sleep 2
         done; done >upheaval",
     );
     let mut upheaval = upheaval.spawn().unwrap();

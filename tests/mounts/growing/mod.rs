@@ -33,7 +33,6 @@ fn put_segments(pool: &Pool, count: usize, length: usize) {
 
 fn check_segments(pool: &Pool, point: &str, count: usize, length: usize) {
     for file in 0..count {
-        pool.sh(&format!("dd if={point}/file{file} iflag=nocache count=0 status=none"));
         check(pool.path(format!("{point}/file{file}")), file as u64, length);
     }
 }

@@ -76,7 +76,8 @@ impl Scratch {
 
     /// Runs a bash script, which stops at its first failure.
     pub fn run(&self, script: &str) -> Outcome {
-        let mut command = self.command("timeout");
+        // A bare name under a changed `PATH` would be started by forking this large process.
+        let mut command = self.command("/usr/bin/timeout");
         command.args(["-sKILL", DEADLINE_SECONDS, "bash", "-euo", "pipefail", "-c", script]);
         let output = command.output().unwrap();
         let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
