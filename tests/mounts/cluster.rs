@@ -129,7 +129,8 @@ fn another_machine_takes_over_and_the_first_is_fenced() {
     assert_eq!(labels(), before);
     pool.kill(nix::sys::signal::Signal::SIGKILL);
 
-    pool.sh("rackfs unmount other-mnt; rackfs scrub other; rackfs mount other other-mnt");
+    pool.leave("other-mnt");
+    pool.sh("rackfs scrub other; rackfs mount other other-mnt");
     assert_eq!(pool.sh("ls other-mnt"), "first\nsecond\n");
     check(pool.path("other-mnt/second"), 2, SIZE);
 }

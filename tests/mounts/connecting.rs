@@ -161,6 +161,7 @@ fn password_files_are_matched_for_each_host_and_read_again_after_a_refusal() {
     let pool = client.both_connect("cp named .pgpass", url);
 
     assert_eq!(client.run(&format!("mkdir mnt; rackfs mount {pool} mnt")).code, Some(0));
+    client.scratch.adopt_daemons_of(&pool);
     client.scratch.sh("echo '*:*:*:*:changed' >.pgpass");
     client.database.order("admin ALTER ROLE guarded PASSWORD 'changed'");
     client.database.order("restart");
@@ -249,5 +250,6 @@ fn a_client_proves_who_it_is_with_a_certificate() {
     let pool =
         client.both_connect(usual, "$URL?sslrootcert=$PWD/ca.crt&ssl_max_protocol_version=TLSv1.2");
     assert_eq!(client.run(&format!("mkdir mnt; rackfs mount {pool} mnt")).code, Some(0));
+    client.scratch.adopt_daemons_of(&pool);
     put(client.scratch.path("mnt/file"), 1, 1000);
 }

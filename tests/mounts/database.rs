@@ -104,6 +104,7 @@ fn passwords_stay_secret_and_servers_prove_who_they_are() {
         for pool in one two; do
             mkdir $pool.mnt; rackfs mount $pool $pool.mnt; echo >$pool.mnt/$pool; ls $pool.mnt
         done");
+    ["one", "two"].iter().for_each(|pool| scratch.adopt_daemons_of(pool));
     assert_eq!(listings, "one\ntwo\n");
     assert_eq!(scratch.run("grep -r --devices=skip sesame one two").code, Some(1));
 }

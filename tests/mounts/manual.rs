@@ -55,6 +55,7 @@ fn the_database_is_backed_up_and_restored() {
     run(back_up);
     put(scratch.path("srv/data/late"), 2, MIB);
     run(restore);
+    scratch.adopt_daemons_of("srv/pool");
     assert_eq!(scratch.sh("ls srv/data"), "early\n");
     check(scratch.path("srv/data/early"), 1, MIB);
 }

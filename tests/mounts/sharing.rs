@@ -177,6 +177,7 @@ fn healing_passes_to_a_mount_that_reaches_more_nodes() {
     pool.sh(r#"mkdir first first.mnt; ln -s pool/rack1 way
         sed -E "s|\"rack1|\"$PWD/way|g; s|\"(rack[0-9])|\"$PWD/pool/\1|g" pool/rackfs.toml >first/rackfs.toml
         rackfs mount first first.mnt"#);
+    pool.adopt_daemons_of("first");
     let sql = "SELECT count(*) FROM rackfs.records WHERE key = 'kduty/0'";
     eventually("it has the duty", || {
         pool.sh(&format!("psql -XAt {} -c \"{sql}\"", database.url)) == "1\n"

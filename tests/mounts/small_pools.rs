@@ -8,6 +8,7 @@ use nix::sys::statvfs::statvfs;
 use crate::support::*;
 
 const MANUAL: &str = include_str!("../../docs/small-pools.md");
+const MOUNT: &str = "rackfs mount srv/pool srv/data";
 
 /// Checks what an example says that `plan` prints, and returns its other blocks of commands.
 fn example(scratch: &Scratch, heading: &str) -> Vec<String> {
@@ -25,10 +26,8 @@ fn example(scratch: &Scratch, heading: &str) -> Vec<String> {
 }
 
 fn lose(scratch: &Scratch, disk: &str) {
-    scratch.sh(&format!(
-        "rackfs unmount srv/data; rm -r srv/disks/{disk}; touch srv/disks/{disk}
-        rackfs mount srv/pool srv/data"
-    ));
+    scratch.leave("srv/data");
+    scratch.sh(&format!("rm -r srv/disks/{disk}; touch srv/disks/{disk}; {MOUNT}"));
 }
 
 #[test]
@@ -38,7 +37,8 @@ fn three_disks_take_writes_without_one() {
     put(scratch.path("srv/data/before"), 1, MIB);
     lose(&scratch, "a");
     put(scratch.path("srv/data/after"), 2, MIB);
-    scratch.sh("rackfs unmount srv/data; rackfs mount srv/pool srv/data");
+    scratch.leave("srv/data");
+    scratch.sh(MOUNT);
     check(scratch.path("srv/data/before"), 1, MIB);
     check(scratch.path("srv/data/after"), 2, MIB);
 }
@@ -77,7 +77,8 @@ fn three_machines_take_writes_without_one() {
     put(scratch.path("srv/data/before"), 1, MIB);
     signal(servers[0], SIGKILL);
     put(scratch.path("srv/data/after"), 2, MIB);
-    scratch.sh("rackfs unmount srv/data; rackfs mount srv/pool srv/data");
+    scratch.leave("srv/data");
+    scratch.sh(MOUNT);
     check(scratch.path("srv/data/before"), 1, MIB);
     check(scratch.path("srv/data/after"), 2, MIB);
 }

@@ -161,7 +161,9 @@ fn other_mounts_follow_changes_to_a_pool_on_postgres() {
             pool.json(&format!("rackfs scrub {config} >&2 || true; rackfs status {config} --json"));
         assert!(status["state"] == "healthy" && status["tolerates_nodes"] == 5, "{status}");
     }
-    pool.sh("rackfs unmount second-mnt; rackfs unmount mnt; rackfs metadata move pool journal");
+    pool.leave("second-mnt");
+    pool.unmount();
+    pool.sh("rackfs metadata move pool journal");
     pool.mount("");
     check_segments(&pool, "mnt", 6, MIB);
 }

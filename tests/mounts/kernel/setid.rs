@@ -109,5 +109,6 @@ fn a_program_rewritten_on_another_mount_no_longer_runs_as_root() {
     let cluster = Cluster::new();
     cluster.mount("-o suid");
     cluster.sh("mkdir other; rackfs mount pool other -o suid");
+    cluster.adopt_daemons_of("pool");
     check_rewritten_programs(&cluster, "mnt", "other");
 }

@@ -36,7 +36,7 @@ fn what_root_makes_in_a_users_pool_is_the_users() {
     ));
     put(scratch.path("mnt/file"), 1, MIB);
     scratch.sh("rackfs replace mnt rack0/node0 home/spare");
-    eventually("it unmounts", || scratch.run("rackfs unmount mnt").code == Some(0));
+    scratch.leave("mnt");
     scratch.sh("rm -r home/pool/rack1; rackfs scrub home/pool");
     assert_eq!(scratch.sh("find home ! -user nobody; stat -c %a home/pool/rackfs.toml"), "640\n");
     scratch.sh(&format!("{AS_NOBODY} ./rackfs scrub home/pool"));

@@ -4,6 +4,7 @@ mod browser;
 mod calls;
 mod cluster;
 mod copies;
+mod daemons;
 mod data;
 mod nodes;
 mod pool;

@@ -8,10 +8,10 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use nix::sys::signal::{Signal, kill};
-use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::Pid;
 use serde_json::Value;
 
+use super::daemons::process_behind;
 use super::{Scratch, Servers, eventually};
 
 /// The flag that unlocks a pool that [`Pool::encrypted`] has made.
@@ -111,12 +111,7 @@ impl Pool {
 
     #[track_caller]
     pub fn unmount(&self) {
-        // A child of another test holds this test's descriptors from its fork until its exec.
-        eventually("the mount is not busy", || {
-            let outcome = self.run("rackfs unmount mnt");
-            assert!(outcome.code == Some(0) || outcome.stderr.contains("is busy"), "{outcome:?}");
-            outcome.code == Some(0)
-        });
+        self.leave("mnt");
     }
 
     #[track_caller]
@@ -148,12 +143,11 @@ impl Pool {
 
     /// The id of the process behind the control socket.
     pub fn daemon(&self) -> u32 {
-        getsockopt(&self.socket(), sockopt::PeerCredentials).unwrap().pid() as u32
+        process_behind(&self.socket())
     }
 
     fn socket(&self) -> UnixStream {
-        let mut entries = fs::read_dir(self.path("pool")).unwrap().flatten();
-        entries.find_map(|entry| UnixStream::connect(entry.path()).ok()).expect("no daemon")
+        self.sockets_of("pool").next().expect("no daemon")
     }
 
     /// Has the daemon carry out a request, without starting a process.
