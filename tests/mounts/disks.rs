@@ -66,7 +66,7 @@ fn flip_bytes_in_a_data_shard_a_parity_shard_and_a_label_and_truncate_a_shard() 
     flip(&label, 20);
     check(pool.at("file"), 1, 8 * MIB);
     eventually("the label is rewritten", || fs::read(&label).unwrap() == label_before);
-    assert!(pool.log().contains("is unlabelled"));
+    eventually("the log says why", || pool.log().contains("is unlabelled"));
 }
 
 #[test]

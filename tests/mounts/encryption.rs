@@ -229,12 +229,13 @@ fn ways_in_are_added_changed_and_removed() {
 #[ignore = "needs root"]
 fn a_passphrase_is_typed_unseen_and_is_gone_from_the_daemon() {
     let scratch = Scratch::new();
-    // Each line is typed once its prompt has appeared.
+    // Each line is typed once its prompt has appeared, and the terminal has stopped echoing.
     let typing = |command: &str, lines: &str| {
         scratch.run(&format!(
             "rm -f screen; count=0; for line in {lines}; do count=$((count + 1))
-                until [ \"$(grep -cs ': ' screen)\" = $count ]; do sleep 0.05; done; sleep 0.5; echo $line
-            done | script -qec '{command}' /dev/null >screen"
+                until [ \"$(grep -cs ': ' screen)\" = $count ]; do sleep 0.05; done
+                until stty -a -F $(<terminal) | grep -e ' -echo ' >/dev/null; do sleep 0.05; done; echo $line
+            done | script -qec 'tty >terminal; {command}' /dev/null >screen"
         ))
     };
     assert_eq!(typing("rackfs init pool --encrypt", "one other").code, Some(1));

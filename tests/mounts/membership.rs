@@ -55,7 +55,7 @@ fn swapped_disks_are_recognised_with_a_warning_if_they_changed_racks() {
     pool.check_sample();
     put(pool.at("file"), 1, MIB);
     assert_eq!(pool.sh("rackfs status pool").matches("move it back").count(), 2);
-    assert!(pool.log().contains("until it is moved back"));
+    eventually("the log warns", || pool.log().contains("until it is moved back"));
     assert_eq!(pool.json("rackfs scrub pool --json")["bad_bytes"], 0);
     assert_eq!(pool.stats()["repaired_bytes"], 0);
 }

@@ -30,7 +30,7 @@ fn a_mount_stops_when_the_database_loses_its_commits_or_another_mounts() {
     cluster.join("new");
     put(cluster.path("new/other"), 2, 1000);
     assert_eq!(errno(open.read(&mut [0; 1000])), libc::EIO);
-    assert_eq!(cluster.log().matches("has lost commits").count().min(2), 2);
+    eventually("both say why", || cluster.log().matches("has lost commits").count() >= 2);
     assert_eq!(cluster.sh("ls new"), "other\n");
 }
 

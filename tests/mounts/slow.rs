@@ -66,9 +66,9 @@ fn a_disk_whose_syncs_take_seconds_is_named_and_comes_back() {
     (0..50).for_each(|seed| put(pool.at(seed.to_string()), seed, 100_000));
     assert_eq!(pool.state_of("rack1/node1"), "slow");
     assert_eq!(pool.run("rackfs status pool").code, Some(3));
-    assert!(
+    eventually("the log names it", || {
         pool.log().lines().any(|line| line.contains("rack1/node1") && line.contains("is slow"))
-    );
+    });
     drop(delay);
     pool.wait_until_healthy();
     pool.unmount();

@@ -21,7 +21,7 @@ fn run_while_a_node_is_deleted(pool: &Pool, script: &str) {
         pool.wipe("rack2/node1");
     });
     pool.wait_until_healthy();
-    assert!(pool.log().contains("rack2/node1"), "the daemon never missed the node");
+    eventually("the daemon has missed the node", || pool.log().contains("rack2/node1"));
     pool.remount("");
 }
 
