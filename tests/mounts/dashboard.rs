@@ -5,7 +5,7 @@ use std::fs;
 use crate::support::*;
 
 #[test]
-#[ignore = "needs Chromium"]
+#[ignore = "needs Chromium and curl"]
 fn the_page_follows_a_rebuild_and_agrees_with_stats() {
     let pool = Pool::init("");
     pool.configure("upkeep_mib_per_second = 1");
@@ -44,11 +44,12 @@ fn the_page_follows_a_rebuild_and_agrees_with_stats() {
     assert_eq!(charted, bytesize::ByteSize(number(&stats["inter_rack_bytes"]) as u64).to_string());
     assert_eq!(page.evaluate("window.isFirstLoad"), true);
 
-    pool.sh(&format!("curl -s -H 'Accept: text/html' {address} >healthy; rackfs unmount mnt"));
+    let healthy = fetch(address, "/", "text/html");
+    assert!(healthy.contains("Healthy") && !healthy.contains("rackfs-test"), "{healthy}");
+    pool.unmount();
     eventually("the page says that it is old", || {
         page.text("#silence").contains("does not answer")
     });
-    assert!(!fs::read_to_string(pool.path("healthy")).unwrap().contains("rackfs-test"));
 }
 
 #[test]
@@ -58,9 +59,11 @@ fn the_page_counts_damaged_files_and_names_nothing() {
     pool.unmount();
     nodes()[..4].iter().for_each(|node| fs::remove_file(&pool.shards(node)[0]).unwrap());
     pool.take_away("rack1/node1");
-    let fetch = format!("curl -s -H 'Accept: text/html' {}", pool.mount_with_metrics(""));
-    eventually("the page has the loss", || pool.sh(&fetch).contains("1 file cannot be read"));
-    let page = pool.sh(&fetch);
+    let (address, mut page) = (pool.mount_with_metrics(""), String::new());
+    eventually("the page has the loss", || {
+        page = fetch(address, "/", "text/html");
+        page.contains("1 file cannot be read")
+    });
     assert!(
         page.contains("dead") && !page.contains("private") && !page.contains("rackfs-test"),
         "{page}"
@@ -88,10 +91,9 @@ fn the_metrics_are_well_formed_and_the_alerts_fire() {
     let pool = Pool::with_sample();
     let address = pool.mount_with_metrics("");
     pool.check_sample();
-    pool.sh(&format!(
-        "echo >mnt/a; echo >mnt/b; sync mnt/a mnt/b; curl -s {address}/metrics >metrics"
-    ));
-    let metrics = fs::read_to_string(pool.path("metrics")).unwrap();
+    pool.sh("echo >mnt/a; echo >mnt/b; sync mnt/a mnt/b");
+    let metrics = fetch(address, "/metrics", "*/*");
+    fs::write(pool.path("metrics"), &metrics).unwrap();
     let value = |name: &str| -> f64 {
         metrics.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap()
     };
@@ -102,7 +104,7 @@ fn the_metrics_are_well_formed_and_the_alerts_fire() {
         );
     }
     // 0.1 served them at the root too.
-    assert!(pool.sh(&format!("curl -s {address}")).starts_with("# HELP rackfs_state"));
+    assert!(fetch(address, "/", "*/*").starts_with("# HELP rackfs_state"));
     pool.sh(r#"promtool check metrics <metrics; promtool test rules "$REPOSITORY/tests/alerts.yml"
         for name in $(grep -o 'rackfs_[a-z_]*' "$REPOSITORY/mount-scripts/alerts.yml"); do grep -q "^$name[ {]" metrics; done"#);
 }

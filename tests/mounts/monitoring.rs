@@ -1,8 +1,7 @@
 //! What an operator sees: status, progress and metrics.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -105,9 +104,7 @@ fn metrics_agree_with_status_and_stats() {
     pool.take_away("rack3/node1");
     let (status, stats) = (pool.status(), pool.stats());
 
-    let (mut stream, mut page) = (TcpStream::connect(address).unwrap(), String::new());
-    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-    stream.read_to_string(&mut page).unwrap();
+    let page = fetch(address, "/metrics", "*/*");
     for line in [
         "rackfs_state 1".into(),
         "rackfs_tolerates_nodes 3".into(),

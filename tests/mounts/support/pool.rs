@@ -103,7 +103,10 @@ impl Pool {
         eventually("a port is free", || {
             let free =
                 address.insert(TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
-            self.run(&format!("rackfs mount pool mnt {flags} --metrics {free}")).code == Some(0)
+            let outcome = self.run(&format!("rackfs mount pool mnt {flags} --metrics {free}"));
+            let is_taken = outcome.stderr.contains("cannot serve metrics");
+            assert!(outcome.code == Some(0) || is_taken, "{outcome:?}");
+            outcome.code == Some(0)
         });
         self.adopt(self.daemon());
         address.unwrap()
