@@ -29,7 +29,9 @@ fn read_then_upgrade(pool: &Pool) {
     assert_eq!(pool.log().matches("upgraded the pool from format 1 to 2").count(), 1);
     assert_eq!(versions(pool), "2\n");
     let after = shards(pool);
-    assert!(shards_before.lines().all(|shard| after.contains(shard)), "a shard was rewritten");
+    let is_kept = |shard: &str| after.lines().any(|line| line == shard);
+    assert!(!shards_before.is_empty(), "the fixture has no shards");
+    assert!(shards_before.lines().all(is_kept), "a shard was rewritten");
 }
 
 #[test]
