@@ -20,15 +20,8 @@ fn check_first(pool: &Pool) {
 }
 
 fn becomes_healthy(pool: &Pool) {
-    eventually("the pool is healthy", || pool.status()["state"] == "healthy");
+    pool.wait_until_healthy();
     assert_eq!(pool.json("rackfs scrub pool --json")["bad_bytes"], 0);
-}
-
-#[track_caller]
-fn refuses(scratch: &Scratch, command: &str, reason: &str) {
-    let outcome = scratch.run(command);
-    let is_clear = outcome.stderr.contains(reason) && outcome.stderr.lines().count() == 1;
-    assert!(outcome.code == Some(1) && is_clear, "`{command}`: {outcome:?}");
 }
 
 #[test]
@@ -108,7 +101,7 @@ fn servers_that_cannot_reach_each_other_still_repair() {
 fn another_machine_takes_over_and_the_first_is_fenced() {
     let pool = filled("");
     let servers = pool.servers();
-    refuses(&pool, &format!("rackfs init other {}", servers.flags()), "rackfs recover");
+    pool.run(&format!("rackfs init other {}", servers.flags())).assert_refused("rackfs recover");
     pool.sh(&format!(
         "mkdir other-mnt; cp -r keys other-keys
          rackfs recover other --rack {} --keys other-keys
@@ -173,13 +166,13 @@ fn mistakes_are_refused_in_one_line() {
         (format!("rackfs recover new --rack {address} --keys other-keys"), "same pool's keys"),
         ("rackfs replace pool rack0/node0 elsewhere".into(), "restart it with the new PATH"),
     ] {
-        refuses(&pool, &command, reason);
+        pool.run(&command).assert_refused(reason);
     }
     pool.wipe("rack0");
     let twice = format!("rackfs init new --rack {address} --rack {address} --keys keys");
-    refuses(&pool, &twice, "the same server");
+    pool.run(&twice).assert_refused("the same server");
     pool.servers().kill(0);
-    refuses(&pool, &twice, "`rackfs serve`");
+    pool.run(&twice).assert_refused("`rackfs serve`");
     assert!(!pool.path("new").exists());
 }
 

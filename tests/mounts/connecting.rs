@@ -67,9 +67,9 @@ impl Client {
 
     #[track_caller]
     fn refused(&self, preparation: &str, url: &str, why: &str) {
-        let Outcome { code, stderr, .. } = self.init(preparation, url);
-        let is_clear = stderr.lines().count() == 1 && stderr.contains(why);
-        assert!(code == Some(1) && is_clear && !stderr.contains("sesame"), "{url}: {stderr}");
+        let outcome = self.init(preparation, url);
+        outcome.assert_refused(why);
+        assert!(!outcome.stderr.contains("sesame"), "{url}: {outcome:?}");
     }
 }
 

@@ -7,11 +7,8 @@ use crate::support::{Cluster, MIB, Pool, Postgres, Scratch, check, put};
 #[track_caller]
 fn refused(scratch: &Scratch, command: &str, why: &str) {
     let outcome = scratch.run(command);
-    let is_clear = outcome.stderr.lines().count() == 1 && outcome.stderr.contains(why);
-    assert!(
-        outcome.code == Some(1) && is_clear && !outcome.stderr.contains("sesame"),
-        "{outcome:?}"
-    );
+    outcome.assert_refused(why);
+    assert!(!outcome.stderr.contains("sesame"), "{outcome:?}");
 }
 
 #[test]

@@ -11,6 +11,10 @@ use crate::support::*;
 const MARKERS: [&str; 7] =
     ["in-a-stripe", "in-a-tail", "a-directory", "a-file", "a-target", "an-attribute", "a-value"];
 
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 /// Leaves each marker where its name says, also in a snapshot, and crashes so that the tail stays.
 fn markers_in_sight(pool: &Pool, flags: &str, dump: &str) -> Vec<&'static str> {
     pool.mount(flags);
@@ -24,7 +28,7 @@ fn markers_in_sight(pool: &Pool, flags: &str, dump: &str) -> Vec<&'static str> {
     pool.kill(Signal::SIGKILL);
     pool.sh(&format!("{dump} >pool/dump"));
     let is_in_sight = |marker: &&str| {
-        let hex: String = marker.bytes().map(|byte| format!("{byte:02x}")).collect();
+        let hex = hex(marker.as_bytes());
         pool.run(&format!("grep -rq -e {marker} -e {hex} pool")).code == Some(0)
     };
     let seen = MARKERS.into_iter().filter(is_in_sight).collect();
@@ -129,9 +133,7 @@ fn a_locked_pool_is_kept_up_and_rebuilt_at_the_bound() {
 
 #[test]
 fn its_disks_are_changed_and_its_config_recovered_without_the_key() {
-    let (scratch, text) = (Scratch::new(), compressible(1, 3 * MIB));
-    scratch.sh("echo 'correct horse' >key");
-    let pool = Pool::local(scratch, &format!("--encrypt {KEY} --compress"));
+    let (pool, text) = (Pool::encrypted_and_local("--compress"), compressible(1, 3 * MIB));
     pool.mount(KEY);
     fs::write(pool.at("f"), &text).unwrap();
     pool.sh("rackfs snapshot create pool s; cp mnt/f mnt/clone; echo new >mnt/f
@@ -151,9 +153,7 @@ fn its_disks_are_changed_and_its_config_recovered_without_the_key() {
 
 #[test]
 fn a_node_is_removed_without_the_key_in_the_middle_of_a_reshape() {
-    let scratch = Scratch::new();
-    scratch.sh("echo 'correct horse' >key");
-    let pool = Pool::local(scratch, &format!("--encrypt {KEY}"));
+    let pool = Pool::encrypted_and_local("");
     pool.configure("upkeep_mib_per_second = 1");
     pool.mount(&format!("{KEY} --heal read"));
     put(pool.at("f"), 1, 40 * MIB);
@@ -200,8 +200,7 @@ fn ways_in_are_added_changed_and_removed() {
     let pool = Pool::encrypted("");
     let (directory, journals) =
         (pool.path("pool"), "cat pool/rack*/node*/*/journal | od -An -v -tx1 | tr -d ' \n'");
-    let first: String =
-        Reader::wrapped_keys(&directory)[0].iter().map(|byte| format!("{byte:02x}")).collect();
+    let first = hex(&Reader::wrapped_keys(&directory)[0]);
     assert!(pool.sh(journals).contains(&first));
     pool.sh("head -c 32 /dev/urandom >second; printf 'third\\r\\n' >third
         rackfs passphrase pool add --key-file key --new-key-file second

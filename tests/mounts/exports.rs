@@ -1,10 +1,8 @@
 //! What NFS servers and container engines ask of a filesystem.
 
-use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd};
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use nix::sys::signal::Signal;
@@ -17,10 +15,6 @@ struct Handle {
     length: u32,
     kind: i32,
     bytes: [u8; 128],
-}
-
-fn c_path(path: &Path) -> CString {
-    CString::new(path.as_os_str().as_bytes()).unwrap()
 }
 
 fn new_file(returned: libc::c_long) -> io::Result<File> {

@@ -132,27 +132,20 @@ fn flock_and_fcntl_locks_exclude() {
     first.unlock().unwrap();
     second.try_lock().unwrap();
 
-    let range = |kind: i32, l_start, l_len| libc::flock {
-        l_type: kind as i16,
-        l_whence: libc::SEEK_SET as i16,
-        l_start,
-        l_len,
-        l_pid: 0,
-    };
     let lock = |file, range| fcntl(file, FcntlArg::F_OFD_SETLK(&range));
-    lock(&first, range(libc::F_WRLCK, 100, 50)).unwrap();
-    lock(&second, range(libc::F_WRLCK, 150, 50)).unwrap();
-    assert_eq!(errno(lock(&second, range(libc::F_RDLCK, 149, 1))), libc::EAGAIN);
-    let mut holder = range(libc::F_RDLCK, 0, 120);
+    lock(&first, lock_range(libc::F_WRLCK, 100, 50)).unwrap();
+    lock(&second, lock_range(libc::F_WRLCK, 150, 50)).unwrap();
+    assert_eq!(errno(lock(&second, lock_range(libc::F_RDLCK, 149, 1))), libc::EAGAIN);
+    let mut holder = lock_range(libc::F_RDLCK, 0, 120);
     fcntl(&second, FcntlArg::F_OFD_GETLK(&mut holder)).unwrap();
     assert_eq!((holder.l_start, holder.l_len), (100, 50));
     thread::scope(|scope| {
-        let wanted = range(libc::F_WRLCK, 100, 50);
+        let wanted = lock_range(libc::F_WRLCK, 100, 50);
         let second = &second;
         scope.spawn(move || fcntl(second, FcntlArg::F_OFD_SETLKW(&wanted)).unwrap());
-        lock(&first, range(libc::F_UNLCK, 0, 0)).unwrap();
+        lock(&first, lock_range(libc::F_UNLCK, 0, 0)).unwrap();
     });
-    assert_eq!(errno(lock(&first, range(libc::F_RDLCK, 100, 1))), libc::EAGAIN);
+    assert_eq!(errno(lock(&first, lock_range(libc::F_RDLCK, 100, 1))), libc::EAGAIN);
 }
 
 #[test]

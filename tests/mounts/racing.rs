@@ -10,7 +10,7 @@ use std::thread;
 
 use nix::sys::signal::{Signal, kill};
 
-use crate::support::{Cluster, eventually, seeded};
+use crate::support::{Cluster, Finish, eventually, seeded};
 
 const RECORD_BYTES: u64 = 16;
 
@@ -76,15 +76,6 @@ impl Acknowledged {
         for (record, index) in log.chunks(RECORD_BYTES as usize).zip(0..) {
             assert_eq!(record[..8], (index * RECORD_BYTES).to_be_bytes(), "the lock let two in");
         }
-    }
-}
-
-/// Ends the race also when the test fails.
-struct Finish<'a>(&'a AtomicBool);
-
-impl Drop for Finish<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, SeqCst);
     }
 }
 

@@ -9,17 +9,10 @@ use nix::sys::signal::{Signal, kill};
 
 use crate::support::*;
 
-fn two_mounts() -> Cluster {
-    let cluster = Cluster::new();
-    cluster.join("a");
-    cluster.join("b");
-    cluster
-}
-
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn what_one_mount_closes_the_other_opens() {
-    let cluster = two_mounts();
+    let cluster = Cluster::with_two_mounts();
     let [a, b] = ["a/f", "b/f"].map(|name| cluster.path(name));
     assert!(!b.exists());
     for (seed, length) in [10, 5000, 3, 2 * MIB, 0, 70_000].into_iter().enumerate() {
@@ -55,7 +48,7 @@ fn what_one_mount_closes_the_other_opens() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn locks_hold_across_mounts() {
-    let cluster = two_mounts();
+    let cluster = Cluster::with_two_mounts();
     // More wait than a mount has threads, and each reads what the last wrote under the lock.
     let count = cluster.sh("echo 0 >a/count
         for m in a b; do for i in {1..20}; do
@@ -67,22 +60,15 @@ fn locks_hold_across_mounts() {
         code=0; timeout 1 flock b/count true || code=$?; test $code = 124");
 
     let open = |name| File::options().read(true).write(true).open(cluster.path(name)).unwrap();
-    let range = |kind: i32, l_start, l_len| libc::flock {
-        l_type: kind as i16,
-        l_whence: 0,
-        l_start,
-        l_len,
-        l_pid: 0,
-    };
     let lock = |file: &File, kind, start, length| {
-        fcntl(file, FcntlArg::F_SETLK(&range(kind, start, length)))
+        fcntl(file, FcntlArg::F_SETLK(&lock_range(kind, start, length)))
     };
     let (a, b) = (open("a/count"), open("b/count"));
     eventually("the shell's lock is gone", || lock(&a, libc::F_WRLCK, 10, 20).is_ok());
     lock(&a, libc::F_UNLCK, 15, 5).unwrap();
     assert_eq!(lock(&b, libc::F_RDLCK, 14, 2), Err(Errno::EAGAIN));
     lock(&b, libc::F_WRLCK, 15, 5).unwrap();
-    let mut found = range(libc::F_WRLCK, 16, 0);
+    let mut found = lock_range(libc::F_WRLCK, 16, 0);
     fcntl(&b, FcntlArg::F_GETLK(&mut found)).unwrap();
     assert_eq!((found.l_type, found.l_start, found.l_len), (libc::F_WRLCK as i16, 20, 10));
     drop(open("a/count"));
@@ -115,7 +101,7 @@ fn a_mount_that_wakes_after_its_lease_cannot_commit() {
 #[ignore = "needs PostgreSQL"]
 fn operations_fail_while_the_database_is_away_and_then_resume() {
     let mut cluster = Cluster::new();
-    cluster.sh("sed -i '1i metadata_timeout_seconds = 7' pool/rackfs.toml");
+    cluster.configure("metadata_timeout_seconds = 7");
     cluster.join("a");
     cluster.join("b");
     cluster.database.order("crash");

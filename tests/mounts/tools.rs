@@ -4,8 +4,6 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::thread;
 
-use nix::sys::signal::Signal;
-
 use crate::support::*;
 
 /// Runs a script that calls `lose_a_node` in the middle of its work, which goes on meanwhile.
@@ -116,21 +114,8 @@ fn write_x_part_rename_it_while_open_close_and_remount() {
 #[test]
 fn a_failed_write_out_reaches_fsync_close_and_unmount() {
     let pool = Pool::mounted("");
-    let (daemon, mut file) = (pool.daemon(), File::create(pool.at("file")).unwrap());
-    // The write must be taken and not yet committed, which a busy machine can spoil.
-    eventually("a write is caught before its commit", || {
-        let is_taken = file.write_all(&seeded(1, MIB)).is_ok();
-        // No command may run meanwhile: its exec would close the file, and wait for the daemon.
-        signal(daemon, Signal::SIGSTOP);
-        nodes()[..4].iter().for_each(|node| pool.take_away(node));
-        signal(daemon, Signal::SIGCONT);
-        let is_caught = is_taken && file.sync_all().is_err();
-        if !is_caught {
-            nodes()[..4].iter().for_each(|node| pool.bring_back(node));
-            pool.wait_until_healthy();
-        }
-        is_caught
-    });
+    let file = File::create(pool.at("file")).unwrap();
+    pool.strand_a_write(&file);
     assert_eq!(errno(file.sync_all()), libc::EIO);
     assert_eq!(errno(nix::unistd::close(file)), libc::EIO);
     assert!(pool.run("rackfs unmount mnt").stderr.contains("stays mounted"));

@@ -18,17 +18,10 @@ fn append(file: &File, bytes: &[u8]) {
     assert_eq!(write_with(file, bytes, 0, 0).unwrap(), bytes.len());
 }
 
-fn two_mounts() -> Cluster {
-    let cluster = Cluster::new();
-    cluster.join("a");
-    cluster.join("b");
-    cluster
-}
-
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_large_direct_append_lands_in_order() {
-    let cluster = two_mounts();
+    let cluster = Cluster::with_two_mounts();
     let bytes = seeded(1, 12 * MIB + 512);
     let opened = [O_APPEND | O_DIRECT, O_APPEND, O_DIRECT, 0];
     for (flags, is_queued) in opened.into_iter().flat_map(|flags| [(flags, true), (flags, false)]) {
@@ -46,7 +39,7 @@ fn a_large_direct_append_lands_in_order() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn fcntl_starts_and_stops_appending() {
-    let cluster = two_mounts();
+    let cluster = Cluster::with_two_mounts();
     let (a, b) = (open(cluster.path("a/file"), 0), open(cluster.path("b/file"), O_APPEND));
     set_flags(&a, O_APPEND);
     let mut expected = Vec::new();
@@ -75,7 +68,7 @@ fn fcntl_starts_and_stops_appending() {
 #[ignore = "needs PostgreSQL"]
 fn racing_appends_stay_whole_up_to_1020_kib() {
     const RECORD_BYTES: usize = MIB - 4096;
-    let cluster = two_mounts();
+    let cluster = Cluster::with_two_mounts();
     thread::scope(|scope| {
         for (first, name) in [(0, "a/file"), (100, "b/file")] {
             let file = open(cluster.path(name), O_APPEND | libc::O_DSYNC);
@@ -94,7 +87,7 @@ fn racing_appends_stay_whole_up_to_1020_kib() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn rwf_append_finds_the_end_after_a_lock_and_fstat() {
-    let cluster = two_mounts();
+    let cluster = Cluster::with_two_mounts();
     let files = ["a/file", "b/file"].map(|name| open(cluster.path(name), 0));
     for (file, line) in files.iter().cycle().zip(["1\n", "2\n", "3\n", "4\n"]) {
         file.lock().unwrap();
@@ -108,7 +101,7 @@ fn rwf_append_finds_the_end_after_a_lock_and_fstat() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_failed_direct_write_cuts_off_nothing_that_another_mount_added() {
-    let cluster = two_mounts();
+    let cluster = Cluster::with_two_mounts();
     let cases = [("append", O_APPEND | O_DIRECT), ("extend", O_DIRECT)].map(|(name, flags)| {
         let (file, other) =
             (open(cluster.path("a").join(name), flags), cluster.path("b").join(name));

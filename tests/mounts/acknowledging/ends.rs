@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{TryRecvError, channel};
 use std::thread;
 
-use nix::sys::signal::Signal::{SIGCONT, SIGHUP, SIGINT, SIGSTOP, SIGTERM};
+use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGTERM};
 
 use super::open;
 use crate::support::{Cluster, MIB, Mapping, Pool, check, eventually, nodes, put, seeded, signal};
@@ -229,20 +229,7 @@ fn a_signal_keeps_the_mapped_pages_of_a_bind_mount() {
 fn umount_fails_when_it_gives_changes_up() {
     let pool = Pool::init("");
     let daemon = Daemon::start(&pool);
-    // The write must be taken and not yet committed, which a busy machine can spoil.
-    eventually("a write is caught before its commit", || {
-        let mut file = File::create(pool.at("file")).unwrap();
-        let is_taken = file.write_all(&seeded(1, MIB)).is_ok();
-        signal(daemon.id(), SIGSTOP);
-        nodes()[..4].iter().for_each(|node| pool.take_away(node));
-        signal(daemon.id(), SIGCONT);
-        let is_caught = is_taken && file.sync_all().is_err();
-        if !is_caught {
-            nodes()[..4].iter().for_each(|node| pool.bring_back(node));
-            pool.wait_until_healthy();
-        }
-        is_caught
-    });
+    pool.strand_a_write(&File::create(pool.at("file")).unwrap());
     eventually("the mount is not busy", || {
         let outcome = pool.run(&format!("{HELPER} mnt"));
         let admits = outcome.code == Some(1) && outcome.stderr.contains("may be lost");

@@ -141,8 +141,8 @@ fn other_mounts_follow_changes_to_a_pool_on_postgres() {
     let database = Postgres::start();
     let pool = Pool::local(Scratch::new(), &format!("--metadata {}", database.url));
     put_segments(&pool, 6, MIB);
-    pool.sh("rackfs metadata backup pool; mkdir second second-mnt");
-    pool.sh(r#"sed -E "s|\"(rack./node.)|\"$PWD/pool/\1|g" pool/rackfs.toml >second/rackfs.toml"#);
+    pool.sh("rackfs metadata backup pool; mkdir second-mnt");
+    pool.second_config("second");
     pool.mount("");
     pool.sh("rackfs mount second second-mnt");
     check_segments(&pool, "second-mnt", 6, MIB);

@@ -39,12 +39,6 @@ fn check_segments(pool: &Pool, point: &str, count: usize, length: usize) {
 
 /// Runs `work` while another thread rewrites, syncs and checks files in the mount.
 fn under_load(pool: &Pool, point: &str, work: impl FnOnce()) {
-    struct Stop<'a>(&'a AtomicBool);
-    impl Drop for Stop<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Relaxed);
-        }
-    }
     let (is_over, path) =
         (AtomicBool::new(false), |round: u64| pool.path(format!("{point}/live{}", round % 8)));
     let length = |round: u64| 1 + (round as usize * 77_777) % 400_000;
@@ -57,7 +51,7 @@ fn under_load(pool: &Pool, point: &str, work: impl FnOnce()) {
                 thread::sleep(std::time::Duration::from_millis(20));
             }
         });
-        let _stop = Stop(&is_over);
+        let _finish = Finish(&is_over);
         work();
     });
 }

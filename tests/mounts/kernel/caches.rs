@@ -1,10 +1,8 @@
 //! The kernel keeps pages and listings while they are true and hide no loss, and the daemon reads
 //! ahead only of those who read in order.
 
-use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::Read;
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
@@ -73,9 +71,7 @@ fn another_mounts_change_drops_the_pages_though_size_and_time_are_as_before() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn another_mounts_names_are_in_the_very_next_listing() {
-    let cluster = Cluster::new();
-    cluster.join("a");
-    cluster.join("b");
+    let cluster = Cluster::with_two_mounts();
     cluster.sh("mkdir a/d");
     for count in 1..6 {
         cluster.sh(&format!("ls b/d b/d; touch a/d/{count}; touch -d @1 a/d"));
@@ -95,7 +91,7 @@ fn a_listing_is_kept_until_its_directory_changes_or_moves() {
     assert_eq!((listed.len(), &*listed[1800]), (1801, "new"));
 
     pool.sh("mv mnt/d mnt/parent/");
-    let path = CString::new(pool.at("parent/d").into_os_string().into_vec()).unwrap();
+    let path = c_path(&pool.at("parent/d"));
     // SAFETY: the path ends in a zero, and the second entry, `..`, is read while the stream is open.
     let parent = unsafe {
         let stream = libc::opendir(path.as_ptr());

@@ -1,9 +1,7 @@
 //! A listing ends, whatever its reader does to the directory.
 
 use std::collections::BTreeSet;
-use std::ffi::CStr;
 use std::fs::{self, File};
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use crate::support::*;
@@ -40,8 +38,7 @@ fn a_loop_that_changes_what_it_lists_sees_each_file_once() {
 fn each_listing_has_its_own_end_and_rewinding_moves_it() {
     let pool = Pool::mounted("");
     fill(&pool);
-    let path = [pool.path("mnt").as_os_str().as_bytes(), b"\0"].concat();
-    let path = CStr::from_bytes_with_nul(&path).unwrap();
+    let path = c_path(&pool.path("mnt"));
     // SAFETY: the path ends in a zero.
     let stream = unsafe { libc::opendir(path.as_ptr()) };
     assert!(!stream.is_null());

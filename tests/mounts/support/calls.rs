@@ -1,14 +1,25 @@
 //! System calls that the standard library lacks.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 /// The error number of a call that must fail.
 #[track_caller]
 pub fn errno<T>(result: Result<T, impl Into<io::Error>>) -> i32 {
     result.err().expect("the call succeeded").into().raw_os_error().unwrap()
+}
+
+pub fn c_path(path: &Path) -> CString {
+    CString::new(path.as_os_str().as_bytes()).unwrap()
+}
+
+/// A range of bytes to lock with `fcntl`.
+pub fn lock_range(kind: i32, l_start: i64, l_len: i64) -> libc::flock {
+    libc::flock { l_type: kind as i16, l_whence: libc::SEEK_SET as i16, l_start, l_len, l_pid: 0 }
 }
 
 fn length(returned: isize) -> io::Result<usize> {

@@ -16,8 +16,16 @@ impl Cluster {
     pub fn new() -> Self {
         let database = Postgres::start();
         let pool = Pool::init(&format!("--metadata {}", database.url));
-        pool.sh("sed -i '1i lease_seconds = 12' pool/rackfs.toml");
+        pool.configure("lease_seconds = 12");
         Self { pool, database }
+    }
+
+    /// Mounted on `a` and on `b`.
+    pub fn with_two_mounts() -> Self {
+        let cluster = Self::new();
+        cluster.join("a");
+        cluster.join("b");
+        cluster
     }
 
     /// Mounts the pool on a new directory, and returns that mount's daemon.

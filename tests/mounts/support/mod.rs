@@ -15,6 +15,7 @@ mod sample;
 mod scratch;
 mod servers;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -40,5 +41,14 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     while !holds() {
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
         sleep((started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_secs(1)));
+    }
+}
+
+/// Sets a flag when it is dropped, so that threads which watch it end also when the test fails.
+pub struct Finish<'a>(pub &'a AtomicBool);
+
+impl Drop for Finish<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::SeqCst);
     }
 }

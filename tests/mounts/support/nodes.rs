@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{AT_FDCWD, PosixFadviseAdvice, RenameFlags, posix_fadvise, renameat2};
+use nix::sys::signal::Signal;
 
-use super::{Pool, Scratch, eventually};
+use super::{MIB, Pool, Scratch, eventually, seeded, signal};
 
 /// The nodes of the default shape.
 pub fn nodes() -> Vec<String> {
@@ -40,6 +42,25 @@ impl Pool {
     fn exchange(&self, node: &str) {
         let (path, away) = (self.node(node), self.node(node).with_extension("away"));
         renameat2(AT_FDCWD, &path, AT_FDCWD, &away, RenameFlags::RENAME_EXCHANGE).unwrap();
+    }
+
+    /// Writes a mebibyte of seed 1, and takes the first four nodes away before it is committed.
+    pub fn strand_a_write(&self, mut file: &File) {
+        let (daemon, lost) = (self.daemon(), &nodes()[..4]);
+        // A busy machine can let the commit come first.
+        eventually("a write is caught before its commit", || {
+            let is_taken = file.write_all(&seeded(1, MIB)).is_ok();
+            // No command may run meanwhile: its exec would close the file, and wait for the daemon.
+            signal(daemon, Signal::SIGSTOP);
+            lost.iter().for_each(|node| self.take_away(node));
+            signal(daemon, Signal::SIGCONT);
+            let is_caught = is_taken && file.sync_all().is_err();
+            if !is_caught {
+                lost.iter().for_each(|node| self.bring_back(node));
+                self.wait_until_healthy();
+            }
+            is_caught
+        });
     }
 
     /// The directory, inside a node, of its journal and shards.

@@ -40,9 +40,13 @@ impl Pool {
     /// The same, encrypted with the file `key`.
     #[track_caller]
     pub fn encrypted(flags: &str) -> Self {
-        let scratch = Scratch::new();
-        scratch.sh("echo 'correct horse' >key");
-        Self::init_in(scratch, &format!("--encrypt {KEY} {flags}"))
+        Self::init_in(with_key(), &format!("--encrypt {KEY} {flags}"))
+    }
+
+    /// The same for a test of what only directories can do.
+    #[track_caller]
+    pub fn encrypted_and_local(flags: &str) -> Self {
+        Self::local(with_key(), &format!("--encrypt {KEY} {flags}"))
     }
 
     /// Its nodes are the directories `pool/rack0/node0` and so on, which the caller may have
@@ -62,11 +66,6 @@ impl Pool {
         Self::existing(scratch)
     }
 
-    /// One that the caller has made.
-    pub fn existing(scratch: Scratch) -> Self {
-        Self { scratch, servers: None }
-    }
-
     /// The same with a server for each rack.
     #[track_caller]
     pub fn served(scratch: Scratch, flags: &str) -> Self {
@@ -78,13 +77,18 @@ impl Pool {
         Self { scratch, servers: Some(servers) }
     }
 
+    /// One that the caller has made.
+    pub fn existing(scratch: Scratch) -> Self {
+        Self { scratch, servers: None }
+    }
+
     /// A copy of a pool that a release stored.
     #[track_caller]
     pub fn fixture(version: u16, name: &str) -> Self {
         let scratch = Scratch::new();
         let archive = format!(r#""$REPOSITORY/tests/fixtures/{version}/{name}.tar.gz""#);
         scratch.sh(&format!("mkdir mnt; tar --no-same-owner -xzf {archive}"));
-        Self { scratch, servers: None }
+        Self::existing(scratch)
     }
 
     pub fn servers(&self) -> &Servers {
@@ -209,6 +213,12 @@ impl Drop for Pool {
             eprintln!("The daemon's log:\n{}", self.log());
         }
     }
+}
+
+fn with_key() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.sh("echo 'correct horse' >key");
+    scratch
 }
 
 pub fn signal(process: u32, signal: Signal) {

@@ -32,6 +32,15 @@ pub struct Outcome {
     pub stderr: String,
 }
 
+impl Outcome {
+    /// It has failed with one line, which gives the reason.
+    #[track_caller]
+    pub fn assert_refused(&self, why: &str) {
+        let is_clear = self.stderr.lines().count() == 1 && self.stderr.contains(why);
+        assert!(self.code == Some(1) && is_clear, "not refused with {why:?}: {self:?}");
+    }
+}
+
 impl Scratch {
     /// In a place that other users can reach.
     pub fn new() -> Self {
