@@ -52,9 +52,7 @@ impl Operation {
             _ => Self::Seek(file, offset, if rng.bool() { Seek::Data } else { Seek::Hole }),
         }
     }
-}
 
-impl Operation {
     /// The same, with snapshots and clones among them.
     pub fn random_sharing(rng: &mut Rng, model: &Model) -> Self {
         let (name, other) = (SNAPSHOTS[rng.usize(..4)], SNAPSHOTS[rng.usize(..4)]);

@@ -1,8 +1,8 @@
-//! What `snapshot diff` should say of two models.
+//! What `snapshot diff` should say of two trees.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::model::Model;
+use super::node::Nodes;
 use crate::meta::{Change, Ino};
 use crate::upkeep::printable;
 use crate::upkeep::snapshots::PathChange;
@@ -10,10 +10,10 @@ use crate::upkeep::snapshots::PathChange;
 /// The path of each inode's every name, by its directory and that name.
 type Names = BTreeMap<(Ino, Ino, Vec<u8>), Vec<u8>>;
 
-fn names(model: &Model) -> Names {
+fn names(nodes: &Nodes) -> Names {
     let (mut names, mut unvisited) = (Names::new(), vec![(Ino::ROOT, Vec::new())]);
     while let Some((directory, above)) = unvisited.pop() {
-        for (name, ino) in &model.nodes[&directory].entries {
+        for (name, ino) in &nodes[&directory].entries {
             let path = [&above, &b"/"[..], name].concat();
             names.insert((*ino, directory, name.clone()), path.clone());
             unvisited.push((*ino, path));
@@ -24,7 +24,7 @@ fn names(model: &Model) -> Names {
 }
 
 /// A file that was written with the bytes that it had is not among them.
-pub fn between(old: &Model, new: &Model) -> Vec<PathChange> {
+pub fn between(old: &Nodes, new: &Nodes) -> Vec<PathChange> {
     let ([before, after], mut changes) = ([old, new].map(names), Vec::new());
     for ino in BTreeSet::from_iter(before.keys().chain(after.keys()).map(|name| name.0)) {
         let paths = |own: &Names, unless: &Names| -> Vec<_> {
@@ -41,7 +41,7 @@ pub fn between(old: &Model, new: &Model) -> Vec<PathChange> {
             });
         }
         let [had, has] = [&before, &after].map(|all| paths(all, &Names::new()));
-        if !had.is_empty() && !has.is_empty() && new.nodes[&ino].is_modified(&old.nodes[&ino]) {
+        if !had.is_empty() && !has.is_empty() && new[&ino].is_modified(&old[&ino]) {
             changes.extend(has.into_iter().map(|path| (path, Change::Modified, None)));
         }
     }

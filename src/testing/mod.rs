@@ -11,6 +11,7 @@ mod growth;
 mod handover;
 mod large;
 mod model;
+mod node;
 mod operation;
 #[path = "../../tests/mounts/support/postgres.rs"]
 mod postgres;

@@ -7,39 +7,17 @@ use fastrand::Rng;
 
 use super::contents::{Contents, Data};
 use super::differences;
+use super::node::{Node, Nodes};
 use super::operation::{Answer, Operation, Place, SNAPSHOTS, base_of};
 use crate::fs::{Fs, FsError, FsResult, Rename, Seek, XattrMode};
 use crate::meta::{Ino, Inode, Kind};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Model {
-    pub nodes: BTreeMap<Ino, Node>,
+    pub nodes: Nodes,
     /// An inode is here once for each hold.
     pub holds: Vec<Ino>,
     pub snapshots: BTreeMap<&'static str, Arc<Model>>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Node {
-    pub kind: Kind,
-    mode: u16,
-    pub contents: Contents,
-    target: Vec<u8>,
-    /// In the order of a listing.
-    pub entries: Vec<(Vec<u8>, Ino)>,
-    xattrs: BTreeMap<Vec<u8>, Data>,
-}
-
-impl Node {
-    fn new(kind: Kind) -> Self {
-        let (contents, target, entries, xattrs) = Default::default();
-        Self { kind, mode: 0o755, contents, target, entries, xattrs }
-    }
-
-    /// Whether it differs in more than its entries.
-    pub fn is_modified(&self, old: &Self) -> bool {
-        Self { entries: old.entries.clone(), ..self.clone() } != *old
-    }
 }
 
 impl Model {
@@ -131,7 +109,8 @@ impl Model {
             }
             Operation::DeleteSnapshot(name) => _ = self.snapshots.remove(name),
             Operation::Diff(from, to) => {
-                return Ok(Answer::Changes(differences::between(self.at(Some(from)), self.at(to))));
+                let (old, new) = (&self.at(Some(from)).nodes, &self.at(to).nodes);
+                return Ok(Answer::Changes(differences::between(old, new)));
             }
         }
         self.collect_garbage();
