@@ -6,17 +6,15 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::disk::Condition;
-use super::rig::{Rig, SMALL_DISK_BYTES, add_file, default_shape};
+use super::rig::{Rig, SMALL_DISK_BYTES, add_file, heal_fully, new_pool};
 use crate::fs::Fs;
 use crate::rack::local::LocalRack;
 use crate::rack::{ChunkWrite, Durability, Rack, RackError, Stripe};
 use crate::store::{Flush, Segment};
-use crate::upkeep::{Health, Pace, Status, heal};
 
 /// A pool of one segment, and its first stripe.
 fn with_a_stripe() -> (Rig, Fs, Stripe) {
-    let mut rig = Rig::new(0, default_shape(), SMALL_DISK_BYTES);
-    let fs = rig.create();
+    let (rig, fs) = new_pool(SMALL_DISK_BYTES);
     add_file(&fs, "file", &mut Rng::with_seed(0), 200_000);
     fs.meta.commit(Flush::Segment).unwrap();
     let known = fs.meta.read(|map| map.segments(None, 1)).unwrap().remove(0);
@@ -80,8 +78,7 @@ fn heal_ends_only_when_what_another_has_rebuilt_is_synced() {
     for health in fs.store.health(&segment) {
         fs.store.repair(&segment, health.stripe, Durability::Deferred).unwrap();
     }
-    heal(&fs, &Pace::full_speed("heal")).unwrap();
-    assert_eq!(Status::of(&fs, false).unwrap().state, Health::Healthy);
+    heal_fully(&fs);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::disk::{Condition, is_shard};
 use super::model::Model;
-use super::rig::{ROOT_USER, Rig, add_file, default_shape};
+use super::rig::{ROOT_USER, Rig, add_file, default_shape, heal_fully};
 use super::workload::compact;
 use crate::code::{Family, Shape};
 use crate::fs::{Fs, NewInode};
@@ -20,11 +20,6 @@ fn pool_of(shape: Shape, segments: u64) -> (Rig, Fs) {
     (0..segments).for_each(|n| add_file(&fs, &n.to_string(), &mut Rng::with_seed(n), 2000));
     heal_fully(&fs);
     (rig, fs)
-}
-
-fn heal_fully(fs: &Fs) {
-    heal(fs, &Pace::full_speed("heal")).unwrap();
-    assert_eq!(status(fs).state, Health::Healthy);
 }
 
 fn status(fs: &Fs) -> Status {

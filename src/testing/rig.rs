@@ -8,7 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use tempfile::TempDir;
 
-use super::disk::{Lifeline, SimulatedDisk};
+use super::disk::{Image, Lifeline, SimulatedDisk};
 use super::random_bytes;
 use crate::code::{Family, Shape};
 use crate::crypto::Secret;
@@ -18,6 +18,7 @@ use crate::pool::{CONFIG_FILE, Compression, Config, Disks, Options, Pool, RackCo
 use crate::rack::NodeId;
 use crate::rack::local::Disk;
 use crate::store::Flush;
+use crate::upkeep::{Health, Pace, Status, heal};
 
 pub const ROOT_USER: Caller = Caller { uid: 0, gid: 0 };
 /// Gives the smallest segments, so that a little data fills several.
@@ -56,6 +57,18 @@ impl Drop for LastCheck {
 
 pub fn default_shape() -> Shape {
     Shape::new(Family::LowAccess, &[3; 4], None, None).unwrap()
+}
+
+/// An empty pool of the default shape.
+pub fn new_pool(disk_bytes: u64) -> (Rig, Fs) {
+    let mut rig = Rig::new(0, default_shape(), disk_bytes);
+    let fs = rig.create();
+    (rig, fs)
+}
+
+pub fn heal_fully(fs: &Fs) {
+    heal(fs, &Pace::full_speed("heal")).unwrap();
+    assert_eq!(Status::of(fs, false).unwrap().state, Health::Healthy);
 }
 
 /// Writes a file of random bytes, and ends its segment.
@@ -141,6 +154,10 @@ impl Rig {
         drop(fs);
         self.cut_power();
         self.open().unwrap()
+    }
+
+    pub fn images(&self) -> Vec<Image> {
+        self.disks.iter().map(|disk| disk.lock().image()).collect()
     }
 
     pub fn cut_power(&self) {

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use super::disk::{Condition, Image, is_shard};
 use super::model::Model;
 use super::operation::Operation;
-use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape};
+use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape, heal_fully, new_pool};
 use super::workload::{Workload, compact};
 use super::{for_each_seed, random_bytes};
 use crate::code::{Family, Shape};
@@ -16,27 +16,16 @@ use crate::fs::{Fs, NewInode};
 use crate::meta::{Ino, Kind, Map, MetaError, MetaResult};
 use crate::space::Urgency;
 use crate::store::Flush;
-use crate::upkeep::{Health, Pace, Status, heal};
-
-fn new_pool() -> (Rig, Fs) {
-    let mut rig = Rig::new(0, default_shape(), SMALL_DISK_BYTES);
-    let fs = rig.create();
-    (rig, fs)
-}
+use crate::upkeep::{Pace, Status, heal};
 
 fn set_condition(rig: &Rig, nodes: Range<usize>, condition: Condition) {
     rig.disks[nodes].iter().for_each(|disk| disk.lock().condition = condition);
 }
 
-fn heal_fully(fs: &Fs) {
-    heal(fs, &Pace::full_speed("heal")).unwrap();
-    assert_eq!(Status::of(fs, false).unwrap().state, Health::Healthy);
-}
-
 #[test]
 fn a_million_creations_and_deletions_leave_the_journal_small() {
     const BATCH: usize = 1000;
-    let (mut rig, fs) = new_pool();
+    let (mut rig, fs) = new_pool(SMALL_DISK_BYTES);
     let count_records =
         |fs: &Fs| fs.meta.read(|map| map.scan(&[][..]..&[u8::MAX][..], usize::MAX)).unwrap().len();
     for batch in 0..1_000_000 / BATCH {
@@ -56,7 +45,7 @@ fn a_million_creations_and_deletions_leave_the_journal_small() {
             // Memory holds the records, and a mount reads the journal: neither may keep history.
             assert!(count_records(&fs) < 30, "{} records", count_records(&fs));
         }
-        let stored: usize = rig.disks[0].lock().image().values().flatten().map(Vec::len).sum();
+        let stored: usize = rig.disks[0].lock().files().map(|(_, length)| length).sum();
         assert!(stored < 512 << 10, "a node holds {stored} bytes after batch {batch}");
     }
     let fs = rig.remount(fs);
@@ -68,7 +57,7 @@ fn a_million_creations_and_deletions_leave_the_journal_small() {
 
 #[test]
 fn heal_takes_the_most_endangered_stripes_first_and_resumes() {
-    let (rig, fs) = new_pool();
+    let (rig, fs) = new_pool(SMALL_DISK_BYTES);
     let mut rng = Rng::with_seed(0);
     for file in 0..24 {
         set_condition(&rig, 0..1 + file % 3, Condition::Dead);
@@ -101,7 +90,7 @@ fn heal_takes_the_most_endangered_stripes_first_and_resumes() {
 #[test]
 fn a_superseded_mount_acknowledges_nothing_and_harms_nothing() {
     for_each_seed(0..20, |seed| {
-        let ((mut rig, old), mut workload) = (new_pool(), Workload::new(seed));
+        let ((mut rig, old), mut workload) = (new_pool(SMALL_DISK_BYTES), Workload::new(seed));
         let mut rng = Rng::with_seed(!seed);
         (0..50).for_each(|_| workload.step(&old).unwrap());
         old.sync().unwrap();
@@ -160,7 +149,7 @@ fn a_chunk_whose_sync_never_happened_is_not_taken_for_durable() {
 
 #[test]
 fn errors_that_have_passed_do_not_leave_a_file_called_lost() {
-    let (rig, fs) = new_pool();
+    let (rig, fs) = new_pool(SMALL_DISK_BYTES);
     add_file(&fs, "file", &mut Rng::with_seed(0), 1000);
     // The disks are back before any survey has seen them gone.
     set_condition(&rig, 0..5, Condition::Dead);
@@ -171,11 +160,11 @@ fn errors_that_have_passed_do_not_leave_a_file_called_lost() {
 
 #[test]
 fn an_unfinished_commit_is_not_taken_for_a_rival_mount() {
-    let (mut rig, fs) = new_pool();
+    let (mut rig, fs) = new_pool(SMALL_DISK_BYTES);
     fs.set_attributes(Ino::ROOT, Default::default()).unwrap();
     // Only the first five nodes take the commit, and the next mount sees only five others.
     set_condition(&rig, 5..12, Condition::Stalling(0));
-    let before: Vec<_> = rig.disks.iter().map(|disk| disk.lock().image()).collect();
+    let before = rig.images();
     assert!(fs.sync().is_err());
     rig.cut_power();
     rig.disks.iter().zip(before).skip(5).for_each(|(disk, image)| disk.lock().restore(image));
@@ -193,7 +182,7 @@ fn an_unfinished_commit_is_not_taken_for_a_rival_mount() {
 
 #[test]
 fn compaction_on_full_disks_leaves_room_to_delete() {
-    let (rig, fs) = new_pool();
+    let (rig, fs) = new_pool(SMALL_DISK_BYTES);
     (0..6).for_each(|file| add_file(&fs, &file.to_string(), &mut Rng::with_seed(file), 500_000));
     fs.pool.refresh();
     rig.disks.iter().for_each(|disk| disk.lock().fill_from_outside());
@@ -205,7 +194,7 @@ fn compaction_on_full_disks_leaves_room_to_delete() {
 
 #[test]
 fn a_tail_that_is_synced_on_full_disks_leaves_room_for_its_stripe() {
-    let (rig, fs) = new_pool();
+    let (rig, fs) = new_pool(SMALL_DISK_BYTES);
     let new = NewInode::new(Kind::File, 0o644, ROOT_USER);
     let (ino, _) = fs.make(Ino::ROOT, Some(b"file"), new).unwrap();
     fs.write(ino, 0, &[7; 64_000], false).unwrap();
@@ -219,19 +208,18 @@ fn a_tail_that_is_synced_on_full_disks_leaves_room_for_its_stripe() {
 
 #[test]
 fn an_unfinished_commit_lends_no_votes_to_another_history() {
-    let images = |rig: &Rig| Vec::from_iter(rig.disks.iter().map(|disk| disk.lock().image()));
     let restore = |rig: &Rig, nodes: Range<usize>, images: &[Image]| {
         nodes.for_each(|node| rig.disks[node].lock().restore(images[node].clone()));
     };
     // The other history goes on in the same epoch, or in one of its own and with fewer commits.
     for is_copy in [false, true] {
-        let ((mut rig, mut fs), mut rng) = (new_pool(), Rng::with_seed(0));
+        let ((mut rig, mut fs), mut rng) = (new_pool(SMALL_DISK_BYTES), Rng::with_seed(0));
         add_file(&fs, "common", &mut rng, 1000);
-        let (mut own, mut expected) = (images(&rig), Model::observe(&fs, &[]).unwrap());
+        let (mut own, mut expected) = (rig.images(), Model::observe(&fs, &[]).unwrap());
         if is_copy {
             let at_fork = own;
             (0..9).for_each(|file| add_file(&fs, &file.to_string(), &mut rng, 1000));
-            (own, expected) = (images(&rig), Model::observe(&fs, &[]).unwrap());
+            (own, expected) = (rig.images(), Model::observe(&fs, &[]).unwrap());
             rig.cut_power();
             restore(&rig, 0..12, &at_fork);
             fs = rig.open().unwrap();
@@ -245,7 +233,7 @@ fn an_unfinished_commit_lends_no_votes_to_another_history() {
         for reached in [0, 3] {
             drop(rig.open().unwrap());
             rig.cut_power();
-            let mut cut_short = images(&rig);
+            let mut cut_short = rig.images();
             for (node, image) in cut_short.iter_mut().enumerate().take(9) {
                 let is_undone = |name: &str| {
                     name.ends_with("/stamp") || (node >= reached && name.ends_with("/journal"))
@@ -261,7 +249,7 @@ fn an_unfinished_commit_lends_no_votes_to_another_history() {
 
 #[test]
 fn a_segment_may_have_another_shape_and_leave_nodes_out() {
-    let (mut rig, fs) = new_pool();
+    let (mut rig, fs) = new_pool(SMALL_DISK_BYTES);
     add_file(&fs, "wide", &mut Rng::with_seed(1), 100_000);
     let mut change = fs.meta.begin_change().unwrap();
     change.topology.shape = Shape::new(Family::OptimalUpdate, &[3; 3], None, None).unwrap();
@@ -282,7 +270,7 @@ fn a_segment_may_have_another_shape_and_leave_nodes_out() {
 
 #[test]
 fn a_segment_of_a_newer_format_is_refused_by_name() {
-    let (mut rig, fs) = new_pool();
+    let (mut rig, fs) = new_pool(SMALL_DISK_BYTES);
     add_file(&fs, "file", &mut Rng::with_seed(0), 1000);
     let advance = |map: &mut dyn Map| {
         let (key, mut layout) = map.scan(&b"s"[..]..b"t", 1)?.remove(0);

@@ -5,18 +5,12 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::operation::base_of;
 use super::random_bytes;
-use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape};
+use super::rig::{ROOT_USER, SMALL_DISK_BYTES, add_file, new_pool};
 use super::workload::compact;
 use crate::fs::{Changes, Fs, FsError, NewInode, Rename};
 use crate::meta::{Change, Ino, Kind, Map, MetaError, MetaResult, SnapshotError};
 use crate::store::Flush;
 use crate::upkeep::{Health, Pace, scrub, snapshots};
-
-fn new_pool(disk_bytes: u64) -> (Rig, Fs) {
-    let mut rig = Rig::new(0, default_shape(), disk_bytes);
-    let fs = rig.create();
-    (rig, fs)
-}
 
 fn make(fs: &Fs, parent: Ino, name: &str, kind: Kind) -> Ino {
     fs.make(parent, Some(name.as_bytes()), NewInode::new(kind, 0o755, ROOT_USER)).unwrap().0

@@ -14,13 +14,13 @@ impl Campaign {
     pub(super) fn swap_in_a_copy(&mut self) {
         self.events(15);
         self.calm();
-        let at_fork = images(&self.rig);
+        let at_fork = self.rig.images();
         let copy = self.run_a_copy(&at_fork);
         let count = self.rng.usize(..15);
         self.events(count);
 
         self.calm();
-        let (is_down, swapped, own) = (self.rng.bool(), self.faults.minority(), images(&self.rig));
+        let (is_down, swapped, own) = (self.rng.bool(), self.faults.minority(), self.rig.images());
         if is_down {
             self.crash("idleness");
         }
@@ -64,7 +64,7 @@ impl Campaign {
             fs.close().unwrap();
             rig.cut_power();
         }
-        images(&rig)
+        rig.images()
     }
 
     pub(super) fn restore_a_backup(&mut self) {
@@ -74,13 +74,13 @@ impl Campaign {
         self.run_job(Job::EndStripe);
         self.sync();
         self.finish_background();
-        let (backup, state) = (images(&self.rig), self.state());
+        let (backup, state) = (self.rig.images(), self.state());
         self.events(20);
 
         self.crash("idleness");
         let missed = if self.rng.u8(..8) > 0 { self.faults.minority() } else { Vec::new() };
         let (are_away, abandoned) =
-            (self.rng.bool(), &shards(&images(&self.rig)) - &shards(&backup));
+            (self.rng.bool(), &shards(&self.rig.images()) - &shards(&backup));
         for (disk, image) in backup.into_iter().enumerate() {
             if missed.contains(&disk) {
                 self.rig.disks[disk].lock().watch.must_stay = abandoned.clone();
@@ -113,7 +113,7 @@ impl Campaign {
         self.calm();
         self.sync();
         self.finish_background();
-        let old = images(&self.rig);
+        let old = self.rig.images();
         self.events(20);
         self.calm();
         // Only a stamp shows that a journal is old, and an unmount makes one after any change.
@@ -124,7 +124,7 @@ impl Campaign {
         self.unmount();
         self.finish_background();
 
-        let right = images(&self.rig);
+        let right = self.rig.images();
         self.put_journals(&old);
         self.rig.disks.iter().for_each(|disk| disk.lock().watch.must_stay = shards(&right));
         let fs = self.rig.open().unwrap();
@@ -151,10 +151,6 @@ impl Campaign {
             disk.lock().restore(image);
         }
     }
-}
-
-fn images(rig: &Rig) -> Vec<Image> {
-    rig.disks.iter().map(|disk| disk.lock().image()).collect()
 }
 
 fn shards(images: &[Image]) -> BTreeSet<String> {
