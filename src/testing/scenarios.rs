@@ -286,20 +286,20 @@ fn a_segment_of_a_newer_format_is_refused_by_name() {
 
 #[test]
 fn chunks_past_a_dead_segments_end_are_kept_even_if_no_node_answers_as_it_is_dropped() {
-    let ((mut rig, fs), mut rng) = (new_pool(), Rng::with_seed(0));
+    let ((mut rig, fs), mut rng) = (new_pool(SMALL_DISK_BYTES), Rng::with_seed(0));
     let new = NewInode::new(Kind::File, 0o644, ROOT_USER);
     let (ino, _) = fs.make(Ino::ROOT, Some(b"file"), new).unwrap();
-    let [earlier, mut later] = [0, 20_000].map(|offset| {
+    let [earlier, later] = [0, 20_000].map(|offset| {
         fs.write(ino, offset, &random_bytes(&mut rng, 20_000), false).unwrap();
         fs.meta.commit(Flush::Stripe).unwrap();
-        images(&rig)
+        rig.images()
     });
     rig.cut_power();
     drop(fs);
-    for (image, earlier) in later.iter_mut().zip(earlier) {
+    for ((disk, mut image), earlier) in rig.disks.iter().zip(later).zip(earlier) {
         image.extend(earlier.into_iter().filter(|(name, _)| !is_shard(name)));
+        disk.lock().restore(image);
     }
-    restore(&rig, 0..12, &later);
 
     // The first mount closes the segment. The second has not looked at its shards yet.
     let fs = rig.open().unwrap();
