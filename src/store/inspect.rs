@@ -133,7 +133,7 @@ impl Store {
         }
         let surplus = length.unwrap_or(0).saturating_sub(full_length);
         let is_kept = state.keeps_surplus && !is_sealed && surplus >= BLOCK_BYTES as u64;
-        state.surplus[shard] = if is_kept { surplus } else { 0 };
+        state.surplus[shard] = length.map(|_| if is_kept { surplus } else { 0 });
         // A stripe that landed meanwhile has not been looked for.
         if state.stripes.len() == stripes {
             state.checked[shard] = member.generation;

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Layout, Store};
-use crate::pool::Member;
 use crate::rack::{NodeId, SegmentId, ShardName};
 
 /// One call has one deadline, and deleting a large file can take a good part of a second.
@@ -77,24 +76,21 @@ impl Store {
 
     /// The bytes by which the shards of a segment that a crash left open go on past its layout.
     pub fn surplus(&self, id: SegmentId, layout: &Layout) -> u64 {
-        if !layout.keeps_surplus {
-            return 0;
-        }
-        let segment = [self.adopt(id, layout)];
-        self.check(&segment, true);
-        segment[0].state.lock().surplus.iter().sum()
+        if layout.keeps_surplus { self.surplus_of_each_file(id, layout).iter().sum() } else { 0 }
     }
 
-    /// Whether there is a surplus, or too few nodes answer to rule one out. Chunks that could be
-    /// decoded are on all nodes but `parity`.
+    /// Whether there are any, or too few of its files can be seen to rule them out. Chunks that
+    /// could be decoded are on all nodes but `parity`.
     pub fn may_have_surplus(&self, id: SegmentId, layout: &Layout) -> bool {
-        if !layout.keeps_surplus {
-            return false;
+        layout.keeps_surplus && {
+            let seen = self.surplus_of_each_file(id, layout);
+            seen.len() <= layout.shape.parity() || seen.iter().any(|&bytes| bytes > 0)
         }
-        let segment = self.adopt(id, layout);
-        let silent = self.check_on(std::slice::from_ref(&segment), &|_| true);
-        let has_answered = |one: &Member| one.is_readable() && !silent.contains(&one.id());
-        segment.shards(&self.pool.roster(), has_answered).len() <= segment.shape().parity()
-            || segment.state.lock().surplus.iter().any(|&bytes| bytes > 0)
+    }
+
+    fn surplus_of_each_file(&self, id: SegmentId, layout: &Layout) -> Vec<u64> {
+        let segment = [self.adopt(id, layout)];
+        self.check(&segment, true);
+        segment[0].state.lock().surplus.iter().flatten().copied().collect()
     }
 }

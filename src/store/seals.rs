@@ -21,7 +21,7 @@ impl Store {
             let is_known = |(shard, member): &(usize, &Member)| {
                 member.takes_changes()
                     && state.checked[*shard] == member.generation
-                    && state.surplus[*shard] == 0
+                    && state.surplus[*shard].unwrap_or(0) == 0
             };
             let known: NodeSet =
                 segment.members(roster).filter(is_known).map(|(shard, _)| shard).collect();

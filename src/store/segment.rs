@@ -43,7 +43,8 @@ pub(super) struct State {
     /// As in its [`Layout`].
     pub keeps_surplus: bool,
     /// For each shard, how far its file goes on past the last stripe, where that is to be kept.
-    pub surplus: Vec<u64>,
+    /// `None` if no file has been seen.
+    pub surplus: Vec<Option<u64>>,
     /// For each shard, the generation of its node for which `missing` is known to be right.
     pub checked: Vec<u64>,
 }
@@ -75,7 +76,7 @@ impl Segment {
             digests_to_fetch: None,
             are_digests_lost: false,
             keeps_surplus: false,
-            surplus: vec![0; shape.nodes()],
+            surplus: vec![None; shape.nodes()],
             checked: vec![UNCHECKED; shape.nodes()],
         };
         Self {
@@ -203,7 +204,7 @@ impl Segment {
         state.sealed = state.sealed - moved;
         moved
             .iter()
-            .for_each(|shard| (state.checked[shard], state.surplus[shard]) = (UNCHECKED, 0));
+            .for_each(|shard| (state.checked[shard], state.surplus[shard]) = (UNCHECKED, None));
         self.report(&state);
     }
 

@@ -166,7 +166,7 @@ impl Rack for LocalRack {
     }
 
     fn lengths(&self, at: Address, shards: Vec<ShardName>) -> Pending<Vec<Option<u64>>> {
-        self.call(at.slot.position, move |node| node.shard_lengths(at, &shards))
+        self.call(at.slot.position, move |node| Ok(node.shard_lengths(at, &shards)))
     }
 
     fn list(&self, at: Address) -> Pending<Vec<ShardName>> {

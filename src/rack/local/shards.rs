@@ -180,19 +180,9 @@ impl Node {
         Ok(read_all(&*file, place)?.into())
     }
 
-    /// A file that cannot be opened is as good as absent, unless it is this process that is at fault.
-    pub fn shard_lengths(&self, at: Address, shards: &[ShardName]) -> RackResult<Vec<Option<u64>>> {
-        let is_shortage = |error: &io::Error| {
-            matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
-        };
-        let length = |&shard| match self
-            .open_shard(at, shard, Access::Read)
-            .and_then(|file| file.length())
-        {
-            Err(error) if is_shortage(&error) => Err(error.into()),
-            length => Ok(length.ok()),
-        };
-        shards.iter().map(length).collect()
+    pub fn shard_lengths(&self, at: Address, shards: &[ShardName]) -> Vec<Option<u64>> {
+        let length = |shard| self.open_shard(at, shard, Access::Read)?.length();
+        shards.iter().map(|&shard| length(shard).ok()).collect()
     }
 
     pub fn list_shards(&self, at: Address) -> RackResult<Vec<ShardName>> {
