@@ -112,7 +112,9 @@ run_tests -- --include-ignored "$@"
 if (($# == 0)); then
     step "The mount tests again, with a server for each rack"
     # Without the slowest, and those to which the kind of rack makes no difference.
-    skipped=(cluster:: dashboard:: exports:: fixtures:: refusals:: scripts:: space:: suites::fsx on_postgres gibibyte unpack_50)
+    skipped=(cluster:: connecting:: dashboard:: exports:: fixtures:: growing::{room,servers}:: kernel::ordering::
+        manual:: operating::{hosts,places}:: refusals:: scripts:: small_pools:: space:: suites::fsx upgrade::
+        on_postgres gibibyte unpack_50 a_pool_of_the_first_release)
     RACKFS_TEST_SERVED=1 run_tests --test mounts -- --include-ignored "${skipped[@]/#/--skip=}"
 fi
 
