@@ -94,8 +94,24 @@ impl Compactor {
         self.claimed.lock().upgrade().is_some_and(|claim| *claim == segment)
     }
 
+    /// Takes steps for as long as `goes_on`, which is told the bytes of each. Returns whether it came
+    /// to the end. If not, what it has copied is put to use, or that would be waste.
+    pub fn run(
+        &self,
+        work: &mut Compaction,
+        mut goes_on: impl FnMut(u64) -> bool,
+    ) -> MetaResult<bool> {
+        while let Some(bytes) = self.step(work)? {
+            if !goes_on(bytes) {
+                let _alone = self.stepping.lock();
+                return self.switch_to_copies(work).map(|()| false);
+            }
+        }
+        Ok(true)
+    }
+
     /// Moves the next extents. Returns how many bytes that took, or `None` at the end.
-    pub fn step(&self, work: &mut Compaction) -> MetaResult<Option<u64>> {
+    fn step(&self, work: &mut Compaction) -> MetaResult<Option<u64>> {
         let _alone = self.stepping.lock();
         self.store.pool.vault.check_unlocked()?;
         self.meta.check_writable()?;

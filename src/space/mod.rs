@@ -161,7 +161,7 @@ impl Space {
                 return Ok(false);
             };
             tried.push(compaction.segment());
-            while self.compactor.step(&mut compaction)?.is_some() {}
+            self.compactor.run(&mut compaction, |_| true)?;
             self.drop_dead_segments(Urgency::Busy)?;
         }
         Ok(true)

@@ -170,7 +170,7 @@ fn files_written_side_by_side_get_long_extents_and_sparse_ones_are_left_alone() 
     let before = Model::observe(&fs, &[]).unwrap();
     let work = || {
         let mut due = fs.space.choose(Urgency::Idle, &|_| false).unwrap();
-        due.iter_mut().for_each(|one| while fs.space.compactor.step(one).unwrap().is_some() {});
+        due.iter_mut().for_each(|one| assert!(fs.space.compactor.run(one, |_| true).unwrap()));
         fs.space.drop_dead_segments(Urgency::Idle).unwrap();
         due.len()
     };

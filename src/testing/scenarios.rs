@@ -14,7 +14,7 @@ use super::{for_each_seed, random_bytes};
 use crate::code::{Family, Shape};
 use crate::fs::{Fs, NewInode};
 use crate::meta::{Ino, Kind, Map, MetaError, MetaResult};
-use crate::space::Urgency;
+use crate::space::{Compaction, Urgency};
 use crate::store::Flush;
 use crate::upkeep::{Pace, Status, heal};
 
@@ -316,4 +316,19 @@ fn chunks_past_a_dead_segments_end_are_kept_even_if_no_node_answers_as_it_is_dro
 
     assert!(fs.meta.read(|map| map.segments(None, 1)).unwrap().is_empty());
     assert!(rig.disks.iter().all(|disk| disk.lock().files().any(|(name, _)| is_shard(name))));
+}
+
+#[test]
+fn a_compaction_that_is_stopped_keeps_what_it_has_copied() {
+    let (_rig, fs) = new_pool(1 << 30);
+    add_file(&fs, "file", &mut Rng::with_seed(0), 3 << 20);
+    let first = || fs.meta.read(|map| map.segments(None, 1)).unwrap().remove(0);
+    let (before, mut copied) = (first(), 0);
+    let stop = |bytes| {
+        copied = bytes;
+        false
+    };
+    assert!(!fs.space.compactor.run(&mut Compaction::new(before.id, 0), stop).unwrap());
+    assert!(copied > 0);
+    assert_eq!(first().live_bytes, before.live_bytes - copied);
 }

@@ -123,7 +123,7 @@ fn mounts_that_race_keep_the_tree_and_every_byte_whole() {
                     for segment in segments {
                         let mut compaction =
                             crate::space::Compaction::new(segment.id, segment.live_bytes);
-                        while one.space.compactor.step(&mut compaction).unwrap().is_some() {}
+                        one.space.compactor.run(&mut compaction, |_| true).unwrap();
                     }
                     one.space.drop_dead_segments(crate::space::Urgency::Busy).unwrap();
                 }

@@ -62,7 +62,7 @@ pub fn compact(fs: &Fs, mut also: impl FnMut() -> bool) -> FsResult<()> {
         Ok(true)
     })?;
     for mut compaction in chosen {
-        while fs.space.compactor.step(&mut compaction)?.is_some() {}
+        fs.space.compactor.run(&mut compaction, |_| true)?;
     }
     Ok(fs.space.drop_dead_segments(Urgency::Busy)?)
 }

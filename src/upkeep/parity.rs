@@ -63,7 +63,7 @@ fn move_out(fs: &Fs, pace: &Pace, segment: SegmentId) -> FsResult<()> {
     let live_bytes = fs.meta.read(|map| map.summary(segment))?.live_bytes;
     if fs.space.room().free_bytes > live_bytes {
         let mut compaction = Compaction::new(segment, live_bytes);
-        while fs.space.compactor.step(&mut compaction)?.is_some_and(|bytes| pace.advance(bytes)) {}
+        fs.space.compactor.run(&mut compaction, |bytes| pace.advance(bytes))?;
     }
     Ok(fs.meta.commit(Flush::Quick)?)
 }

@@ -56,10 +56,8 @@ impl Job for Reclaimer {
         let is_done = due.is_empty() && self.settled.is_none() && !is_put_off;
         pace.begin(due.iter().map(|compaction| compaction.live_bytes).sum());
         for mut compaction in due {
-            while let Some(bytes) = space.compactor.step(&mut compaction)? {
-                if !pace.advance(bytes) {
-                    return Ok(());
-                }
+            if !space.compactor.run(&mut compaction, |bytes| pace.advance(bytes))? {
+                return Ok(());
             }
             if !compaction.has_defragmented() {
                 self.compacted.insert(compaction.segment(), Instant::now());

@@ -148,8 +148,7 @@ fn clones_and_snapshots_stay_shared_through_a_reshape_and_a_drain() {
     pool.remount("");
     let status = pool.status();
     assert_eq!((number(&status["live_bytes"]), number(&status["unreshaped_bytes"])), (16 * MIB, 0));
-    // One copy takes 24 MiB, and each commit that ends a stripe early pads it. Two would take 48.
-    assert!(number(&status["stored_bytes"]) < 30 * MIB, "{status}");
+    assert!(number(&status["stored_bytes"]) < 25 * MIB, "{status}");
     ["50", ".snapshots/s/f"].iter().for_each(|name| check(pool.at(name), 1, 16 * MIB));
     pool.sh("rackfs scrub pool");
 }

@@ -322,10 +322,9 @@ impl<'a> Run<'a> {
                 }
                 let _claim = fs.space.compactor.claim(segment.id);
                 let mut compaction = Compaction::new(segment.id, segment.live_bytes);
-                while let Some(bytes) = fs.space.compactor.step(&mut compaction)? {
-                    if !self.pace.advance(bytes) || !self.goes_on() {
-                        return Ok(false);
-                    }
+                let goes_on = |bytes| self.pace.advance(bytes) && self.goes_on();
+                if !fs.space.compactor.run(&mut compaction, goes_on)? {
+                    return Ok(false);
                 }
                 fs.space.drop_dead_segments(Urgency::Busy)?;
                 match fs.meta.read(|map| map.layout(segment.id))? {
