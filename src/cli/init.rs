@@ -14,6 +14,7 @@ use super::shape::ShapeArgs;
 use crate::daemon::mount_point;
 use crate::fs::{Caller, Fs};
 use crate::meta::{locate_database, prepare_database};
+use crate::mounts;
 use crate::pool::{
     Compression, Config, DEFAULT_NODE_TIMEOUT, Pool, RackConfig, Servers, stored_path,
 };
@@ -90,7 +91,8 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     config.save(&directory)?;
     let outlook =
         Outlook::new(&shape, &sizes)?.on_nodes(fs.pool.room.raw_bytes(), &fs.pool.room.capacity());
-    let notes = [outlook.advice(), shape.advice()].into_iter().flatten().chain(fs.pool.cautions());
+    let notes = [note_on_first_path(&directory, &args.disks), outlook.advice(), shape.advice()];
+    let notes = notes.into_iter().flatten().chain(fs.pool.cautions());
     let notes: String = notes.map(|note| format!("Note: {note}.\n")).collect();
     print(&format!("Made {directory:?}.\n{outlook}{notes}"))?;
     if config.metadata.is_some() {
@@ -102,6 +104,18 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         )?;
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Whoever forgets POOL gets a pool of one disk fewer than they meant.
+fn note_on_first_path(directory: &Path, disks: &[PathBuf]) -> Option<String> {
+    let is_a_disk = mounts::all().ok()?.iter().any(|mount| mount.point == directory);
+    (is_a_disk && !disks.is_empty()).then(|| {
+        format!(
+            "{directory:?} holds only the config and the logs, and the data goes on the {} disks \
+             after it; to use it too, empty them all and name a directory for the pool first",
+            disks.len()
+        )
+    })
 }
 
 fn ask_servers(racks: &[String], keys: &Path) -> anyhow::Result<Vec<RackConfig>> {

@@ -43,6 +43,13 @@ fn init_refuses_slips_and_warns_of_what_may_be_meant() {
 
 #[test]
 #[ignore = "needs root, to mount disks"]
+fn init_says_when_its_first_disk_was_taken_for_the_pools_directory() {
+    assert_says(&four_disks().sh("rackfs init d/0 d/1 d/2 d/3"), "d/0\" holds only the config");
+    assert!(!four_disks().sh("rackfs init pool d/1 d/2 d/3").contains("holds only the config"));
+}
+
+#[test]
+#[ignore = "needs root, to mount disks"]
 fn a_disk_that_fstab_lists_must_be_mounted() {
     let scratch = four_disks();
     scratch.sh(r#"mkdir 'd/4 th'; printf '#x %s/d/1/x\nLABEL=4 %s/d/4\\040th ext4 nofail\n' "$PWD" "$PWD" >fstab"#);
