@@ -53,7 +53,10 @@ impl Rally {
     /// Takes back every benched node that answers at all, and waits to see which do.
     pub fn recall(&self) {
         if self.members.roster().members.iter().any(Member::is_benched) {
+            // A survey that began before the recall would end it without having tried.
+            let between_surveys = self.surveyor.findings();
             self.members.update_members(|member| member.is_recalled = member.is_benched());
+            drop(between_surveys);
             self.survey_until(|roster| {
                 !roster.members.iter().any(|member| member.is_recalled && member.is_benched())
             });

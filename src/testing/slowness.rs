@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -12,7 +13,7 @@ use super::rig::{GRACE, Rig, SMALL_DISK_BYTES, add_file, default_shape};
 use crate::code::{Family, Shape};
 use crate::fs::Fs;
 use crate::meta::Ino;
-use crate::pool::NodeState;
+use crate::pool::{NodeState, Pool};
 use crate::store::Flush;
 use crate::upkeep::{Health, Pace, Status, heal};
 
@@ -111,6 +112,23 @@ fn on_probation_one_late_call_is_enough() {
     story.set([4, 7], Condition::Slow(3 * GRACE));
     story.fs.meta.stamp().unwrap();
     assert_eq!(story.benched(), [4]);
+}
+
+#[test]
+fn a_survey_that_is_under_way_does_not_undo_a_recall() {
+    let mut story = Story::new(default_shape());
+    story.set([4], SLOW);
+    story.write(2);
+    assert_eq!(story.benched(), [4]);
+    thread::scope(|scope| {
+        let _holding_up_the_survey = story.rig.disks[0].lock();
+        for work in [Pool::survey, Pool::recall] {
+            let pool = &story.fs.pool;
+            scope.spawn(move || work(pool));
+            thread::sleep(Duration::from_millis(100));
+        }
+    });
+    assert!(story.benched().is_empty());
 }
 
 #[test]
