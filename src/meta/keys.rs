@@ -148,9 +148,13 @@ pub(super) fn successor(key: &[u8]) -> Vec<u8> {
 
 /// A key's table and, if it has one, its first number.
 pub(super) fn family(key: &[u8]) -> Key {
+    Key(key[..family_bytes(key)].to_vec())
+}
+
+pub(super) fn family_bytes(key: &[u8]) -> usize {
     let digits = key.get(1).filter(|&&digits| digits <= 8);
     let numbered = digits.and_then(|&digits| key.get(..2 + usize::from(digits)));
-    Key(numbered.or(key.get(..1)).unwrap_or_default().to_vec())
+    numbered.or(key.get(..1)).unwrap_or_default().len()
 }
 
 /// Splits a key into its numbers and its name.

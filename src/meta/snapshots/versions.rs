@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::{SnapshotId, parse_id};
 use crate::meta::engine::malformed;
-use crate::meta::keys::{self, Key, Table, family};
+use crate::meta::keys::{self, Key, Table, family, family_bytes};
 use crate::meta::slices::Holder;
 use crate::meta::{Extent, Ino, Map, MetaResult, Reference, extents};
 
@@ -33,9 +33,15 @@ pub(super) fn owner(key: &[u8]) -> Option<Ino> {
 
 /// Comes before the versions of this key and of later ones, and after those of earlier ones.
 fn bound(key: &[u8]) -> Vec<u8> {
-    let mut bound = family(key).to_vec();
-    for &byte in &key[bound.len()..] {
-        bound.extend(if byte == 0 { &[0, u8::MAX] } else { std::slice::from_ref(&byte) });
+    let (family, rest) = key.split_at(family_bytes(key));
+    // With room for the rest of a version's key.
+    let mut bound = Vec::with_capacity(key.len() + END_MARK.len() + size_of::<SnapshotId>());
+    bound.extend_from_slice(family);
+    for &byte in rest {
+        bound.push(byte);
+        if byte == 0 {
+            bound.push(u8::MAX);
+        }
     }
     bound[..1].make_ascii_uppercase();
     bound
@@ -79,7 +85,10 @@ impl Version {
     }
 
     pub fn stored_key(key: &[u8], id: SnapshotId) -> Vec<u8> {
-        [&bound(key)[..], &END_MARK, &id.0.to_be_bytes()].concat()
+        let mut stored = bound(key);
+        stored.extend(END_MARK);
+        stored.extend(id.0.to_be_bytes());
+        stored
     }
 
     pub fn extent(&self) -> MetaResult<Option<Extent>> {
@@ -119,8 +128,8 @@ impl dyn Map + '_ {
     }
 
     pub(super) fn save_version(&mut self, version: &Version) -> MetaResult<()> {
-        let value = version.value.as_ref().map_or(vec![0], |value| [&[1], &value[..]].concat());
-        self.put(&Version::stored_key(&version.key, version.id), &value);
+        let value = version.value.as_ref().map(|value| [&[1], &value[..]].concat());
+        self.put(&Version::stored_key(&version.key, version.id), value.as_deref().unwrap_or(&[0]));
         self.put(&version.index_entry(), &[]);
         version.extent()?.map_or(Ok(()), |extent| self.hold(extent.span, Holder::Snapshot))
     }
