@@ -72,7 +72,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let in_background = std::env::var_os(IN_BACKGROUND).is_some();
     let secret = match in_background {
         true => secrets::from_standard_input().ok(),
-        false => secret_of(&args.pool, args.key_file.or(options.key_file.take()).as_deref())?,
+        false => secret_of(&args, &options)?,
     };
     if !args.foreground && !in_background {
         warn_of_early_boot(&args.pool, &args.dir);
@@ -100,10 +100,16 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 /// A key for a pool that needs none is refused, since the user takes that pool to be encrypted.
-fn secret_of(pool: &Path, key_file: Option<&Path>) -> anyhow::Result<Option<Secret>> {
-    let is_encrypted = Config::load(&mount_point::existing_pool(pool)?)?.encrypted;
-    ensure!(is_encrypted || key_file.is_none(), KeyError::NotEncrypted);
-    is_encrypted.then(|| secrets::existing(key_file, "Passphrase: ")).transpose()
+fn secret_of(args: &Args, options: &MountOptions) -> anyhow::Result<Option<Secret>> {
+    let key_file = args.key_file.as_deref().or(options.key_file.as_deref());
+    let pool = mount_point::existing_pool(&args.pool)?;
+    if !Config::load(&pool)?.encrypted {
+        ensure!(key_file.is_none(), KeyError::NotEncrypted);
+        return Ok(None);
+    }
+    // Nobody is to type a passphrase for a mount that cannot be made.
+    daemon::check_start(&pool, &args.dir, options)?;
+    secrets::existing(key_file, "Passphrase: ").map(Some)
 }
 
 /// Such a line works until the next boot, when the pool is mounted before there is a network.

@@ -1,14 +1,16 @@
 //! `rackfs passphrase`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use anyhow::ensure;
 use jiff::Timestamp;
 
 use super::output::print;
 use super::{PoolArg, secrets};
 use crate::crypto::Keyring;
-use crate::daemon::Request;
+use crate::daemon::{Request, mount_point};
+use crate::mounts;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -54,8 +56,16 @@ struct New {
 
 pub(super) fn run(Args { pool, action, key_file }: Args) -> anyhow::Result<ExitCode> {
     let old: Keyring = pool.ask(&Request::Keyring)?;
-    if let Action::Add(source) | Action::Change(source) = &action {
-        secrets::check_two_sources(key_file.as_deref(), source.new_key_file.as_deref())?;
+    // All that can be refused is, before anybody types a passphrase.
+    match (&action, &key_file) {
+        (Action::Add(New { new_key_file }) | Action::Change(New { new_key_file }), _) => {
+            secrets::check_two_sources(key_file.as_deref(), new_key_file.as_deref())?;
+            if let Some(path) = new_key_file {
+                secrets::check_exists(path).and_then(|()| check_outside(&pool, path))?;
+            }
+        }
+        (Action::Remove { .. }, Some(path)) => check_outside(&pool, path)?,
+        _ => {}
     }
     let existing = |prompt| secrets::existing(key_file.as_deref(), prompt);
     let fresh = |New { new_key_file }| secrets::new(new_key_file.as_deref(), "--new-key-file");
@@ -80,6 +90,17 @@ pub(super) fn run(Args { pool, action, key_file }: Args) -> anyhow::Result<ExitC
     };
     pool.ask::<()>(&Request::ReplaceKeyring { old, new })?;
     print(&report).map(|()| ExitCode::SUCCESS)
+}
+
+/// A key that lies in the pool cannot open it, so the pool must not come to depend on one.
+fn check_outside(PoolArg { pool }: &PoolArg, key_file: &Path) -> anyhow::Result<()> {
+    let (directory, mounts) = (mount_point::existing_pool(pool)?, mounts::all()?);
+    let holder = mounts::holding(&mounts, &mount_point::resolve(key_file)?);
+    ensure!(
+        !holder.is_some_and(|mount| mount.kind == mounts::RACKFS && mount.source == directory),
+        "the key file {key_file:?} lies inside the pool that it is to open; keep it on another disk"
+    );
+    Ok(())
 }
 
 const CAVEAT: &str = "The old one still opens any earlier copy or backup of the metadata.";

@@ -45,10 +45,7 @@ pub(super) fn existing(key_file: Option<&Path>, prompt: &str) -> anyhow::Result<
 /// One that is to open it from now on. `flag` is the one that gives a file.
 pub(super) fn new(key_file: Option<&Path>, flag: &str) -> anyhow::Result<Secret> {
     match key_file {
-        Some(path) if !path.exists() => anyhow::bail!(
-            "there is no key file {path:?}; `(umask 077; head -c 32 /dev/urandom >FILE)` makes one"
-        ),
-        Some(path) => from_file(path),
+        Some(path) => check_exists(path).and_then(|()| from_file(path)),
         None if stdin().is_terminal() => {
             let secret = ask("New passphrase: ")?;
             ensure!(secret == ask("The same again: ")?, "the two differ; nothing was changed");
@@ -58,6 +55,14 @@ pub(super) fn new(key_file: Option<&Path>, flag: &str) -> anyhow::Result<Secret>
             anyhow!("there is no terminal to ask for a passphrase ({cause:#}); give {flag} FILE")
         }),
     }
+}
+
+pub(super) fn check_exists(new_key_file: &Path) -> anyhow::Result<()> {
+    ensure!(
+        new_key_file.exists(),
+        "there is no key file {new_key_file:?}; `(umask 077; head -c 32 /dev/urandom >FILE)` makes one"
+    );
+    Ok(())
 }
 
 /// It bypasses the buffer of [`stdin`], which is never wiped.

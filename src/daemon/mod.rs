@@ -18,7 +18,7 @@ mod utab;
 
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread;
@@ -89,13 +89,12 @@ pub(crate) fn open_pool(directory: &Path, options: Options) -> anyhow::Result<Ar
     }
 }
 
-/// Mounts the pool in `directory`. Whatever can refuse is asked before anything changes.
-pub(crate) fn start(
+/// The refusals that need neither the nodes nor a key. Returns the mount point without links.
+pub(crate) fn check_start(
     directory: &Path,
     point: &Path,
     options: &MountOptions,
-    secret: Option<Secret>,
-) -> anyhow::Result<Running> {
+) -> anyhow::Result<PathBuf> {
     let config = Config::load(directory)?;
     if config.metadata.is_none()
         && let Some(client) = Client::connect(directory)?.pop()
@@ -110,7 +109,17 @@ pub(crate) fn start(
         "with writeback_cache the kernel would not see the sizes that other mounts give files; \
          leave it out for a pool whose metadata is in PostgreSQL"
     );
-    let point = mount_point::prepare(point, directory, &config, options.nonempty)?;
+    mount_point::prepare(point, directory, &config, options.nonempty)
+}
+
+/// Mounts the pool in `directory`. Whatever can refuse is asked before anything changes.
+pub(crate) fn start(
+    directory: &Path,
+    point: &Path,
+    options: &MountOptions,
+    secret: Option<Secret>,
+) -> anyhow::Result<Running> {
+    let point = check_start(directory, point, options)?;
     let metrics = options.metrics.map(listen).transpose()?;
     let fuse_config = options.fuse_config(directory)?;
     mount_point::rehearse(&point, &fuse_config)?;
@@ -166,7 +175,7 @@ pub(crate) fn start(
         }
         stop.send(Stop::Disconnected)
     });
-    utab::add(&daemon.mount, options.netdev || config.needs_network());
+    utab::add(&daemon.mount, options.netdev || daemon.fs.pool.config().needs_network());
     control::serve(&socket, &daemon)?;
     if let Some(listener) = metrics {
         let daemon = Arc::clone(&daemon);

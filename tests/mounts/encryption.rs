@@ -177,6 +177,8 @@ fn a_wrong_key_or_config_is_refused_and_changes_nothing() {
         ("mount pool mnt --key-file absent", "No such file"),
         ("mount pool mnt --key-file /dev/zero", "over 16 KiB"),
         ("mount pool mnt", "give --key-file"),
+        ("mount pool absent", "give an empty directory"),
+        ("passphrase pool add --new-key-file absent", "makes one"),
         ("mount plain mnt --key-file key", "is not encrypted"),
         ("passphrase plain list", "is not encrypted"),
         ("passphrase pool add --key-file wrong --new-key-file wrong", "does not open the pool"),
@@ -222,6 +224,23 @@ fn ways_in_are_added_changed_and_removed() {
         CREDENTIALS_DIRECTORY=$PWD/credentials rackfs mount pool mnt");
     pool.adopt(pool.daemon());
     assert_eq!(pool.sh("cat mnt/f"), "kept\n");
+}
+
+#[test]
+fn a_pool_never_comes_to_depend_on_a_key_file_inside_it() {
+    let pool = Pool::encrypted("");
+    pool.mount(KEY);
+    pool.sh("echo second >second; cp second mnt; ln -s mnt/second link
+        rackfs passphrase pool add --key-file key --new-key-file second");
+    for command in [
+        "pool add --key-file key --new-key-file mnt/second",
+        "mnt change --key-file key --new-key-file link",
+        "pool remove 1 --key-file mnt/second",
+    ] {
+        let outcome = pool.run(&format!("rackfs passphrase {command}"));
+        assert!(outcome.stderr.contains("lies inside the pool"), "{command}: {outcome:?}");
+    }
+    assert_eq!(pool.sh("rackfs passphrase pool list | awk '{ print $1 }'"), "number\n1\n2\n");
 }
 
 #[test]
