@@ -20,7 +20,7 @@ pub(super) fn print(text: &str) -> anyhow::Result<()> {
 pub(super) fn print_either<T: Serialize>(
     value: &T,
     json: bool,
-    as_text: fn(&T) -> String,
+    as_text: impl FnOnce(&T) -> String,
 ) -> anyhow::Result<()> {
     print(&if json { serde_json::to_string_pretty(value)? } else { as_text(value) })
 }

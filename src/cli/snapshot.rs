@@ -6,8 +6,9 @@ use bytesize::ByteSize;
 
 use super::output::{plain, print, print_either};
 use super::{PoolArg, ReportArgs};
-use crate::daemon::Request;
+use crate::daemon::{Request, mount_point};
 use crate::meta::{Change, Origin};
+use crate::pool::Config;
 use crate::upkeep::snapshots::{PathChange, SnapshotReport, Taken};
 
 #[derive(clap::Subcommand)]
@@ -56,7 +57,11 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
         Args::List(ReportArgs { pool, json }) => {
             let all: Vec<_> = pool.ask(&Request::ListSnapshots)?;
-            print_either(&all, json, |all| table(all))?;
+            // A mistake in the file must not keep the list from being shown.
+            let config = Config::load(&mount_point::existing_pool(&pool.pool)?).ok();
+            let schedule = config.and_then(|config| config.snapshots);
+            let footer = schedule.map(|kept| format!("\nThe schedule keeps {kept}."));
+            print_either(&all, json, |all| table(all) + &footer.unwrap_or_default())?;
         }
         Args::Diff { report: ReportArgs { pool, json }, name, other } => {
             let changes: Vec<PathChange> = pool.ask(&Request::Diff { from: name, to: other })?;

@@ -378,8 +378,8 @@ impl Pool {
         self.config.set_metadata(url)
     }
 
-    pub fn reload_compression(&self) -> anyhow::Result<()> {
-        self.config.reload_compression()
+    pub fn reload_config(&self) -> Option<String> {
+        self.config.reload()
     }
 
     pub fn other_path(&self, member: &Member) -> Option<String> {
@@ -471,6 +471,8 @@ impl Pool {
     }
 
     pub fn cautions(&self) -> Vec<String> {
-        Sites::new(self, &self.roster()).cautions()
+        let mut cautions = Sites::new(self, &self.roster()).cautions();
+        cautions.extend(self.config.caution());
+        cautions
     }
 }

@@ -169,10 +169,10 @@ impl Job for Monitor {
     }
 }
 
-/// Notices an edit of `compression`. It is a job of its own, since the config's disk may hang.
+/// Notices edits of the config. It is a job of its own, since the config's disk may hang.
 #[derive(Default)]
 struct Settings {
-    failed_rounds: u64,
+    rounds_with_caution: u64,
 }
 
 impl Job for Settings {
@@ -185,14 +185,14 @@ impl Job for Settings {
     }
 
     fn round(&mut self, fs: &Fs, _: &Pace) -> FsResult<()> {
-        let Err(error) = fs.pool.reload_compression() else {
-            self.failed_rounds = 0;
+        let Some(caution) = fs.pool.reload_config() else {
+            self.rounds_with_caution = 0;
             return Ok(());
         };
-        self.failed_rounds += 1;
+        self.rounds_with_caution += 1;
         // The first time, it may only have been half saved.
-        if self.failed_rounds == 2 {
-            log::warn!("the mount keeps its settings, and the next would fail: {error:#}");
+        if self.rounds_with_caution == 2 {
+            log::warn!("{caution}");
         }
         Ok(())
     }

@@ -22,7 +22,10 @@ fn it_is_turned_on_and_off_while_mounted_and_status_says_what_it_saves() {
     eventually("the mount notices", || pool.status()["compresses"] == false);
     pool.sh("sed -i '/^compression/s/none/lz4/' pool/rackfs.toml");
     eventually("a slip is logged", || pool.log().contains("the mount keeps its settings"));
-    pool.sh("sed -i '/^compression/s/lz4/none/' pool/rackfs.toml");
+    assert!(pool.sh("rackfs status mnt").contains("the next would fail"));
+    pool.sh("sed -i '/^compression/s/lz4/none/; s/^# snapshots/snapshots/' pool/rackfs.toml");
+    eventually("a remount is asked for", || pool.sh("rackfs status mnt").contains("mount again"));
+    pool.sh("sed -i /^snapshots/d pool/rackfs.toml");
     fs::write(pool.at("after"), &text).unwrap();
 
     let saved = figure(&pool, "saved_bytes");

@@ -136,6 +136,7 @@ fn mistakes_are_refused_and_a_real_directory_wins() {
     let scheduled =
         r"ls mnt/past | grep -E '^@GMT-[0-9]{4}(\.[0-9]{2}){2}-[0-9]{2}(\.[0-9]{2}){2}$'";
     eventually("the schedule takes one", || pool.run(scheduled).code == Some(0));
+    assert!(pool.sh("rackfs snapshot list mnt").ends_with("keeps 24 hourly, 7 daily.\n"));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::{Config, DatabaseUrl};
 use crate::rack::{Site, Slot};
@@ -12,11 +12,14 @@ pub(in crate::pool) struct ConfigFile {
     /// The pool's directory, which holds the file.
     pub directory: PathBuf,
     config: RwLock<Arc<Config>>,
+    /// What whoever last edited the file should know.
+    caution: Mutex<Option<String>>,
 }
 
 impl ConfigFile {
     pub fn new(directory: &Path, config: Config) -> Self {
-        Self { directory: directory.to_owned(), config: RwLock::new(config.into()) }
+        let (config, caution) = (RwLock::new(config.into()), Mutex::default());
+        Self { directory: directory.to_owned(), config, caution }
     }
 
     pub fn read(&self) -> Arc<Config> {
@@ -35,14 +38,34 @@ impl ConfigFile {
         Ok(())
     }
 
-    /// The one setting that may be edited while the pool is mounted.
-    pub fn reload_compression(&self) -> anyhow::Result<()> {
-        let saved = Config::load(&self.directory)?;
-        if saved.id == self.read().id && saved.compression != self.read().compression {
+    /// Takes `compression`, the one setting that may be edited while the pool is mounted. Returns
+    /// the new [`Self::caution`].
+    pub fn reload(&self) -> Option<String> {
+        let caution = match Config::load(&self.directory) {
+            Ok(saved) if saved.id != self.read().id => None,
+            Ok(saved) => {
+                self.take_compression(&saved);
+                (saved.snapshots != self.read().snapshots).then(|| {
+                    "the schedule of snapshots has been edited; mount again to apply that".into()
+                })
+            }
+            Err(error) => {
+                Some(format!("the mount keeps its settings, and the next would fail: {error:#}"))
+            }
+        };
+        self.caution.lock().clone_from(&caution);
+        caution
+    }
+
+    fn take_compression(&self, saved: &Config) {
+        if saved.compression != self.read().compression {
             log::info!("compression is now {}", if saved.compresses() { "on" } else { "off" });
             Arc::make_mut(&mut self.config.write()).compression = saved.compression;
         }
-        Ok(())
+    }
+
+    pub fn caution(&self) -> Option<String> {
+        self.caution.lock().clone()
     }
 
     /// Takes a config that has followed a change of topology.

@@ -16,6 +16,9 @@ const KINDS: [(&str, &str); 9] = [
     ("a sequence", "a list in square brackets"),
 ];
 
+/// The settings that are text, though they may start with a digit.
+const TEXTS: [&str; 5] = ["id", "snapshots", "snapshot_directory", "keys", "address"];
+
 pub(super) fn explain(text: &str, error: &toml::de::Error) -> String {
     let message = error.message().trim().replace('\n', "; ");
     if let Some(key) = message.strip_prefix("missing field ").filter(|key| *key != "`nodes`") {
@@ -49,6 +52,9 @@ fn explain_line(line: &str, message: &str) -> Option<String> {
     }
     if message.starts_with("duplicate key") {
         return Some(format!("`{key}` is set twice; keep one"));
+    }
+    if key == "compression" {
+        return Some("`compression` must be \"zstd\" or \"none\", in straight quotes".into());
     }
     if message.starts_with("invalid type") || message.starts_with("invalid value") {
         let (_, wanted) = message.rsplit_once(", expected ")?;
@@ -96,7 +102,7 @@ fn explain_syntax(key: &str, value: &str) -> Option<String> {
     let Some(first) = words.next() else {
         return Some(format!("`{key}` has no value; give one, or put a # before the line"));
     };
-    if first.starts_with(|first: char| first.is_ascii_digit()) && key != "id" {
+    if first.starts_with(|first: char| first.is_ascii_digit()) && !TEXTS.contains(&key) {
         return Some(match first.parse::<u64>() {
             Ok(_) if words.next().is_some() => {
                 format!("`{key}` takes only a number; put a # before the words after it")

@@ -1,6 +1,7 @@
 //! When snapshots are taken, and how many are kept: `"24h 7d 4w"`.
 
 use std::collections::BTreeSet;
+use std::fmt;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
@@ -30,6 +31,16 @@ enum Period {
 }
 
 impl Period {
+    fn adjective(self) -> &'static str {
+        match self {
+            Self::Hour => "hourly",
+            Self::Day => "daily",
+            Self::Week => "weekly",
+            Self::Month => "monthly",
+            Self::Year => "yearly",
+        }
+    }
+
     /// The number of the one that holds a time. They go by UTC, and weeks start on Monday.
     fn around(self, time: Timestamp) -> i64 {
         let (date, days) = (TimeZone::UTC.to_datetime(time), time.as_second().div_euclid(86_400));
@@ -91,6 +102,15 @@ impl TryFrom<String> for Schedule {
             }
             false => Ok(Self(rules)),
         }
+    }
+}
+
+/// In words, since `30m` is easily taken for minutes.
+impl fmt::Display for Schedule {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let words =
+            self.0.iter().map(|(count, _, period)| format!("{count} {}", period.adjective()));
+        formatter.write_str(&Vec::from_iter(words).join(", "))
     }
 }
 
