@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use super::PoolArg;
 use super::output::{plain, print};
-use super::places::{parse_disk, parse_rack};
+use super::places::{check_one_form, parse_disk, parse_rack};
 use super::rearrange::{ask, parse_rack_name, room};
 use crate::pool::Addition;
 use crate::upkeep::Order;
@@ -21,11 +21,7 @@ pub(crate) struct Args {
     pool: PoolArg,
     /// Empty or absent directories, one on each new disk; without --to, each is a rack of its own
     // A required group would put these before POOL in the usage line.
-    #[arg(
-        value_name = "DISK",
-        required_unless_present = "rack_list",
-        conflicts_with = "rack_list"
-    )]
+    #[arg(value_name = "DISK", required_unless_present = "rack_list")]
     disks: Vec<PathBuf>,
     /// The rack that they join, such as rack2; if it is a server, the paths are on its machine
     #[arg(long, value_name = "RACK", value_parser = parse_rack_name, requires = "disks", conflicts_with = "rack_list")]
@@ -39,6 +35,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(Args { pool, disks, to, rack_list, force }: Args) -> anyhow::Result<ExitCode> {
+    check_one_form(&disks, &rack_list);
     let paths = disks.iter().map(|disk| parse_disk(disk)).collect::<anyhow::Result<Vec<_>>>()?;
     let mut additions: Vec<_> = match to {
         Some(rack) => vec![Addition::Nodes { rack, paths }],

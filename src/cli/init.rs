@@ -8,7 +8,7 @@ use nix::unistd::{getegid, geteuid};
 
 use super::outlook::Outlook;
 use super::output::print;
-use super::places::{parse_disk, parse_rack};
+use super::places::{check_one_form, parse_disk, parse_rack};
 use super::secrets;
 use super::shape::ShapeArgs;
 use crate::daemon::mount_point;
@@ -24,7 +24,7 @@ pub(crate) struct Args {
     /// The directory for the pool's config and repair log, and by default for its nodes
     pool: PathBuf,
     /// Nodes that are each a rack of their own: empty or absent directories, one on each disk
-    #[arg(value_name = "DISK", conflicts_with = "rack_list")]
+    #[arg(value_name = "DISK")]
     disks: Vec<PathBuf>,
     #[command(flatten)]
     shape: ShapeArgs,
@@ -53,6 +53,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+    check_one_form(&args.disks, &args.rack_list);
     let directory = mount_point::pool_directory(&args.pool)?;
     // Before anyone is asked for a passphrase, or a database is given a schema.
     Pool::check_vacant(&directory)?;

@@ -91,10 +91,15 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
             let store = open_unmounted(directory)?;
             let time = transfer::restore(&store, &|| store.pool.set_metadata(None))
                 .context("cannot restore")?;
-            let time = time.unwrap_or_else(|| "its last commit".into());
-            format!(
-                "The metadata is in the journal, as of {time}. `rackfs scrub` names any files whose data is gone."
-            )
+            match time {
+                Some(time) => format!(
+                    "The metadata is in the journal, as of {time}. `rackfs scrub` names any files whose data is gone."
+                ),
+                None => {
+                    "The metadata is in the journal, as of its last commit; no backup was used."
+                        .into()
+                }
+            }
         }
     };
     print(&report)?;

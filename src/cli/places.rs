@@ -3,8 +3,19 @@
 use std::path::{Path, PathBuf, absolute};
 
 use anyhow::{Context, ensure};
+use clap::error::ErrorKind;
 
 use crate::rack::remote::HostPort;
+
+/// Exits as for any other bad usage. The likeliest cause is `--rack a b`.
+pub(super) fn check_one_form(disks: &[PathBuf], racks: &[String]) {
+    if let ([disk, ..], [_, ..]) = (disks, racks) {
+        let message = format!(
+            "{disk:?} belongs to no --rack; join the paths of a rack with commas, as in --rack a,b\n"
+        );
+        clap::Error::raw(ErrorKind::ArgumentConflict, message).exit();
+    }
+}
 
 pub(super) fn parse_disk(disk: &Path) -> anyhow::Result<PathBuf> {
     let text = disk.to_string_lossy();

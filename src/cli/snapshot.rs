@@ -1,7 +1,9 @@
 //! `rackfs snapshot`
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
+use anyhow::bail;
 use bytesize::ByteSize;
 
 use super::output::{plain, print, print_either};
@@ -41,6 +43,12 @@ pub(super) enum Args {
         /// The snapshot, as `list` names it
         name: String,
     },
+    /// There is none, but people look for it
+    #[command(hide = true, alias = "rollback")]
+    Restore {
+        #[arg(allow_hyphen_values = true)]
+        _arguments: Vec<OsString>,
+    },
 }
 
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -73,6 +81,10 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
             let bytes = ByteSize(pool.ask(&Request::DeleteSnapshot { name: name.clone() })?);
             print(&plain(&format!("Deleted {name}, which frees {bytes}.")))?;
         }
+        Args::Restore { .. } => bail!(
+            "files are restored by copying them, which takes no room: \
+             `cp -a DIR/.snapshots/NAME/PATH DIR/`, where DIR is the mount point"
+        ),
     }
     Ok(ExitCode::SUCCESS)
 }

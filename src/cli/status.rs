@@ -47,7 +47,8 @@ fn as_text(status: &Status) -> String {
     let facts: String =
         facts(status).iter().map(|(name, fact)| format!("{name:<12}{fact}\n")).collect();
     let cautions: Vec<String> = status.cautions.iter().map(|caution| plain(caution)).collect();
-    let troubles: Vec<String> = status.nodes.iter().filter_map(trouble).collect();
+    let troubles: Vec<String> =
+        status.nodes.iter().filter_map(|node| trouble(status, node)).collect();
     let is_away = |node: &NodeStatus| matches!(node.state, NodeState::Dead | NodeState::NotMounted);
     let damaged = match status.nodes.iter().any(is_away) {
         true => "Beyond repair, unless nodes return",
@@ -184,7 +185,7 @@ fn table(status: &Status) -> String {
     format!("{:<names$} {:<words$}{:>12}{:>12}  path\n{rows}", "node", "state", "used", "size")
 }
 
-fn trouble(node: &NodeStatus) -> Option<String> {
+fn trouble(status: &Status, node: &NodeStatus) -> Option<String> {
     let mut notes = Vec::new();
     notes.extend(
         (node.missing_bytes > 0).then(|| format!("lacks {}", ByteSize(node.missing_bytes))),
@@ -194,7 +195,8 @@ fn trouble(node: &NodeStatus) -> Option<String> {
     );
     notes.extend((!node.detail.is_empty()).then(|| node.detail.clone()));
     notes.extend(match node.state {
-        _ if node.is_whole() => None,
+        // Without the metadata, nothing can be healed.
+        _ if node.is_whole() || !status.knows("missing_bytes") => None,
         NodeState::Wiped if node.is_too_small => None,
         NodeState::Online | NodeState::Wiped | NodeState::Unlabelled => {
             Some("`rackfs heal` fills it".into())

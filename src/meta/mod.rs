@@ -71,8 +71,8 @@ pub(crate) enum MetaError {
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(
-        "only {found} journal copies are in reach and intact, and it takes {needed} to be sure of \
-         the newest commit; bring back {} of {nodes}", .needed - .found
+        "it takes {needed} copies of the journal to be sure of the newest commit, and only {found} \
+         {} in reach and intact; bring back {} of {nodes}", if *.found == 1 { "is" } else { "are" }, .needed - .found
     )]
     TooFewCopies { found: usize, needed: usize, nodes: String },
     #[error(

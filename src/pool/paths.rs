@@ -8,10 +8,17 @@ use anyhow::{bail, ensure};
 
 use super::config::Config;
 use super::members::{Members, NodeState};
+use crate::rack::NodeId;
 
 /// How the config names the absolute `path`. Nodes inside the pool move with it.
 pub(crate) fn stored_path(directory: &Path, path: &Path) -> PathBuf {
     path.strip_prefix(directory).unwrap_or(path).to_owned()
+}
+
+/// The node of a local pool that the config has at the absolute `path`.
+pub(super) fn node_at(directory: &Path, config: &Config, path: &Path) -> Option<NodeId> {
+    let real = resolve(path);
+    config.nodes().find(|node| resolve(&directory.join(config.path(node.home()))) == real)
 }
 
 pub(super) fn check_distinct(directory: &Path, config: &Config) -> anyhow::Result<()> {

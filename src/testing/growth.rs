@@ -284,7 +284,7 @@ fn the_copies_that_the_journal_left_on_nodes_that_were_away_cannot_bring_back_th
     set(&rig, &first, Condition::Sound);
     set(&rig, &last, Condition::Dead);
     let refusal = rig.open().err().expect("it has mounted the past").to_string();
-    assert!(refusal.contains("journal copies are in reach"), "{refusal}");
+    assert!(refusal.contains("in reach and intact"), "{refusal}");
     set(&rig, &last, Condition::Sound);
     assert_intact(&rig.open().unwrap(), &model);
 }

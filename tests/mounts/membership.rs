@@ -35,7 +35,7 @@ fn replace_refuses_what_would_lose_data() {
     pool.sh("mkdir used; touch used/file; cp pool/rackfs.toml before");
     for (arguments, cause) in [
         ("rack1/node2 used", "is not empty"),
-        ("rack1/node2 pool/rack0/node0", "same directory"),
+        ("rack1/node2 pool/rack0/node0", "is rack0/node0 already"),
         ("rack9/node0", "has no rack9/node0"),
     ] {
         let outcome = pool.run(&format!("rackfs replace pool {arguments}"));

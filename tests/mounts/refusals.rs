@@ -122,6 +122,10 @@ fn bad_usage_has_status_2() {
     {
         assert_eq!(pool.run(&format!("rackfs {arguments}")).code, Some(2), "{arguments}");
     }
+    for command in ["init p", "add pool"] {
+        let outcome = pool.run(&format!("rackfs {command} --rack a b"));
+        assert!(outcome.code == Some(2) && outcome.stderr.contains("commas"), "{outcome:?}");
+    }
 }
 
 #[test]

@@ -125,6 +125,8 @@ fn mistakes_are_refused_and_a_real_directory_wins() {
     }
     refused(&pool, "rackfs snapshot create pool s", "already");
     refused(&pool, "rackfs snapshot delete pool t", "no snapshot \"t\"");
+    refused(&pool, "rackfs snapshot delete pool s/", "without a slash");
+    refused(&pool, "rackfs snapshot rollback pool s", "cp -a");
     refused(&pool, "rackfs snapshot diff pool s t", "no snapshot \"t\"");
 
     pool.configure("snapshot_directory = \"past\"");

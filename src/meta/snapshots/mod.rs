@@ -142,6 +142,9 @@ impl dyn Map + '_ {
     }
 
     pub fn snapshot_named(&self, name: &str) -> MetaResult<Snapshot> {
+        if name.contains('/') {
+            return Err(SnapshotError::BadName.into());
+        }
         Ok(self
             .find_snapshot(name.as_bytes())?
             .ok_or_else(|| SnapshotError::Unknown(name.into()))?)

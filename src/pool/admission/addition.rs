@@ -10,7 +10,7 @@ use super::Admission;
 use super::vetting::Candidate;
 use crate::pool::config::{Config, RackConfig, Topology};
 use crate::pool::members::{Member, NodeState, Roster};
-use crate::pool::paths::{check_distinct, resolve, stored_path};
+use crate::pool::paths::{check_distinct, node_at, stored_path};
 use crate::rack::remote::HostPort;
 use crate::rack::{Address, Label, NodeId};
 
@@ -103,11 +103,11 @@ impl Admission<'_> {
     ) -> anyhow::Result<()> {
         let (directory, is_served) = (&self.config.directory, config.addresses().is_some());
         let stored = |path: &PathBuf| -> anyhow::Result<PathBuf> {
-            let is_there =
-                |node: &NodeId| resolve(&directory.join(config.path(node.home()))) == resolve(path);
-            match config.nodes().filter(|_| !is_served).find(is_there) {
+            if is_served {
+                return Ok(path.clone());
+            }
+            match node_at(directory, config, path) {
                 Some(node) => bail!("{path:?} is {node} already"),
-                None if is_served => Ok(path.clone()),
                 None => Ok(stored_path(directory, path)),
             }
         };

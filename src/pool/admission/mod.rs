@@ -8,13 +8,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use addition::Addition;
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use vetting::{Candidate, Vetter};
 
 use super::config::{Config, ConfigFile};
 use super::lineage::Kinship;
 use super::members::{Members, NodeState};
-use super::paths::{check_distinct, resolve, stored_path};
+use super::paths::{check_distinct, node_at, resolve, stored_path};
 use super::racks::Connector;
 use super::room::Room;
 use super::survey::Surveyor;
@@ -146,6 +146,11 @@ impl Admission<'_> {
                 address.iter().map(ToString::to_string).collect::<String>()
             )
         })?;
+        if let Some(node) = node_at(&self.config.directory, &config, path)
+            && node.home() != slot
+        {
+            bail!("{path:?} is {node} already; give an empty directory on the new disk");
+        }
         config.racks[usize::from(slot.rack)].nodes[usize::from(slot.position)] = path.to_owned();
         config.to_text()?;
         check_distinct(&self.config.directory, &config)?;

@@ -15,6 +15,7 @@ use crate::placement::Planner;
 use crate::pool::{Addition, Member, Quorum, Topology};
 use crate::rack::NodeId;
 use crate::store::Copied;
+use crate::words::count;
 
 pub(super) fn usable_bytes(fs: &Fs, Topology { shape, leaving, .. }: &Topology) -> u64 {
     let capacity =
@@ -163,8 +164,10 @@ impl<'a> Proposal<'a> {
         let [(had, _), (has, _)] = [&old, &new].map(Shape::survives);
         ensure!(
             parity >= old.parity() && has >= had,
-            "{}: that survives the loss of {parity} nodes or {has} racks, and the pool now survives {} or {had}; give --parity {}",
+            "{}: that survives the loss of {} or {}, and the pool now survives {} or {had}; give --parity {}",
             refusal(),
+            count(parity, "node"),
+            count(has, "rack"),
             old.parity(),
             old.parity().max(had * sizes.iter().max().unwrap_or(&0))
         );
