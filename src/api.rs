@@ -97,7 +97,7 @@ impl Pool {
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Error> {
-        daemon::ask(&self.directory, request, &mut drop).map_err(one_line)
+        daemon::ask(&self.directory, None, request, &mut drop).map_err(one_line)
     }
 }
 

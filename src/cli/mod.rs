@@ -123,9 +123,9 @@ impl PoolArg {
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> anyhow::Result<T> {
         daemon::tune_process();
         let mut display = progress::Display::default();
-        daemon::ask(&mount_point::existing_pool(&self.pool)?, request, &mut |progress| {
-            display.show(&progress)
-        })
+        let (directory, point) =
+            (mount_point::existing_pool(&self.pool)?, mount_point::resolve(&self.pool)?);
+        daemon::ask(&directory, Some(&point), request, &mut |progress| display.show(&progress))
     }
 }
 

@@ -21,6 +21,7 @@ use crate::store::{Figures, Flush, Ledger};
 use crate::upkeep::{self, Pace, Progress, Status, snapshots};
 
 const NOT_MOUNTED: &str = "the pool is not mounted, so nothing moves; `rackfs status` shows it";
+const READ_ONLY: &str = "the pool is mounted read-only; unmount it first";
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// Whoever asks for the status wants to see the nodes, not to wait out an outage of the database.
 const DATABASE_PATIENCE: Duration = Duration::from_secs(3);
@@ -61,15 +62,23 @@ fn within<T: Send + 'static>(
     answer.recv_timeout(patience).ok()
 }
 
-/// Has a request carried out on the pool in `directory`, mounted or not.
+/// Has a request carried out on the pool in `directory`, mounted or not. Of several mounts, it asks
+/// the one at `point` first, whose unclosed files only that one knows, and passes over any that
+/// cannot write.
 pub(crate) fn ask<T: DeserializeOwned>(
     directory: &Path,
+    point: Option<&Path>,
     request: &Request,
     report: &mut dyn FnMut(Progress),
 ) -> anyhow::Result<T> {
-    let answer = match Client::connect(directory)?.pop() {
-        Some(client) => client.request(request, report)?,
-        None => perform_unmounted(directory, request, report)?,
+    let mut clients = Client::connect(directory)?;
+    clients.sort_by_key(|client| Some(&*client.mount_point) == point);
+    let answer = loop {
+        match clients.pop().map(|client| client.request(request, report)) {
+            Some(Err(error)) if error.to_string() == READ_ONLY && !clients.is_empty() => {}
+            Some(answer) => break answer?,
+            None => break perform_unmounted(directory, request, report)?,
+        }
     };
     Ok(serde_json::from_value(answer)?)
 }
@@ -119,10 +128,7 @@ pub(super) fn perform(
     request: &Request,
     report: &mut dyn FnMut(Progress) -> bool,
 ) -> anyhow::Result<Value> {
-    ensure!(
-        request.only_reads() || fs.pool.options.write,
-        "the pool is mounted read-only; unmount it first"
-    );
+    ensure!(request.only_reads() || fs.pool.options.write, READ_ONLY);
     Ok(match request {
         Request::Stats => totals(&fs.store.ledger)?,
         Request::Overview => to_value(Overview::of(daemon.context(NOT_MOUNTED)?)?)?,

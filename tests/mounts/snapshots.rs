@@ -115,6 +115,28 @@ fn it_has_every_write_that_returned_and_outlives_a_crash() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
+fn of_several_mounts_on_postgres_the_one_that_is_named_takes_it() {
+    let cluster = Cluster::with_two_mounts();
+    for point in ["a", "b"] {
+        // `tee` keeps the file open. A `close` or a `stat` would publish the write.
+        cluster.sh(&format!(
+            "(echo open; until test -s copy-{point}; do sleep 0.01; done
+                rackfs snapshot create {point} {point} >&2) | tee {point}/{point} copy-{point}"
+        ));
+        assert_eq!(cluster.sh(&format!("cat a/.snapshots/{point}/{point}")), "open\n");
+    }
+    for (read_only, other) in [("a", "b"), ("b", "a")] {
+        cluster.sh(&format!(
+            "rackfs unmount {read_only}; rackfs mount pool {read_only} -o ro
+            for place in a b pool; do rackfs snapshot create $place {other}-$place; done
+            rackfs unmount {read_only}"
+        ));
+        cluster.join(read_only);
+    }
+}
+
+#[test]
 fn mistakes_are_refused_and_a_real_directory_wins() {
     let pool = Pool::mounted("");
     pool.sh("mkdir mnt/.snapshots; touch mnt/.snapshots/real");
