@@ -33,6 +33,11 @@ impl Credentials {
     }
 }
 
+/// Whether a caller is known to be a program, and not a thread of the kernel's.
+pub(super) fn is_program(thread: u32) -> bool {
+    look_up(thread).is_some()
+}
+
 /// The thread is waiting for our answer, so its id is still its own.
 fn look_up(thread: u32) -> Option<Credentials> {
     // The /proc of another PID namespace would show a stranger under that id.

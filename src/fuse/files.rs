@@ -33,12 +33,13 @@ impl Adapter {
         if is_frozen(ino) && flags & libc::O_ACCMODE != libc::O_RDONLY {
             return Err(FsError::InSnapshot);
         }
-        if flags & libc::O_ACCMODE != libc::O_WRONLY {
+        let reads = flags & libc::O_ACCMODE != libc::O_WRONLY;
+        if reads {
             self.fs.pool.notice_losses();
         }
         let fingerprint = self.fs.pool.roster().fingerprint();
         self.readahead.note_nodes(fingerprint);
-        let version = (fingerprint, self.coherence.open(thread, ino)?);
+        let version = (fingerprint, self.coherence.open(thread, ino, reads)?);
         let handle = self.new_handle(flags);
         let mut how = self.open_flags(handle);
         // The kernel leaves the cache alone when a file that bypasses it is opened.

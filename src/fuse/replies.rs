@@ -40,6 +40,7 @@ impl Adapter {
     /// An inode's attributes, and how long the kernel may trust them.
     pub(super) fn describe(&self, ino: Ino, inode: &Inode) -> (Duration, FileAttr) {
         self.setid.note(ino, inode);
+        self.coherence.note_size(ino, inode.size);
         // The answer to a write cannot say that it has cleared these bits, least of all to other
         // mounts. A kernel that remembered them would run the new contents with the old powers.
         let must_ask = (is_setid(inode) && inode.kind == Kind::File) || comes_and_goes(ino);

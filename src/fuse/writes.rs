@@ -29,9 +29,11 @@ impl Adapter {
         });
         let must_commit = flags & libc::O_DSYNC != 0 && !self.is_followed_by_fsync(write);
         let written = self.commit_if(must_commit, written);
-        if written.is_err() && flags & libc::O_DIRECT != 0 {
-            self.coherence
-                .direct_write_failed(write.handle, offset.saturating_add(data.len() as u64));
+        let end = offset.saturating_add(data.len() as u64);
+        if written.is_ok() {
+            self.coherence.note_write(ino, end);
+        } else if flags & libc::O_DIRECT != 0 {
+            self.coherence.direct_write_failed(write.handle, end);
         }
         respond!(reply, written, () => reply.written(data.len() as u32));
     }

@@ -1,10 +1,11 @@
 //! What programs on different mounts of one pool see of each other.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, fcntl};
+use nix::fcntl::{FcntlArg, copy_file_range, fcntl};
 use nix::sys::signal::{Signal, kill};
 
 use crate::support::*;
@@ -43,6 +44,21 @@ fn what_one_mount_closes_the_other_opens() {
     assert!(bytes == seeded(9, MIB));
     drop(reader);
     eventually("the other is too", || live_bytes() == log_bytes);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn also_for_a_copy_that_the_kernel_ends_at_the_size_that_it_knows() {
+    let cluster = Cluster::with_two_mounts();
+    let [a, b, copy] = ["a/f", "b/f", "b/copy"].map(|name| cluster.path(name));
+    let (mut writer, target) = (File::create(a).unwrap(), File::create(copy).unwrap());
+    for length in (1..=5).map(|round| round * 5000) {
+        writer.write_all(&[7; 5000]).unwrap();
+        writer.sync_all().unwrap();
+        let source = File::open(&b).unwrap();
+        assert_eq!(copy_file_range(&source, None, &target, None, MIB), Ok(length));
+        assert_eq!(source.metadata().unwrap().len(), length as u64);
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 //! pool too, and all that depends on it in `fuse/` is behind one trait.
 
 mod locks;
+mod sizes;
 mod trusting;
 mod wary;
 
@@ -26,8 +27,14 @@ pub(super) trait Coherence: Send + Sync {
     /// The answer to a `thread` whose call has met an `error` that the kernel had ruled out.
     fn surprise(&self, thread: u32, error: FsError) -> FsError;
 
+    /// Notes the size that the kernel is being told of a file.
+    fn note_size(&self, _ino: Ino, _size: u64) {}
+
+    /// Notes that the kernel has written a file up to `end`.
+    fn note_write(&self, _ino: Ino, _end: u64) {}
+
     /// Opens a file. Returns its edition, if it can change without the kernel knowing.
-    fn open(&self, thread: u32, ino: Ino) -> FsResult<Option<Edition>>;
+    fn open(&self, thread: u32, ino: Ino, reads: bool) -> FsResult<Option<Edition>>;
 
     /// The same for one that has just been made.
     fn open_new(&self, ino: Ino);

@@ -35,7 +35,7 @@ impl Coherence for Trusting {
         error
     }
 
-    fn open(&self, _: u32, _: Ino) -> FsResult<Option<Edition>> {
+    fn open(&self, _: u32, _: Ino, _: bool) -> FsResult<Option<Edition>> {
         Ok(None)
     }
 

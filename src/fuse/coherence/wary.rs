@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 use fuser::{INodeNo, InitFlags, LockOwner, Notifier};
 use parking_lot::Mutex;
 
+use super::sizes::Sizes;
 use super::{Coherence, Locks};
 use crate::fs::{Fs, FsError, FsResult, OpenFiles};
+use crate::fuse::credentials::is_program;
 use crate::fuse::handle::Handle;
 use crate::fuse::kept::Edition;
 use crate::meta::Ino;
@@ -26,13 +28,14 @@ pub(super) struct Wary {
     retrying: Mutex<HashMap<u32, Instant>>,
     /// The handles on which a direct write has just failed, and where it would have ended.
     failed_writes: Mutex<HashMap<u64, (u64, Instant)>>,
+    sizes: Sizes,
 }
 
 impl Wary {
     pub fn new(fs: Arc<Fs>, files: Arc<OpenFiles>, notifier: Arc<OnceLock<Notifier>>) -> Self {
         let (retrying, failed_writes) = Default::default();
         let locks = Arc::new(Locks::new(Arc::clone(&files), Arc::clone(&notifier)));
-        Self { locks, fs, files, notifier, retrying, failed_writes }
+        Self { locks, fs, files, notifier, retrying, failed_writes, sizes: Sizes::new() }
     }
 
     /// The error that has the kernel look up the name in a thread's call again.
@@ -61,7 +64,16 @@ impl Coherence for Wary {
         self.stale(thread)
     }
 
-    fn open(&self, thread: u32, ino: Ino) -> FsResult<Option<Edition>> {
+    fn note_size(&self, ino: Ino, size: u64) {
+        self.sizes.set(ino, size);
+    }
+
+    fn note_write(&self, ino: Ino, end: u64) {
+        self.sizes.extend(ino, end);
+    }
+
+    fn open(&self, thread: u32, ino: Ino, reads: bool) -> FsResult<Option<Edition>> {
+        let known_size = self.sizes.get(ino);
         // The kernel looks the name up again only once. What it finds then was current during
         // this open, and is good even if it has been replaced since.
         let is_retry =
@@ -70,6 +82,12 @@ impl Coherence for Wary {
             Err(FsError::Stale | FsError::NotFound) => return Err(self.stale(thread)),
             opened => opened?,
         };
+        // Only a new lookup gives it the new size. The NFS server would not make one, but fail.
+        let has_grown = known_size.is_some_and(|size| size < inode.size);
+        if has_grown && reads && !is_retry && is_program(thread) {
+            self.files.close(ino);
+            return Err(self.stale(thread));
+        }
         // The kernel would go on trusting the size, even if it drops the pages.
         self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
         Ok(Some(Edition::of(&inode)))
