@@ -54,6 +54,9 @@ pub(super) fn any_inode(map: &dyn Map, ino: Ino) -> FsResult<Inode> {
     }
     let (moment, inner) = split(ino);
     let mut found = at(map, ino, inode)?;
+    if let Moment::Snapshot(id) = moment {
+        found.frozen_at = map.snapshot(id)?.map(|snapshot| snapshot.time);
+    }
     found.parent = match moment {
         Moment::Snapshot(_) if inner == Ino::ROOT => Some(DIRECTORY),
         _ => found.parent.map(|parent| join(moment, parent)),

@@ -66,6 +66,9 @@ pub(crate) struct Inode {
     /// Format 1 did not keep it.
     #[serde(deserialize_with = "format1::added_field")]
     pub born: Option<Time>,
+    /// When the snapshot was taken that it has been read from.
+    #[serde(skip)]
+    pub frozen_at: Option<Time>,
 }
 
 impl Time {
@@ -73,8 +76,11 @@ impl Time {
         SystemTime::now().into()
     }
 
-    pub fn at_second(second: i64) -> Self {
-        Self(second, 0)
+    pub fn at_nanosecond(nanosecond: i128) -> Self {
+        Self(
+            nanosecond.div_euclid(1_000_000_000) as i64,
+            nanosecond.rem_euclid(1_000_000_000) as u32,
+        )
     }
 
     pub fn second(self) -> i64 {
@@ -84,14 +90,10 @@ impl Time {
 
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
-        let nanoseconds = match time.duration_since(UNIX_EPOCH) {
+        Self::at_nanosecond(match time.duration_since(UNIX_EPOCH) {
             Ok(after) => after.as_nanos() as i128,
             Err(before) => -(before.duration().as_nanos() as i128),
-        };
-        Self(
-            nanoseconds.div_euclid(1_000_000_000) as i64,
-            nanoseconds.rem_euclid(1_000_000_000) as u32,
-        )
+        })
     }
 }
 
@@ -126,13 +128,14 @@ impl Inode {
             may_have_xattrs: false,
             position: 0,
             born: Some(now),
+            frozen_at: None,
         }
     }
 
     /// Tells it from another that has had its number, in a history that a crash or a restore undid.
     pub fn generation(&self) -> u32 {
-        self.born
-            .map_or(0, |Time(seconds, nanoseconds)| (seconds as u32).rotate_left(16) ^ nanoseconds)
+        let mix = |Time(seconds, nanoseconds)| (seconds as u32).rotate_left(16) ^ nanoseconds;
+        self.born.map_or(0, mix) ^ self.frozen_at.map_or(0, mix)
     }
 
     pub fn mark_modified(&mut self) {

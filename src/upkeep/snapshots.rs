@@ -62,7 +62,7 @@ pub(crate) fn create(fs: &Fs, name: Option<&str>) -> FsResult<Taken> {
 
 fn take(fs: &Fs, name: Option<&str>, origin: Origin, now: Timestamp) -> FsResult<Snapshot> {
     let name = name.map_or_else(|| now.strftime(NAME_FORMAT).to_string(), Into::into);
-    let snapshot = fs.take_snapshot(&name, origin, Time::at_second(now.as_second()))?;
+    let snapshot = fs.take_snapshot(&name, origin, Time::at_nanosecond(now.as_nanosecond()))?;
     fs.sync().map(|()| snapshot)
 }
 

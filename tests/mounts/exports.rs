@@ -95,16 +95,22 @@ fn the_same_on_postgres() {
 #[ignore = "needs root"]
 fn a_handle_is_stale_once_a_restore_has_given_its_number_to_another_file() {
     let pool = Pool::local(Scratch::new(), "");
-    pool.sh("cp -a pool backup");
+    pool.sh("rackfs mount pool mnt; touch mnt/old; rackfs unmount mnt; cp -a pool backup");
+    let write = |word: &str| {
+        pool.sh(&format!(
+            "echo {word} | tee mnt/f >mnt/old; rackfs snapshot create pool {word} >&2
+            stat -c %i mnt/f mnt/.snapshots/{word}/old"
+        ))
+    };
     pool.mount("");
-    let number = pool.sh("echo first >mnt/f; stat -c %i mnt/f");
-    let handle = Handle::of(&pool.at("f"));
+    let numbers = write("first");
+    let handles = ["f", ".snapshots/first/old"].map(|name| Handle::of(&pool.at(name)));
     pool.kill(Signal::SIGKILL);
     pool.sh("rm -r pool; mv backup pool");
     pool.mount("");
-    assert_eq!(pool.sh("echo second >mnt/f; stat -c %i mnt/f"), number);
+    assert_eq!(write("second"), numbers);
     pool.remount("");
-    assert_eq!(errno(handle.open(&pool)), libc::ESTALE);
+    assert_eq!(handles.map(|handle| errno(handle.open(&pool))), [libc::ESTALE; 2]);
 }
 
 #[test]
