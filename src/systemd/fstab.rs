@@ -11,7 +11,7 @@ pub(crate) struct Line {
     pub(super) source: PathBuf,
     pub(super) point: PathBuf,
     kind: String,
-    options: String,
+    pub(super) options: String,
 }
 
 impl Fstab {

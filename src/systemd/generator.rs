@@ -13,6 +13,7 @@ use anyhow::Context;
 
 use super::Fstab;
 use super::names::{mount_unit, value};
+use crate::mounts::unescape;
 use crate::pool::Config;
 
 /// systemd has no unit with a longer name.
@@ -29,7 +30,8 @@ pub(crate) fn generate(settings: &Path, output: &Path) -> anyhow::Result<Vec<any
     let lines = generator.fstab.0.iter().filter(|line| line.is_rackfs());
     let results = lines
         .map(|line| {
-            generator.order_pool(&mount_unit(&line.point), &line.source, line.precedes_network())
+            let (unit, is_early) = (mount_unit(&line.point), line.precedes_network());
+            generator.order_pool(&unit, &line.source, &line.options, is_early)
         })
         .chain(generator.servers.iter().map(|server| generator.order_server(server)))
         .chain(pools.iter().map(|pool| generator.add_pool_service(pool)));
@@ -50,10 +52,19 @@ impl Generator<'_> {
 
     /// A unit that `is_early` is part of `local-fs.target`. Ordering it after the network would
     /// make a cycle, which systemd breaks by leaving out a unit of its own choice.
-    fn order_pool(&self, unit: &str, pool: &Path, is_early: bool) -> anyhow::Result<()> {
+    fn order_pool(
+        &self,
+        unit: &str,
+        pool: &Path,
+        options: &str,
+        is_early: bool,
+    ) -> anyhow::Result<()> {
         let config = Config::load(pool).ok();
         let nodes = config.iter().flat_map(|config| config.local_paths(pool));
-        let mut after = self.mounts_under(nodes.chain([pool.into()]), is_early);
+        let key_files = options.split(',').filter_map(|option| option.strip_prefix("key_file="));
+        let paths =
+            nodes.chain([pool.into()]).chain(key_files.map(|path| unescape(path.as_bytes())));
+        let mut after = self.mounts_under(paths, is_early);
         if !is_early {
             if config.as_ref().is_some_and(Config::needs_network) {
                 after.insert(NETWORK.into());
@@ -75,7 +86,7 @@ impl Generator<'_> {
     fn add_pool_service(&self, service: &Service) -> anyhow::Result<()> {
         let (pool, point) = (service.path("POOL")?, service.path("MOUNT_POINT")?);
         let unit = &service.unit;
-        self.order_pool(unit, &pool, false)?;
+        self.order_pool(unit, &pool, &service.setting("OPTIONS").unwrap_or_default(), false)?;
         if self.fstab.at(&point).is_some() {
             return Ok(());
         }

@@ -28,6 +28,7 @@ fn pools_wait_for_what_they_stand_on_unless_that_would_be_a_cycle() {
 # $PWD/pool /comment rackfs defaults
 /dev/iscsi $PWD/pool/rack1 ext4 _netdev
 $PWD/pool /early rackfs
+$PWD/pool /locked rackfs nofail,key_file=/media/stick/pool.key
 $PWD/pool /my\040data/ fuse.rackfs nofail 0 0
 $PWD/shared /shared rackfs _netdev 0 0
 $PWD/shared /mistaken rackfs defaults 0 0
@@ -50,6 +51,7 @@ END"#);
     for disk in ["my-disk", ".odd ü"] {
         assert!(is_after(&pool, server, &mount_unit(&pool, disk)), "{disk}");
     }
+    assert!(is_after(&pool, "locked.mount", "media-stick.mount"));
     assert!(!pool.path("out/comment.mount.d").exists());
 }
 
