@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use super::output::print;
 use crate::daemon::{self, Client, mount_point};
 use crate::meta::{locate_database, transfer};
-use crate::pool::{Config, Options};
+use crate::pool::{Config, DatabaseUrl, Options};
 use crate::store::Store;
 
 #[derive(clap::Subcommand)]
@@ -75,7 +75,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
                 "the metadata is in the journal, which lies on the nodes already; only a pool on \
                  PostgreSQL needs this backup",
             )?;
-            let name = transfer::back_up(&open(directory)?, &url)?.name;
+            let name = back_up(directory, &url)?;
             format!(
                 "The nodes hold a copy of the metadata. Its data is kept until the next backup, \
                  or until the snapshot {name} is deleted."
@@ -108,6 +108,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 pub(super) const DURABILITY: &str =
     "The files cannot be found without that database: replicate it and back it up.";
+
+/// Returns the name of the backup's snapshot.
+pub(super) fn back_up(directory: &Path, url: &DatabaseUrl) -> anyhow::Result<String> {
+    Ok(transfer::back_up(&open(directory)?, url)?.name)
+}
 
 fn open(directory: &Path) -> anyhow::Result<Arc<Store>> {
     Ok(Store::new(daemon::open_pool(directory, Options::WRITABLE)?))

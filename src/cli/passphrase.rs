@@ -3,14 +3,17 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::ensure;
+use anyhow::{Context, anyhow, ensure};
 use jiff::Timestamp;
 
 use super::output::print;
-use super::{PoolArg, secrets};
+use super::{PoolArg, metadata, secrets};
 use crate::crypto::Keyring;
 use crate::daemon::{Request, mount_point};
+use crate::meta::Origin;
 use crate::mounts;
+use crate::pool::Config;
+use crate::upkeep::snapshots::SnapshotReport;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -88,8 +91,28 @@ pub(super) fn run(Args { pool, action, key_file }: Args) -> anyhow::Result<ExitC
             format!("Removed number {number}. {CAVEAT}")
         }
     };
-    pool.ask::<()>(&Request::ReplaceKeyring { old, new })?;
-    print(&report).map(|()| ExitCode::SUCCESS)
+    // A commit that fails may yet be made good by the next.
+    pool.ask::<()>(&Request::ReplaceKeyring { old, new }).map_err(|error| {
+        anyhow!("{error:#}; keep the old key and the new until you have seen which opens the pool")
+    })?;
+    print(&report)?;
+    renew_backup(&pool).context(
+        "the backup of the metadata still opens only with the earlier keys; keep those until \
+         `rackfs metadata backup` has succeeded",
+    )?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// A backup has the ways in of its time, and whoever changes a key is likely to discard the old one.
+fn renew_backup(pool: &PoolArg) -> anyhow::Result<()> {
+    let directory = mount_point::existing_pool(&pool.pool)?;
+    let Some(url) = Config::load(&directory)?.metadata else { return Ok(()) };
+    let snapshots: Vec<SnapshotReport> = pool.ask(&Request::ListSnapshots)?;
+    if snapshots.iter().any(|snapshot| snapshot.origin == Origin::Backup) {
+        metadata::back_up(&directory, &url)?;
+        print("The backup of the metadata on the nodes has been made anew, with these ways in.")?;
+    }
+    Ok(())
 }
 
 /// A key that lies in the pool cannot open it, so the pool must not come to depend on one.
@@ -103,7 +126,8 @@ fn check_outside(PoolArg { pool }: &PoolArg, key_file: &Path) -> anyhow::Result<
     Ok(())
 }
 
-const CAVEAT: &str = "The old one still opens any earlier copy or backup of the metadata.";
+const CAVEAT: &str =
+    "An earlier copy or dump of the metadata still opens with the keys of its time, and no others.";
 
 fn table(keyring: &Keyring) -> String {
     let row = |(number, second)| {

@@ -110,6 +110,9 @@ pub(crate) trait Engine: Send + Sync {
     /// Reads every copy from its disk. Returns the nodes whose copy was bad: it is then lacking.
     fn verify(&self) -> Vec<NodeId>;
 
+    /// Gives a node that has been wiped the copy that it should have, if commits do not.
+    fn refill_copies(&self) {}
+
     /// Checks whatever opening the metadata has left unread.
     fn finish_opening(&self) {}
 

@@ -29,11 +29,14 @@ pub(crate) struct Collector {
     pub(super) meta: Arc<Meta>,
     /// When the tombstones were last all carried out as far as they could be, and with which nodes.
     reviewed: Mutex<Option<(Instant, Vec<NodeId>)>>,
+    /// One that waits for a backup, and that a node had lost at the last look.
+    pub(super) lost_to_backup: Mutex<Option<Tombstone>>,
 }
 
 impl Collector {
     pub(super) fn new(store: &Arc<Store>, meta: &Arc<Meta>) -> Self {
-        Self { store: Arc::clone(store), meta: Arc::clone(meta), reviewed: Mutex::default() }
+        let (reviewed, lost_to_backup) = Default::default();
+        Self { store: Arc::clone(store), meta: Arc::clone(meta), reviewed, lost_to_backup }
     }
 
     /// Drops the segments with nothing alive in them, and deletes the shards that are due.

@@ -1,5 +1,6 @@
 //! The room in a pool: refusing writes before the disks would, and giving back what is dead.
 
+mod backup;
 mod choose;
 mod collect;
 mod compact;

@@ -188,6 +188,9 @@ impl Collector {
     /// or done with it, is in the metadata by now or never will be.
     fn find_unclaimed(&self) -> MetaResult<Found> {
         let (mut listed, is_complete) = self.store.list();
+        if is_complete {
+            self.check_backup(&listed)?;
+        }
         let writers = self.meta.other_writers()?;
         listed.retain(|shard, _| !writers.contains(&shard.segment.epoch) || shard.tag != Tag::NONE);
         self.meta.read(|map| map.moves())?.iter().for_each(|(shard, _)| _ = listed.remove(shard));

@@ -42,6 +42,7 @@ pub(crate) fn heal(fs: &Fs, pace: &Pace) -> FsResult<()> {
     // Without a quorum there is no commit, but the status that follows says so better.
     if fs.meta.commit(Flush::Stripe).is_ok() {
         fs.space.collector.collect_leftovers()?;
+        fs.meta.refill_copies();
     }
     fs.store.census.start_again();
     // A node that keeps going and returning must not keep us here for ever.
@@ -218,6 +219,9 @@ impl Job for Healer {
             || (is_retry && collector.has_expired_shards()?)
         {
             collector.collect_leftovers()?;
+            if leads {
+                fs.meta.refill_copies();
+            }
             self.listed = Some(roster.readable().map(|one| (one.id(), one.generation)).collect());
         } else if is_retry || self.seen.as_ref().is_none_or(|seen| seen.0 != now.0) {
             collector.delete_owed_shards()?;

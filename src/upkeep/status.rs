@@ -126,6 +126,7 @@ impl Status {
             true => fs.space.collector.measure_unclaimed(),
             false => fs.space.collector.unclaimed_bytes(),
         }?;
+        status.cautions.extend(fs.space.collector.backup_caution()?);
         status.database_round_trips = fs.meta.round_trips();
         status.free_bytes = fs.space.room().free_bytes;
         status.usable_bytes = Some(

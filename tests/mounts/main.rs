@@ -4,6 +4,7 @@
 //! and `tests/run.sh` runs those too.
 
 mod acknowledging;
+mod backups;
 mod cluster;
 mod compression;
 mod connecting;

@@ -58,7 +58,7 @@ fn a_lost_column_names_only_its_files_and_the_rest_is_repaired() {
 fn a_databases_backup_is_repaired_under_a_running_mount() {
     let database = Postgres::start();
     let pool = Pool::init(&format!("--metadata {}", database.url));
-    pool.mount("");
+    pool.mount("--heal read");
     put(pool.at("before"), 1, MIB);
     pool.sh("rackfs metadata backup pool");
     let [rotten, gone] =

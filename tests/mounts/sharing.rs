@@ -2,10 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, copy_file_range, fcntl};
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::{Signal, kill};
 
 use crate::support::*;
@@ -56,7 +57,10 @@ fn also_for_a_copy_that_the_kernel_ends_at_the_size_that_it_knows() {
         writer.write_all(&[7; 5000]).unwrap();
         writer.sync_all().unwrap();
         let source = File::open(&b).unwrap();
-        assert_eq!(copy_file_range(&source, None, &target, None, MIB), Ok(length));
+        let ([from, to], here) = ([&source, &target].map(File::as_raw_fd), std::ptr::null_mut());
+        // SAFETY: both files are open, and a null offset stands for the file's own.
+        let copied = unsafe { libc::copy_file_range(from, here, to, here, MIB, 0) };
+        assert_eq!(copied, length);
         assert_eq!(source.metadata().unwrap().len(), length as u64);
     }
 }

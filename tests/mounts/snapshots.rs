@@ -14,7 +14,7 @@ fn refused(scratch: &Scratch, command: &str, why: &str) {
     assert!(outcome.code != Some(0) && outcome.stderr.contains(why), "{outcome:?}");
 }
 
-fn shard_bytes(pool: &Pool) -> usize {
+pub fn shard_bytes(pool: &Pool) -> usize {
     let shards = nodes().into_iter().flat_map(|node| pool.shards(&node));
     shards.filter_map(|path| Some(fs::metadata(path).ok()?.len() as usize)).sum()
 }
@@ -189,30 +189,4 @@ fn a_full_pool_says_that_snapshots_hold_its_room() {
     eventually("the log says why", || pool.log().contains("snapshots hold 30.0 MiB"));
     pool.sh("rackfs snapshot delete pool s");
     put(pool.at("more"), 2, 20 * MIB);
-}
-
-#[test]
-#[ignore = "needs PostgreSQL"]
-fn a_backup_on_postgres_keeps_its_data_until_the_next() {
-    let mut cluster = Cluster::new();
-    cluster.mount("");
-    put(cluster.at("gone before"), 1, 20 * MIB);
-    cluster.sh("rackfs metadata backup pool; rm mnt/gone*");
-    cluster.remount("");
-    put(cluster.at("deleted"), 2, 3 * MIB);
-    put(cluster.at("moved"), 3, 3 * MIB);
-    cluster.sh("rackfs metadata backup pool");
-    eventually("the first one's data is freed", || shard_bytes(&cluster) < 10 * MIB);
-    assert_eq!(cluster.sh("ls mnt/.snapshots"), "metadata-backup-2\n");
-    cluster.sh("rm mnt/deleted; rackfs reshape pool --code optimal-update
-        rackfs add pool --to rack0 spare; rackfs remove pool rack0/node0");
-    assert!(number(&cluster.status()["unclaimed_bytes"]) > 6 * MIB);
-    cluster.unmount();
-
-    cluster.database.order("crash");
-    cluster.sh("rackfs metadata restore pool");
-    cluster.mount("");
-    check(cluster.at("deleted"), 2, 3 * MIB);
-    check(cluster.at("moved"), 3, 3 * MIB);
-    assert_eq!(cluster.sh("ls mnt/.snapshots"), "");
 }

@@ -303,6 +303,10 @@ impl Engine for Postgres {
         })
     }
 
+    fn refill_copies(&self) {
+        self.verify();
+    }
+
     fn cache_time(&self) -> Duration {
         Duration::from_secs(1)
     }

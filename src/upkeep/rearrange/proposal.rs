@@ -210,6 +210,16 @@ impl<'a> Proposal<'a> {
             ByteSize(live_bytes),
             ByteSize(usable)
         );
+        if is_rewritten && !self.fs.meta.read(|map| map.backups())?.is_empty() {
+            let room = self.fs.space.room();
+            let free_share = room.free_bytes as f64 / room.total_bytes.max(1) as f64;
+            ensure!(
+                (live_bytes + live_bytes / 128) as f64 <= usable as f64 * free_share,
+                "a backup of the metadata keeps the old shards, and there is no room for the new \
+                 ones too; first delete its snapshot, which `rackfs snapshot list` shows, and back \
+                 up again afterwards"
+            );
+        }
         Ok(())
     }
 }
