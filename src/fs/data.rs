@@ -28,8 +28,14 @@ pub(crate) enum Seek {
 }
 
 impl Fs {
-    /// Reads `length` bytes, or up to the end of the file.
+    #[cfg(test)]
     pub fn read(&self, ino: Ino, offset: u64, length: usize) -> FsResult<Bytes> {
+        Ok(self.read_parts(ino, offset, length)?.concat().into())
+    }
+
+    /// Reads `length` bytes, or up to the end of the file. The kernel takes them in parts, and
+    /// joining those would be a fifth of the work.
+    pub fn read_parts(&self, ino: Ino, offset: u64, length: usize) -> FsResult<Vec<Bytes>> {
         self.counters.operations.fetch_add(1, Relaxed);
         let mut located = self.locate(ino, offset, length)?;
         loop {
@@ -37,7 +43,7 @@ impl Fs {
             match self.store.read(&spans, &*self.meta) {
                 Ok(parts) => {
                     self.counters.read_bytes.fetch_add(located.0.end - offset, Relaxed);
-                    return Ok(assemble(located.0, &located.1, parts));
+                    return Ok(with_holes(located.0, &located.1, parts));
                 }
                 Err(error) => {
                     // The bytes may have been moved, and their segment dropped, since we looked.
@@ -51,7 +57,7 @@ impl Fs {
     }
 
     /// Reads on the caller's thread, which a hung disk keeps. `None` leaves anything but a
-    /// healthy read of one chunk to [`Self::read`].
+    /// healthy read of one chunk to [`Self::read_parts`].
     pub fn read_in_place(&self, ino: Ino, offset: u64, length: usize) -> Option<Bytes> {
         // A second look at a database would cost more than this saves.
         if !self.tenancy.has_cheap_reads() {
@@ -161,21 +167,22 @@ impl Fs {
     }
 }
 
-/// Joins the parts that hold `extents`, with zeros for the holes between them.
-fn assemble(range: Range<u64>, extents: &[Extent], mut parts: Vec<Bytes>) -> Bytes {
-    let length = (range.end - range.start) as usize;
-    if let Some(whole) = parts.pop_if(|part| part.len() == length) {
-        return whole;
-    }
-    let (mut bytes, mut parts) = (Vec::with_capacity(length), parts.iter());
+/// Puts zeros for the holes among the parts that hold `extents`.
+fn with_holes(range: Range<u64>, extents: &[Extent], parts: Vec<Bytes>) -> Vec<Bytes> {
+    let hole = |hole: Range<u64>| {
+        (!hole.is_empty()).then(|| Bytes::from(vec![0; (hole.end - hole.start) as usize]))
+    };
+    let (mut all, mut parts, mut position) = (Vec::new(), parts.into_iter(), range.start);
     for extent in extents {
-        bytes.resize((extent.start - range.start) as usize, 0);
-        while bytes.len() < (extent.end() - range.start) as usize
+        all.extend(hole(position..extent.start));
+        position = extent.start;
+        while position < extent.end()
             && let Some(part) = parts.next()
         {
-            bytes.extend_from_slice(part);
+            position += part.len() as u64;
+            all.push(part);
         }
     }
-    bytes.resize(length, 0);
-    bytes.into()
+    all.extend(hole(position..range.end));
+    all
 }

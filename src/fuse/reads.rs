@@ -4,10 +4,11 @@
 //! fast disk takes. So a few threads at a time go to the disk themselves, and leave their reply
 //! where a lookout can take it over. A hung disk then keeps those threads, and no reader.
 
+use std::io::{self, IoSlice};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
 use fuser::ReplyData;
 use parking_lot::Mutex;
@@ -69,7 +70,9 @@ impl Reads {
     }
 
     fn answer_within_deadlines(&self, Read { ino, offset, length, reply, timer: _timer }: Read) {
-        respond!(reply, self.fs.read(ino, offset, length), bytes => reply.data(&bytes));
+        respond!(reply, self.fs.read_parts(ino, offset, length), parts => {
+            reply.data_vectored(&Vec::from_iter(parts.iter().map(|part| IoSlice::new(part))));
+        });
     }
 }
 
