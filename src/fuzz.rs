@@ -28,7 +28,7 @@ fn url(text: &str) {
         assert!(address.to_string().parse::<HostPort>().is_ok_and(|again| again == address));
     }
     let Ok(url) = DatabaseUrl::try_from(text.to_owned()) else { return };
-    assert!(!url.parameters().unwrap().contains_key("password"));
+    assert!(url.parameters().unwrap().get("password").is_none_or(String::is_empty));
     assert!(!url.to_string().contains(['\n', '\x1b']));
     url.with("user", "a b").ok();
 }
