@@ -332,3 +332,21 @@ fn a_compaction_that_is_stopped_keeps_what_it_has_copied() {
     assert!(copied > 0);
     assert_eq!(first().live_bytes, before.live_bytes - copied);
 }
+
+/// On a full disk they took the room that their own stripe, or the next commit, needed.
+#[test]
+fn a_sync_during_a_compaction_keeps_the_copies_out_of_the_journal() {
+    let (_rig, fs) = new_pool(SMALL_DISK_BYTES);
+    add_file(&fs, "moved", &mut Rng::with_seed(1), 50_000);
+    fs.meta.commit(Flush::Segment).unwrap();
+    let segment = fs.meta.read(|map| map.segments(None, 1)).unwrap()[0].id;
+    let mut tails = Vec::new();
+    let sync = |_| {
+        fs.make(Ino::ROOT, None, NewInode::new(Kind::File, 0o644, ROOT_USER)).unwrap();
+        fs.sync().unwrap();
+        tails.extend(fs.meta.read(|map| map.segments_with_tails()).unwrap());
+        true
+    };
+    fs.space.compactor.run(&mut Compaction::new(segment, 0), sync).unwrap();
+    assert_eq!((fs.space.compactor.moved_bytes(), tails.len()), (50_000, 0));
+}

@@ -192,7 +192,9 @@ impl Writer {
         let mut state = self.state.lock();
         state.lanes = Lanes::default();
         let mut checkpoint = Checkpoint::default();
-        match state.open.as_ref().map(|open| (&open.segment, open.uncarried())) {
+        // No room has been checked for moved bytes in the journal, and a full pool has none.
+        let carried = state.open.as_ref().filter(|open| open.purpose == Purpose::Write);
+        match carried.map(|open| (&open.segment, open.uncarried())) {
             Some((segment, (offset, bytes)))
                 if flush == Flush::Quick && bytes.len() <= MAX_TAIL_BYTES =>
             {
