@@ -1,4 +1,4 @@
-//! Chunks that are written now and synced later count only if nothing came in between.
+//! What is written now and synced later counts only if nothing came in between.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,10 +6,10 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::disk::Condition;
-use super::rig::{Rig, SMALL_DISK_BYTES, add_file, heal_fully, new_pool};
+use super::rig::{Rig, SMALL_DISK_BYTES, add_file, default_shape, heal_fully, new_pool};
 use crate::fs::Fs;
 use crate::rack::local::LocalRack;
-use crate::rack::{ChunkWrite, Durability, Rack, RackError, Stripe};
+use crate::rack::{ChunkWrite, Durability, JournalWrite, Rack, RackError, Stripe};
 use crate::store::{Flush, Segment};
 
 /// A pool of one segment, and its first stripe.
@@ -54,6 +54,33 @@ fn a_node_vouches_for_no_chunk_from_before_its_restart_or_a_failed_sync() {
     assert_eq!(sync(&server), Ok(()));
     rig.disks[0].lock().lose_power();
     assert_eq!(start().verify(at, chunk).wait(), Ok(()));
+}
+
+#[test]
+fn a_power_cut_tears_no_frame_of_a_journal_but_the_last() {
+    for (seed, is_restarted) in (0..4).flat_map(|seed| [(seed, false), (seed, true)]) {
+        let mut rig = Rig::new(seed, default_shape(), SMALL_DISK_BYTES);
+        let fs = rig.create();
+        let (at, epoch) = (fs.pool.roster().members[0].at, fs.pool.epoch().unwrap());
+        let start =
+            || LocalRack::new(0, vec![Some(rig.disks[0].connect(&rig.lifeline))], Duration::MAX);
+        let read = |offset, length| start().read_journal(at, offset, length).wait().unwrap();
+        let append = |server: &LocalRack, finish| {
+            let (offset, bytes) = (read(0, 0).file_length, vec![7; 2000].into());
+            let write = JournalWrite { staged: false, offset, bytes, finish };
+            server.write_journal(at, epoch, write).wait().unwrap();
+            offset
+        };
+
+        let server = start();
+        append(&server, true);
+        // As the first frame of a long commit does, or a commit whose process is killed.
+        let unsynced = append(&server, false);
+        append(&if is_restarted { start() } else { server }, false);
+        rig.disks[0].lock().lose_power();
+
+        assert!(read(unsynced, 2000).bytes == [7; 2000][..], "seed {seed}, {is_restarted}");
+    }
 }
 
 /// A pool whose first node has lost its shard, and been given a chunk of it without a sync.

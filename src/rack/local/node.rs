@@ -15,6 +15,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -50,6 +51,8 @@ pub(super) struct Node {
     /// Held from comparing the stamp to changing it.
     stamping: Mutex<()>,
     testing: Mutex<()>,
+    /// Whether the last write to the journal was this process's, and is durable.
+    is_journal_synced: AtomicBool,
     pub syncs: Syncs,
     pub trail: Trail,
 }
@@ -70,8 +73,9 @@ pub(super) fn file_name(at: Address, name: &str) -> String {
 
 impl Node {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
-        let (claimed, promised, stamping, testing, syncs, trail) = Default::default();
-        Self { disk, fence: RwLock::default(), claimed, promised, stamping, testing, syncs, trail }
+        let (fence, claimed, promised, stamping, testing) = Default::default();
+        let (is_journal_synced, syncs, trail) = Default::default();
+        Self { disk, fence, claimed, promised, stamping, testing, is_journal_synced, syncs, trail }
     }
 
     pub fn probe(&self, pool: PoolId, test_write: bool) -> RackResult<Probe> {
@@ -312,6 +316,11 @@ impl Node {
             reserve.cover(&name, 0, 0, || self.disk.open(&name, Access::Create)?.set_length(0))?;
         }
         let file = self.disk.open(&name, Access::Update)?;
+        // A power cut may tear only the last frame. A sound one after a torn one looks like rot,
+        // which costs the copy its vote, and all copies could be torn at once.
+        if !self.is_journal_synced.swap(false, Ordering::SeqCst) && !write.staged {
+            file.sync_or_evict()?;
+        }
         if !padding::ends_at(&*file, write.offset)? {
             return Err(RackError::Missing);
         }
@@ -335,6 +344,7 @@ impl Node {
                 self.disk.rename(&name, &live)?;
                 self.disk.sync_directory(&directory(at.pool, at.node))?;
             }
+            self.is_journal_synced.store(true, Ordering::SeqCst);
         }
         Ok(())
     }
