@@ -95,11 +95,12 @@ pub(super) fn run(Args { pool, action, key_file }: Args) -> anyhow::Result<ExitC
     pool.ask::<()>(&Request::ReplaceKeyring { old, new }).map_err(|error| {
         anyhow!("{error:#}; keep the old key and the new until you have seen which opens the pool")
     })?;
-    print(&report)?;
+    let printed = print(&report);
     renew_backup(&pool).context(
         "the backup of the metadata still opens only with the earlier keys; keep those until \
          `rackfs metadata backup` has succeeded",
     )?;
+    printed?;
     Ok(ExitCode::SUCCESS)
 }
 
