@@ -12,7 +12,10 @@ const ADVICE: &str = "a disk has lost shards that only the backup of the metadat
 
 impl Collector {
     /// Looks for such a loss, given on how many nodes each shard is.
-    pub(super) fn check_backup(&self, listed: &BTreeMap<ShardName, usize>) -> MetaResult<()> {
+    pub(super) fn note_loss_to_backup(
+        &self,
+        listed: &BTreeMap<ShardName, usize>,
+    ) -> MetaResult<()> {
         let (backups, mut lost) = (self.meta.read(|map| map.backups())?, None::<Tombstone>);
         if !backups.is_empty() {
             self.for_each_tombstone_batch(|batch| {

@@ -189,7 +189,7 @@ impl Collector {
     fn find_unclaimed(&self) -> MetaResult<Found> {
         let (mut listed, is_complete) = self.store.list();
         if is_complete {
-            self.check_backup(&listed)?;
+            self.note_loss_to_backup(&listed)?;
         }
         let writers = self.meta.other_writers()?;
         listed.retain(|shard, _| !writers.contains(&shard.segment.epoch) || shard.tag != Tag::NONE);
