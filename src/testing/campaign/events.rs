@@ -84,8 +84,13 @@ impl Campaign {
             return self.excuse(Request::Change, &error);
         }
         assert!(!self.is_beyond_saving, "a sync was acknowledged by less than a write quorum");
+        let is_dead = self.rig.lifeline.is_cut();
+        // Sound disks may have missed this commit, and with the victims they can exceed `parity`.
+        if is_dead && self.faults.weather.turns_disks_back() {
+            return;
+        }
         // A mount that never could write has been given nothing to keep.
-        if self.has_changed || (self.faults.excuses.must_write() && !self.rig.lifeline.is_cut()) {
+        if self.has_changed || (self.faults.excuses.must_write() && !is_dead) {
             self.outcomes = vec![self.state()];
         }
     }

@@ -29,6 +29,12 @@ pub enum Weather {
     MidChange,
 }
 
+impl Weather {
+    pub fn turns_disks_back(self) -> bool {
+        matches!(self, Self::Damage | Self::HiddenDamage)
+    }
+}
+
 pub struct Faults {
     pub weather: Weather,
     pub excuses: Excuses,
