@@ -20,6 +20,8 @@ pub struct Excuses {
     disks: Vec<(SimulatedDisk, Record)>,
     /// Whether this mount began with too few disks to write.
     began_without_quorum: bool,
+    /// Whether a disk has lost contents under this mount.
+    has_seen_loss: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -66,6 +68,7 @@ impl Excuses {
             extra: rig.disks.len() - nodes,
             disks: rig.disks.iter().map(|disk| (disk.clone(), Record::default())).collect(),
             began_without_quorum: false,
+            has_seen_loss: false,
         }
     }
 
@@ -89,6 +92,7 @@ impl Excuses {
     pub fn note_loss(&mut self, disk: usize, loss: Loss) {
         let known = &mut self.disks[disk].1.loss;
         *known = known.filter(|known| *known > loss).or(Some(loss));
+        self.has_seen_loss = true;
         self.note();
     }
 
@@ -104,7 +108,13 @@ impl Excuses {
     }
 
     pub fn mounted(&mut self) {
-        self.began_without_quorum = !self.must_write();
+        (self.began_without_quorum, self.has_seen_loss) = (!self.must_write(), false);
+    }
+
+    /// Whether the copies that showed a crash's last commit to be unfinished may be gone, before
+    /// this mount could overwrite it. Then it may have been acknowledged, for all that the disks say.
+    pub fn may_stay_superseded(&self) -> bool {
+        self.began_without_quorum && self.has_seen_loss
     }
 
     pub fn healed(&mut self) {

@@ -98,6 +98,12 @@ fn healing_ends_though_a_slow_node_keeps_coming_and_going() {
     run_seed(35_305, Operation::random, 0);
 }
 
+#[test]
+fn a_remount_settles_a_commit_that_a_mount_passed_over_and_can_no_longer_outvote() {
+    fastrand::seed(181_153);
+    run_seed(181_153, Operation::random_sharing, 181_153);
+}
+
 /// `layers` is for [`Rig::choose_layers`].
 fn run_seed(seed: u64, choose: fn(&mut Rng, &Model) -> Operation, layers: u64) {
     let mut rng = Rng::with_seed(seed);

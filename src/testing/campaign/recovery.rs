@@ -1,6 +1,7 @@
 //! That a pool gets its redundancy back, and that upkeep costs none.
 
 use super::{Campaign, Job, Weather};
+use crate::meta::MetaError;
 use crate::pool::NodeState;
 use crate::upkeep::{Health, Pace, Status, scrub};
 
@@ -36,6 +37,9 @@ impl Campaign {
         self.faults.clear();
         self.is_beyond_saving = false;
         self.look();
+        if self.faults.excuses.may_stay_superseded() {
+            self.remount_if_superseded();
+        }
         if matches!(self.faults.weather, Weather::Copy | Weather::Restore) {
             let roster = self.fs.pool.roster();
             for member in roster.members.iter().filter(|one| one.state == NodeState::Foreign) {
@@ -52,6 +56,14 @@ impl Campaign {
         assert!(is_clean && report.state == Health::Healthy, "after healing: {report:?}");
         self.workload.compare(&self.fs).unwrap();
         self.sync();
+    }
+
+    fn remount_if_superseded(&mut self) {
+        if Status::of(&self.fs, false).unwrap().problem == Some(MetaError::Superseded.to_string()) {
+            self.rig.lifeline.cut();
+            assert!(self.try_mount());
+            self.look();
+        }
     }
 
     fn heal(&mut self) {
