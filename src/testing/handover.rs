@@ -12,12 +12,12 @@ use crate::fs::{Fs, NewInode};
 use crate::meta::{Ino, Kind};
 
 /// Returns whether the name was acknowledged.
-fn add_name(fs: &Fs, name: u8) -> bool {
+pub(super) fn add_name(fs: &Fs, name: u8) -> bool {
     let new = NewInode::new(Kind::File, 0o644, ROOT_USER);
     fs.make(Ino::ROOT, Some(&[name]), new).and_then(|_| fs.sync()).is_ok()
 }
 
-fn has_name(fs: &Fs, name: u8) -> bool {
+pub(super) fn has_name(fs: &Fs, name: u8) -> bool {
     fs.meta.read(|map| map.entry(Ino::ROOT, &[name])).unwrap().is_some()
 }
 

@@ -24,6 +24,7 @@ mod side_by_side;
 mod slowness;
 mod snapshots;
 mod two_mounts;
+mod unfinished;
 mod upgrade;
 mod workload;
 

@@ -60,6 +60,16 @@ fn scan(member: &Member, length: Option<u64>) -> Result<Reach, Unreadable> {
     walk(member, length, |_| Ok(()))
 }
 
+/// The commit that `head` was built on, in a copy that has it.
+pub(super) fn before(member: &Member, head: Head) -> Option<Head> {
+    let mut base = None;
+    let note = |frame: &Frame| {
+        base = base.max(Some(frame.head).filter(|&earlier| earlier < head));
+        Ok(())
+    };
+    walk(member, None, note).ok().filter(|reach| reach.head == head).and(base)
+}
+
 /// Replays a copy up to its last whole commit.
 pub(super) fn load(member: &Member) -> Result<(Table, Reach), Unreadable> {
     let (mut snapshot, mut table, mut commit) = (Builder::default(), Table::default(), Vec::new());

@@ -157,7 +157,27 @@ pub(super) fn winner(Quorum { lowest_write: quorum, .. }: Quorum, votes: &Votes<
     let newest = votes.len().min(quorum).saturating_sub(1);
     let stands =
         |&index: &usize| votes.get(index).is_some_and(|vote| !is_lacked(vote, votes, quorum));
-    (0..=newest).rfind(stands).unwrap_or(newest)
+    match (0..=newest).rfind(stands) {
+        Some(older) if older < newest && may_fall_back(votes, newest, older, quorum) => older,
+        _ => newest,
+    }
+}
+
+/// Whether an older vote may stand in for one whose last commit was never acknowledged. Two crashes
+/// can leave two such commits on top of one that was, which is then no copy's last.
+fn may_fall_back(votes: &Votes<'_>, newest: usize, older: usize, quorum: usize) -> bool {
+    let older = votes[older].1.head;
+    let hides_nothing = |(member, reach): &&(&Member, Reach)| {
+        reach.head <= older || copy::before(member, reach.head).is_some_and(|base| base <= older)
+    };
+    votes.iter().filter(hides_nothing).count() >= quorum
+        || votes[newest + 1..].iter().any(|(member, _)| disowns(member, votes[newest].0))
+}
+
+/// Whether the copy on `member` shows `voter` to be another history's.
+fn disowns(member: &Member, voter: &Member) -> bool {
+    let knows = |stamp| (&copy::load(member).ok()?.0 as &dyn Map).knows(stamp).ok();
+    voter.stamp.and_then(knows) == Some(false)
 }
 
 /// Whether `quorum` copies lack a vote's last commit. A newer copy need not have it: the vote may
@@ -179,10 +199,7 @@ fn is_lacked(
         votes.iter().partition(|(_, reach)| may_follow(reach.head));
     let later: Votes<'_> =
         followers.into_iter().filter(|(_, reach)| reach.head.epoch > head.epoch).collect();
-    let is_stranger = |(member, _): &&(&Member, Reach)| {
-        let knows = |stamp| (&copy::load(member).ok()?.0 as &dyn Map).knows(stamp).ok();
-        voter.stamp.and_then(knows) == Some(false)
-    };
+    let is_stranger = |(member, _): &&(&Member, Reach)| disowns(member, voter);
     // Loading a copy is dear, so that is done only where it could decide.
     lacking.len() + later.len() >= quorum
         && lacking.len() + later.iter().filter(is_stranger).count() >= quorum
@@ -291,8 +308,11 @@ pub(super) fn check_newest(pool: &Pool, keepers: &Keepers, head: Head) -> MetaRe
     let mut votes = ballot.votes()?;
     let is_foreign =
         votes.iter().all(|(member, reach)| member.promised.max(reach.head.epoch) < head.epoch);
+    // Most copies may be newer and yet lose, if they end with different unfinished commits.
+    let would_win = votes.get(ballot.winner(&votes)).is_some_and(|(_, reach)| reach.head == head);
     votes.retain(|(_, reach)| reach.head <= head);
-    if is_foreign || ballot.check(&votes).is_err() { Err(MetaError::Superseded) } else { Ok(()) }
+    let is_newest = would_win || ballot.check(&votes).is_ok();
+    if is_newest && !is_foreign { Ok(()) } else { Err(MetaError::Superseded) }
 }
 
 /// Has a write quorum of the keepers, and any other node that will, promise an epoch after all that
