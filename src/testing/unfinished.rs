@@ -1,14 +1,16 @@
-//! Two mounts in a row crash in mid-commit, and leave their commits on different nodes.
+//! Mounts in a row crash in mid-commit, and leave their commits on different nodes. The campaign
+//! mostly calls disks in order, so its unfinished commits mostly lie on the same ones.
 
-use std::ops::Range;
+use fastrand::Rng;
 
 use super::disk::Condition;
+use super::for_each_seed;
 use super::handover::{add_name, has_name};
 use super::rig::{Rig, SMALL_DISK_BYTES};
 use crate::code::{Family, Shape};
 
 /// Runs `work` and cuts the power. Its promises stay, and its commits only on the disks `reached`.
-fn crash_during(rig: &mut Rig, reached: Range<usize>, work: impl FnOnce(&mut Rig)) {
+fn crash_during(rig: &mut Rig, reached: &[usize], work: impl FnOnce(&mut Rig)) {
     let before = rig.images();
     work(rig);
     rig.cut_power();
@@ -28,9 +30,9 @@ fn after_two_crashes(names: &[u8]) -> Rig {
     let fs = rig.create();
     rig.disks[0].lock().condition = Condition::Dead;
     assert!(names.iter().all(|&name| add_name(&fs, name)));
-    crash_during(&mut rig, 1..3, |_| assert!(add_name(&fs, b'?')));
+    crash_during(&mut rig, &[1, 2], |_| assert!(add_name(&fs, b'?')));
     rig.disks[0].lock().condition = Condition::Sound;
-    crash_during(&mut rig, 3..5, |rig| drop(rig.open().unwrap()));
+    crash_during(&mut rig, &[3, 4], |rig| drop(rig.open().unwrap()));
     rig
 }
 
@@ -54,4 +56,39 @@ fn a_mount_that_passed_over_both_takes_writes_once_it_has_a_quorum() {
     fs.sync().unwrap();
 
     assert!(add_name(&fs, b'a'));
+}
+
+#[test]
+fn no_run_of_crashes_loses_a_commit() {
+    for_each_seed(0..200, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let shape = Shape::new(Family::OptimalAccess, &[1; 5], Some(2), None).unwrap();
+        let mut rig = Rig::new(seed, shape, SMALL_DISK_BYTES);
+        let spare = rng.usize(1..=2);
+        rig.config.write_quorum = Some(5 - spare);
+        drop(rig.create());
+        rig.cut_power();
+        let mut names = 0..0;
+        for _ in 0..12 {
+            let (away, reached) = (rng.usize(..=spare), rng.usize(1..=3));
+            let [away, reached] = [away, reached].map(|count| rng.choose_multiple(0..5, count));
+            for (index, disk) in rig.disks.iter().enumerate() {
+                let is_away = away.contains(&index);
+                disk.lock().condition = if is_away { Condition::Dead } else { Condition::Sound };
+            }
+            let open = |rig: &mut Rig| {
+                let fs = rig.open().unwrap();
+                assert!(names.clone().all(|name| has_name(&fs, b'a' + name)), "of {names:?}");
+                fs
+            };
+            if rng.bool() {
+                crash_during(&mut rig, &reached, |rig| drop(open(rig)));
+                continue;
+            }
+            let fs = open(&mut rig);
+            assert!(add_name(&fs, b'a' + names.end));
+            crash_during(&mut rig, &reached, |_| assert!(add_name(&fs, b'A' + names.end)));
+            names.end += 1;
+        }
+    });
 }
