@@ -74,7 +74,11 @@ impl Client {
         call: &Call,
         report: &mut dyn FnMut(Progress),
     ) -> anyhow::Result<T> {
-        send(self.stream.get_ref(), call)?;
+        match send(self.stream.get_ref(), call) {
+            // A daemon that has ended may have left its answer.
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
+            sent => sent?,
+        }
         loop {
             let reply = self.receive();
             match reply

@@ -1,11 +1,13 @@
 //! The daemon's end of the control socket.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::thread;
 
 use anyhow::anyhow;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 use serde::Serialize;
@@ -16,6 +18,7 @@ use super::requests::perform;
 use super::socket::Socket;
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
+const POLL_MILLISECONDS: u16 = 50;
 
 pub(super) struct Connection(UnixStream);
 
@@ -61,9 +64,16 @@ impl Connection {
         Ok(line)
     }
 
-    /// Fails if the client could not unmount, in which case it has hung up.
-    pub fn have_client_unmount(&self) -> io::Result<()> {
+    /// Fails if the client could not unmount, in which case it has hung up. The kernel may keep it
+    /// until long after the filesystem `has_ended`, and then it is not waited for.
+    pub fn have_client_unmount(&self, has_ended: impl Fn() -> bool) -> io::Result<()> {
         send(&self.0, &Reply::Done(true.into()))?;
+        let mut client = [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)];
+        while poll(&mut client, POLL_MILLISECONDS) != Ok(1) {
+            if has_ended() {
+                return Ok(());
+            }
+        }
         match serde_json::from_str(&self.receive()?)? {
             Call::Released => Ok(()),
             _ => Err(ErrorKind::InvalidData.into()),

@@ -86,7 +86,7 @@ pub(super) enum Call {
         device: String,
         insist: bool,
     },
-    /// Follows `Release`, once the client has unmounted.
+    /// Follows `Release`, once the client has unmounted. A daemon that ends answers it in advance.
     Released,
     /// Has a daemon of 0.1 unmount itself.
     Unmount,

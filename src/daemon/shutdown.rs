@@ -95,11 +95,12 @@ impl Daemon {
         let _listening = self.verdict.listeners.read();
         // Before Linux 6.16, `munmap` does not wait for its pages, and an unmount drops them.
         self.mappings.wait_for_lull(PATIENCE);
+        let has_ended = || !self.kernel.is_connected();
         let outcome = match self.fs.sync() {
             Err(error) if !insist => Err(anyhow!(
                 "the pool stays mounted because {error}; bring nodes back, or give the changes up with `umount`"
             )),
-            _ if connection.have_client_unmount().is_err() => return,
+            _ if connection.have_client_unmount(has_ended).is_err() => return,
             _ => self.after_unmount(),
         };
         connection.finish(&outcome);

@@ -225,16 +225,36 @@ fn a_signal_keeps_the_mapped_pages_of_a_bind_mount() {
     check(pool.at("file"), 1, 2 * MIB);
 }
 
+fn umount_admits_a_loss(pool: &Pool, command: &str) {
+    eventually("the mount is not busy", || {
+        let outcome = pool.run(command);
+        let admits = outcome.code == Some(1) && outcome.stderr.contains("may be lost");
+        assert!(admits || outcome.stderr.contains("is busy"), "{outcome:?}");
+        admits
+    });
+}
+
 #[test]
 fn umount_fails_when_it_gives_changes_up() {
     let pool = Pool::init("");
     let daemon = Daemon::start(&pool);
     pool.strand_a_write(&File::create(pool.at("file")).unwrap());
-    eventually("the mount is not busy", || {
-        let outcome = pool.run(&format!("{HELPER} mnt"));
-        let admits = outcome.code == Some(1) && outcome.stderr.contains("may be lost");
-        assert!(admits || outcome.stderr.contains("is busy"), "{outcome:?}");
-        admits
-    });
+    umount_admits_a_loss(&pool, &format!("{HELPER} mnt"));
+    daemon.ends_admitting("may be lost");
+}
+
+/// The kernel takes seconds to forget a million files, and the daemon has ended before it is done.
+#[test]
+#[ignore = "needs root and strace"]
+fn an_unmount_that_outlasts_the_daemon_reports_its_last_commit() {
+    let slowly = "strace -fqqo /dev/null --trace umount2 --inject umount2:delay_exit=6s";
+    let pool = Pool::init("");
+    let daemon = Daemon::start(&pool);
+    pool.sh(&format!("{slowly} rackfs unmount mnt"));
+    daemon.ends_with_everything_committed();
+
+    let daemon = Daemon::start(&pool);
+    pool.strand_a_write(&File::create(pool.at("file")).unwrap());
+    umount_admits_a_loss(&pool, &format!("{slowly} {HELPER} mnt"));
     daemon.ends_admitting("may be lost");
 }
