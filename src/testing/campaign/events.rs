@@ -90,7 +90,7 @@ impl Campaign {
             return;
         }
         // A mount that never could write has been given nothing to keep.
-        if self.has_changed || (self.faults.excuses.must_write() && !is_dead) {
+        if self.has_changed || (self.faults.excuses.must_commit() && !is_dead) {
             self.outcomes = vec![self.state()];
         }
     }

@@ -111,13 +111,15 @@ impl Excuses {
         (self.began_without_quorum, self.has_seen_loss) = (!self.must_write(), false);
     }
 
-    /// Whether the copies that showed a crash's last commit to be unfinished may be gone, before
+    /// Whether the copies that show a crash's last commit to be unfinished may be away or gone, before
     /// this mount could overwrite it. Then it may have been acknowledged, for all that the disks say.
-    pub fn may_stay_superseded(&self) -> bool {
-        self.began_without_quorum && self.has_seen_loss
+    pub fn may_be_superseded(&self) -> bool {
+        self.began_without_quorum
+            && (self.has_seen_loss || self.count(|record| record.was_faulty) > 0)
     }
 
     pub fn healed(&mut self) {
+        self.began_without_quorum = false;
         self.disks.iter_mut().for_each(|(_, record)| *record = Record::default());
     }
 
@@ -125,6 +127,11 @@ impl Excuses {
     pub fn must_write(&mut self) -> bool {
         self.note();
         self.count(|record| record.was_faulty) <= self.spare
+    }
+
+    /// The same for a mount that is running, which may have to leave a quorum of sound disks alone.
+    pub fn must_commit(&mut self) -> bool {
+        self.must_write() && !self.may_be_superseded()
     }
 
     /// Whether any disk has been at fault since the pool was last healed.
@@ -180,9 +187,8 @@ impl Excuses {
             MetaError::Snapshot(SnapshotError::NoRoom) if request != Upkeep => {
                 self.explain(Growth, &FsError::NoSpace, is_cut)
             }
-            // It has met a commit that it did not see at first, and that only all disks can outvote.
             MetaError::Superseded => {
-                is_write && self.began_without_quorum && (is_cut || faulty > 0)
+                is_write && (self.may_be_superseded() || (is_cut && self.began_without_quorum))
             }
             _ => false,
         }

@@ -104,6 +104,18 @@ fn a_remount_settles_a_commit_that_a_mount_passed_over_and_can_no_longer_outvote
     run_seed(181_153, Operation::random_sharing, 181_153);
 }
 
+#[test]
+fn a_remount_settles_it_too_if_only_healing_brings_it_to_light() {
+    fastrand::seed(276_706);
+    run_seed(276_706, Operation::random_sharing, 276_706);
+}
+
+#[test]
+fn a_commit_that_was_passed_over_may_return_if_the_mount_never_wrote() {
+    fastrand::seed(275_737);
+    run_seed(275_737, Operation::random, 275_737);
+}
+
 /// `layers` is for [`Rig::choose_layers`].
 fn run_seed(seed: u64, choose: fn(&mut Rng, &Model) -> Operation, layers: u64) {
     let mut rng = Rng::with_seed(seed);

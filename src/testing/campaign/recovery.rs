@@ -1,6 +1,7 @@
 //! That a pool gets its redundancy back, and that upkeep costs none.
 
 use super::{Campaign, Job, Weather};
+use crate::fs::FsResult;
 use crate::meta::MetaError;
 use crate::pool::NodeState;
 use crate::upkeep::{Health, Pace, Status, scrub};
@@ -37,9 +38,26 @@ impl Campaign {
         self.faults.clear();
         self.is_beyond_saving = false;
         self.look();
-        if self.faults.excuses.may_stay_superseded() {
-            self.remount_if_superseded();
+        let mut mended = self.mend();
+        // It shows only with a write quorum, for which wiped disks may have needed the mending.
+        if self.faults.excuses.may_be_superseded() && self.is_superseded() {
+            self.rig.lifeline.cut();
+            assert!(self.try_mount());
+            self.look();
+            mended = self.mend();
         }
+        mended.unwrap();
+        self.check_healed();
+        let report = scrub(&self.fs, &Pace::full_speed("scrub")).unwrap();
+        let is_clean = report.tally.bad_bytes == 0 && report.bad_journal_copies.is_empty();
+        assert!(is_clean && report.state == Health::Healthy, "after healing: {report:?}");
+        self.workload.compare(&self.fs).unwrap();
+        self.sync();
+    }
+
+    /// What an operator would do after this weather.
+    fn mend(&self) -> FsResult<()> {
+        log::info!("healing");
         if matches!(self.faults.weather, Weather::Copy | Weather::Restore) {
             let roster = self.fs.pool.roster();
             for member in roster.members.iter().filter(|one| one.state == NodeState::Foreign) {
@@ -48,27 +66,16 @@ impl Campaign {
         }
         // Only a scrub can find what a disk has hidden.
         if self.faults.weather == Weather::HiddenDamage {
-            Job::Scrub.run(&self.fs).unwrap();
+            Job::Scrub.run(&self.fs)?;
         }
-        self.heal();
-        let report = scrub(&self.fs, &Pace::full_speed("scrub")).unwrap();
-        let is_clean = report.tally.bad_bytes == 0 && report.bad_journal_copies.is_empty();
-        assert!(is_clean && report.state == Health::Healthy, "after healing: {report:?}");
-        self.workload.compare(&self.fs).unwrap();
-        self.sync();
+        Job::Heal.run(&self.fs)
     }
 
-    fn remount_if_superseded(&mut self) {
-        if Status::of(&self.fs, false).unwrap().problem == Some(MetaError::Superseded.to_string()) {
-            self.rig.lifeline.cut();
-            assert!(self.try_mount());
-            self.look();
-        }
+    fn is_superseded(&self) -> bool {
+        Status::of(&self.fs, false).unwrap().problem == Some(MetaError::Superseded.to_string())
     }
 
-    fn heal(&mut self) {
-        log::info!("healing");
-        Job::Heal.run(&self.fs).unwrap();
+    fn check_healed(&mut self) {
         let status = Status::of(&self.fs, false).unwrap();
         assert!(status.state == Health::Healthy && status.problem.is_none(), "{status:#?}");
         self.faults.excuses.healed();
@@ -81,7 +88,8 @@ impl Campaign {
         self.faults.wipe_others();
         self.rig.options.refill = true;
         assert!(self.try_mount());
-        self.heal();
+        Job::Heal.run(&self.fs).unwrap();
+        self.check_healed();
         self.rig.disks.iter().for_each(|disk| disk.lock().watch.must_stay.clear());
     }
 }
