@@ -1,10 +1,10 @@
-//! The journal moves to other nodes, and the power is cut at any step of that.
+//! The journal moves to other nodes, while the power is cut at any step or the history forks.
 
 use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::disk::{Condition, SimulatedDisk};
+use super::disk::{Condition, Image, SimulatedDisk};
 use super::for_each_seed;
 use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES};
 use crate::code::{Family, Shape};
@@ -88,5 +88,85 @@ fn whichever_nodes_later_mounts_see_none_misses_what_another_acknowledged() {
             }
             rig.cut_power();
         }
+    });
+}
+
+/// Seven nodes, of which five keep the journal.
+fn wide_rig(seed: u64) -> Rig {
+    let shape = Shape::new(Family::LowAccess, &[1; 5], Some(2), None).unwrap();
+    let mut rig = Rig::with_sizes(seed, shape, &vec![vec![SMALL_DISK_BYTES]; 7], &[]);
+    rig.config.write_quorum = Some(3);
+    rig
+}
+
+/// Takes up to `parity` keepers away until the journal has left them, which makes no stamp. Then it
+/// adds `name` and cuts the power. Returns what the disks hold.
+fn go_on(rig: &Rig, fs: &Fs, name: u8, rng: &mut Rng) -> Vec<Image> {
+    let count = rng.usize(..=rig.shape.parity());
+    let leavers = rng.choose_multiple(fs.meta.keepers().remove(0).nodes, count);
+    for condition in [Condition::Dead, Condition::Sound] {
+        leavers.iter().for_each(|&node| rig.disks[rig.disk_of(node)].lock().condition = condition);
+        (0..2).for_each(|_| fs.pool.refresh());
+        fs.meta.settle_copies(Duration::ZERO, true).unwrap();
+    }
+    assert!(leavers.iter().all(|node| !fs.meta.keepers()[0].nodes.contains(node)));
+    assert!(add_name(fs, name));
+    if rng.bool() {
+        fs.meta.stamp().unwrap();
+    }
+    rig.cut_power();
+    rig.images()
+}
+
+fn put_in(rig: &Rig, images: Vec<Image>) {
+    rig.disks.iter().zip(images).for_each(|(disk, image)| disk.lock().restore(image));
+}
+
+/// With `parity` disks from the history that has the name `b`, the pool is still the one with `a`.
+fn check_own_wins(rig: &mut Rig, mut own: Vec<Image>, other: &[Image], rng: &mut Rng) {
+    for disk in rng.choose_multiple(0..own.len(), rig.shape.parity()) {
+        own[disk] = other[disk].clone();
+    }
+    put_in(rig, own);
+    let fs = rig.open().unwrap();
+    assert_eq!([b'a', b'b'].map(|name| has_name(&fs, name)), [true, false]);
+    assert!(add_name(&fs, b'c'));
+}
+
+#[test]
+fn disks_of_a_copy_outvote_nobody_wherever_either_journal_has_moved() {
+    for_each_seed(0..200, |seed| {
+        let (mut rig, rng) = (wide_rig(seed), &mut Rng::with_seed(seed));
+        let (fs, at_fork) = (rig.create(), rig.images());
+        let mut own = go_on(&rig, &fs, b'a', rng);
+        // A mount takes the epoch that the copy will, and is cut short. Or the last commit is.
+        let reached = rng.choose_multiple(0..own.len(), 2);
+        if seed % 3 > 0 {
+            let fs = rig.open().unwrap();
+            for (disk, (own, later)) in own.iter_mut().zip(rig.images()).enumerate() {
+                let is_reached = seed % 3 == 2 && reached.contains(&disk);
+                let stays = |name: &str| {
+                    name.ends_with("/epoch") || (is_reached && name.ends_with("/journal"))
+                };
+                own.extend(later.into_iter().filter(|(name, _)| stays(name)));
+            }
+            rig.cut_power();
+            drop(fs);
+        }
+        put_in(&rig, at_fork);
+        let fs = rig.open().unwrap();
+        let copy = go_on(&rig, &fs, b'b', rng);
+        check_own_wins(&mut rig, own, &copy, rng);
+    });
+}
+
+#[test]
+fn nor_do_disks_that_a_restore_has_missed() {
+    for_each_seed(0..200, |seed| {
+        let (mut rig, rng) = (wide_rig(seed), &mut Rng::with_seed(seed));
+        let fs = rig.create();
+        assert!(add_name(&fs, b'a'));
+        let (backup, abandoned) = (rig.images(), go_on(&rig, &fs, b'b', rng));
+        check_own_wins(&mut rig, backup, &abandoned, rng);
     });
 }

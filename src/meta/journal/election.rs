@@ -7,6 +7,7 @@
 //! Those quorums are of the keepers that the copy itself names. Any later commit that was
 //! acknowledged follows one that a write quorum of them took, so they would show it.
 
+use std::cmp::Reverse;
 use std::thread;
 
 use super::copy::{self, Reach};
@@ -220,9 +221,8 @@ pub(super) fn elect(pool: &Pool, roster: &Roster) -> MetaResult<Elected> {
     if let Some(keepers) = Keepers::of_first_nodes(pool) {
         return follow_lead(pool, roster, keepers, None);
     }
-    // Any copy is a lead, though it may be stale, unfinished or another history's.
     let (mut seen, mut followed, mut outvoted, mut refusal) = (Vec::new(), Vec::new(), None, None);
-    for (member, reach) in reaches(roster.readable())?.into_iter().rev() {
+    for (member, reach) in leads(pool, roster)? {
         if seen.contains(&reach.head) || seen.len() == MOST_LEADS {
             continue;
         }
@@ -254,6 +254,25 @@ pub(super) fn elect(pool: &Pool, roster: &Roster) -> MetaResult<Elected> {
         needed,
         nodes,
     }))
+}
+
+/// Any copy is a lead, though it may be stale, unfinished or another history's. The newest come first,
+/// after those that more than `parity` nodes share: a few from elsewhere may name keepers of their own,
+/// among which this history has too few copies to outvote them.
+fn leads<'a>(pool: &Pool, roster: &'a Roster) -> MetaResult<Votes<'a>> {
+    let mut leads = reaches(roster.readable())?;
+    let mut held: Vec<Head> = leads.iter().map(|(_, reach)| reach.head).collect();
+    let is_shared = |held: &[Head], head: Head| {
+        held.iter().filter(|&&other| other == head).count() > pool.quorum().parity
+    };
+    if !held.iter().any(|&head| is_shared(&held, head)) {
+        // Those that a crash's last commit reached still share the one before, which is dear to find.
+        let base = |member: &Member| copy::before(member, copy::reach(member).ok()?.head);
+        let bases = on_each(leads.iter().map(|&(member, _)| member), base);
+        held.extend(bases.into_iter().filter_map(|(_, base)| base));
+    }
+    leads.sort_by_key(|(_, reach)| Reverse((is_shared(&held, reach.head), reach.head)));
+    Ok(leads)
 }
 
 /// Holds elections until one is won by a copy whose own keepers have had their say.

@@ -116,6 +116,12 @@ fn a_commit_that_was_passed_over_may_return_if_the_mount_never_wrote() {
     run_seed(275_737, Operation::random, 275_737);
 }
 
+#[test]
+fn disks_of_a_copy_do_not_win_among_the_keepers_that_the_journal_has_left() {
+    fastrand::seed(302_550);
+    run_seed(302_550, Operation::random_sharing, 302_550);
+}
+
 /// `layers` is for [`Rig::choose_layers`].
 fn run_seed(seed: u64, choose: fn(&mut Rng, &Model) -> Operation, layers: u64) {
     let mut rng = Rng::with_seed(seed);
