@@ -92,15 +92,33 @@ impl Store {
                     silent.push(member.id());
                 }
             }
-            batch.iter().for_each(|segment| segment.report(&segment.state.lock()));
+            for segment in &batch {
+                self.reconsider(segment);
+                segment.report(&segment.state.lock());
+            }
         }
         silent
+    }
+
+    /// No repair will clear the errors of a passing fault if a stripe lacks too many chunks with
+    /// them, which is known only once every node has answered.
+    fn reconsider(&self, segment: &Segment) {
+        let (down, state) = (segment.down(&self.pool.roster()), segment.state.lock());
+        let has_file =
+            |&shard: &usize| state.sealed.contains(shard) || state.surplus[shard].is_some();
+        let doubted: Vec<(Stripe, NodeSet)> = (state.stripes.iter())
+            .filter(|known| (known.missing | down).len() > segment.shape().parity())
+            .map(|known| (known.stripe, (known.missing - down).iter().filter(has_file).collect()))
+            .collect();
+        drop(state);
+        for (stripe, shards) in doubted.into_iter().filter(|(_, shards)| !shards.is_empty()) {
+            self.examine(segment, stripe, shards);
+        }
     }
 
     /// Returns false if the node has stopped answering.
     fn judge(&self, member: &Member, suspect: &Suspect<'_>, length: Option<u64>) -> bool {
         let &Suspect { segment, shard, stripes } = suspect;
-        let down = segment.down(&self.pool.roster());
         let mut state = segment.state.lock();
         let is_sealed = state.closed && length == Some(segment.sealed_length(&state));
         let has_changed = state.checked[shard] != member.generation
@@ -109,9 +127,7 @@ impl Store {
         let (mut doubted, mut full_length) = (Vec::new(), 0);
         for known in state.stripes.iter_mut().take(stripes) {
             full_length = known.stripe.file_end();
-            // No repair will clear the errors of a passing fault if there were too many of them.
-            let is_doubted = known.missing.contains(shard)
-                && (may_be_repaired || (known.missing | down).len() > segment.shape().parity());
+            let is_doubted = known.missing.contains(shard) && may_be_repaired;
             if length.is_none_or(|length| length < full_length) {
                 known.missing.insert(shard);
                 known.damage.insert(shard, Damage::Unreadable);

@@ -159,6 +159,23 @@ fn errors_that_have_passed_do_not_leave_a_file_called_lost() {
 }
 
 #[test]
+fn nor_does_one_that_came_before_parity_real_losses() {
+    for (erring, lost) in [(0..1, 8..12), (11..12, 0..4)] {
+        let (rig, fs) = new_pool(SMALL_DISK_BYTES);
+        add_file(&fs, "file", &mut Rng::with_seed(0), 1000);
+        let known = fs.meta.read(|map| map.segments(None, 1)).unwrap().remove(0);
+        let segment = fs.store.adopt(known.id, &known.layout);
+        set_condition(&rig, erring.clone(), Condition::Dead);
+        fs.store.verify(&segment, fs.store.health(&segment)[0].stripe);
+        set_condition(&rig, erring, Condition::Sound);
+        assert_eq!(fs.store.health(&segment)[0].lacking.len(), 1);
+
+        rig.disks[lost].iter().for_each(|disk| disk.lock().wipe());
+        heal_fully(&fs);
+    }
+}
+
+#[test]
 fn an_unfinished_commit_is_not_taken_for_a_rival_mount() {
     let (mut rig, fs) = new_pool(SMALL_DISK_BYTES);
     fs.set_attributes(Ino::ROOT, Default::default()).unwrap();

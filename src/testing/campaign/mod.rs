@@ -122,6 +122,12 @@ fn disks_of_a_copy_do_not_win_among_the_keepers_that_the_journal_has_left() {
     run_seed(302_550, Operation::random_sharing, 302_550);
 }
 
+#[test]
+fn one_heal_mends_a_stripe_that_only_a_passing_error_puts_beyond_repair() {
+    fastrand::seed(312_812);
+    run_seed(312_812, Operation::random_sharing, 312_812);
+}
+
 /// `layers` is for [`Rig::choose_layers`].
 fn run_seed(seed: u64, choose: fn(&mut Rng, &Model) -> Operation, layers: u64) {
     let mut rng = Rng::with_seed(seed);
