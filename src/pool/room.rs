@@ -127,11 +127,12 @@ impl Room {
         nodes: &[&Member],
     ) -> Vec<(NodeId, NodeRoom)> {
         let readable = || nodes.iter().filter(|member| member.is_readable());
-        let mut rooms: Vec<_> =
-            readable().map(|one| self.free_on(one) + one.reserve_bytes).collect();
+        // A slow node is taken back if the quorum needs it.
+        let is_at_hand = |member: &Member| !member.is_gone();
+        let at_hand = nodes.iter().filter(|member| is_at_hand(member));
+        let mut rooms: Vec<_> = at_hand.map(|one| self.free_on(one) + one.reserve_bytes).collect();
         rooms.sort_unstable();
-        let spare =
-            roster.width(shape, Member::is_readable).saturating_sub(self.terms.quorum().write);
+        let spare = roster.width(shape, is_at_hand).saturating_sub(self.terms.quorum().write);
         let on_quorum = rooms.get(spare).copied().unwrap_or(0);
         let room_of =
             |one: &Member| NodeRoom { size: one.size(), room: self.room_on(one, on_quorum) };

@@ -8,12 +8,15 @@ use fastrand::Rng;
 use super::disk::{Condition, Image, is_shard};
 use super::model::Model;
 use super::operation::Operation;
-use super::rig::{ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape, heal_fully, new_pool};
+use super::rig::{
+    GRACE, ROOT_USER, Rig, SMALL_DISK_BYTES, add_file, default_shape, heal_fully, new_pool,
+};
 use super::workload::{Workload, compact};
 use super::{for_each_seed, random_bytes};
 use crate::code::{Family, Shape};
 use crate::fs::{Fs, NewInode};
 use crate::meta::{Ino, Kind, Map, MetaError, MetaResult};
+use crate::pool::NodeState;
 use crate::space::{Compaction, Urgency};
 use crate::store::Flush;
 use crate::upkeep::{Pace, Status, heal};
@@ -207,6 +210,19 @@ fn compaction_on_full_disks_leaves_room_to_delete() {
     compact(&fs, || true).unwrap();
     fs.remove(Ino::ROOT, b"0", false).unwrap();
     fs.sync().unwrap();
+}
+
+#[test]
+fn a_slow_disk_counts_towards_the_quorum_that_has_room() {
+    let ((rig, fs), rng) = (new_pool(SMALL_DISK_BYTES), &mut Rng::with_seed(0));
+    set_condition(&rig, 0..1, Condition::Slow(GRACE * 50));
+    (0..4).for_each(|file| add_file(&fs, &file.to_string(), rng, 1000));
+    rig.disks[1..4].iter().for_each(|disk| disk.lock().fill_from_outside());
+    fs.pool.survey();
+    assert_eq!(fs.pool.roster().members[0].state, NodeState::Slow);
+
+    assert!(fs.space.room().free_bytes > 4 << 20);
+    add_file(&fs, "more than the reserves hold", rng, 4 << 20);
 }
 
 #[test]
