@@ -59,9 +59,7 @@ const GROWING_WEATHERS: [Weather; 7] = [
 
 #[test]
 fn no_acknowledged_byte_is_lost_and_no_wrong_byte_returned() {
-    // A pool that has never had a snapshot or a clone takes other paths.
-    let choose = |seed| if seed % 7 == 0 { Operation::random } else { Operation::random_sharing };
-    for_each_seed(0..300, |seed| run_seed(seed, choose(seed), seed));
+    for_each_seed(0..300, play);
     println!("crashes during: {:?}", crashes::COUNTS.lock());
 }
 
@@ -100,32 +98,34 @@ fn healing_ends_though_a_slow_node_keeps_coming_and_going() {
 
 #[test]
 fn a_remount_settles_a_commit_that_a_mount_passed_over_and_can_no_longer_outvote() {
-    fastrand::seed(181_153);
-    run_seed(181_153, Operation::random_sharing, 181_153);
+    play(181_153);
 }
 
 #[test]
 fn a_remount_settles_it_too_if_only_healing_brings_it_to_light() {
-    fastrand::seed(276_706);
-    run_seed(276_706, Operation::random_sharing, 276_706);
+    play(276_706);
 }
 
 #[test]
 fn a_commit_that_was_passed_over_may_return_if_the_mount_never_wrote() {
-    fastrand::seed(275_737);
-    run_seed(275_737, Operation::random, 275_737);
+    play(275_737);
 }
 
 #[test]
 fn disks_of_a_copy_do_not_win_among_the_keepers_that_the_journal_has_left() {
-    fastrand::seed(302_550);
-    run_seed(302_550, Operation::random_sharing, 302_550);
+    play(302_550);
 }
 
 #[test]
 fn one_heal_mends_a_stripe_that_only_a_passing_error_puts_beyond_repair() {
-    fastrand::seed(312_812);
-    run_seed(312_812, Operation::random_sharing, 312_812);
+    play(312_812);
+}
+
+fn play(seed: u64) {
+    fastrand::seed(seed);
+    // A pool that has never had a snapshot or a clone takes other paths.
+    let choose = if seed.is_multiple_of(7) { Operation::random } else { Operation::random_sharing };
+    run_seed(seed, choose, seed);
 }
 
 /// `layers` is for [`Rig::choose_layers`].
