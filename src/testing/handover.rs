@@ -118,16 +118,12 @@ fn go_on(rig: &Rig, fs: &Fs, name: u8, rng: &mut Rng) -> Vec<Image> {
     rig.images()
 }
 
-fn put_in(rig: &Rig, images: Vec<Image>) {
-    rig.disks.iter().zip(images).for_each(|(disk, image)| disk.lock().restore(image));
-}
-
 /// With `parity` disks from the history that has the name `b`, the pool is still the one with `a`.
 fn check_own_wins(rig: &mut Rig, mut own: Vec<Image>, other: &[Image], rng: &mut Rng) {
     for disk in rng.choose_multiple(0..own.len(), rig.shape.parity()) {
         own[disk] = other[disk].clone();
     }
-    put_in(rig, own);
+    rig.restore(&own);
     let fs = rig.open().unwrap();
     assert_eq!([b'a', b'b'].map(|name| has_name(&fs, name)), [true, false]);
     assert!(add_name(&fs, b'c'));
@@ -138,22 +134,15 @@ fn disks_of_a_copy_outvote_nobody_wherever_either_journal_has_moved() {
     for_each_seed(0..200, |seed| {
         let (mut rig, rng) = (wide_rig(seed), &mut Rng::with_seed(seed));
         let (fs, at_fork) = (rig.create(), rig.images());
-        let mut own = go_on(&rig, &fs, b'a', rng);
+        go_on(&rig, &fs, b'a', rng);
         // A mount takes the epoch that the copy will, and is cut short. Or the last commit is.
-        let reached = rng.choose_multiple(0..own.len(), 2);
+        let some = rng.choose_multiple(0..rig.disks.len(), 2);
         if seed % 3 > 0 {
-            let fs = rig.open().unwrap();
-            for (disk, (own, later)) in own.iter_mut().zip(rig.images()).enumerate() {
-                let is_reached = seed % 3 == 2 && reached.contains(&disk);
-                let stays = |name: &str| {
-                    name.ends_with("/epoch") || (is_reached && name.ends_with("/journal"))
-                };
-                own.extend(later.into_iter().filter(|(name, _)| stays(name)));
-            }
-            rig.cut_power();
-            drop(fs);
+            let reached = if seed % 3 == 2 { &some[..] } else { &[] };
+            rig.crash_during(reached, |rig| drop(rig.open().unwrap()));
         }
-        put_in(&rig, at_fork);
+        let own = rig.images();
+        rig.restore(&at_fork);
         let fs = rig.open().unwrap();
         let copy = go_on(&rig, &fs, b'b', rng);
         check_own_wins(&mut rig, own, &copy, rng);

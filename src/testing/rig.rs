@@ -160,9 +160,27 @@ impl Rig {
         self.disks.iter().map(|disk| disk.lock().image()).collect()
     }
 
+    pub fn restore(&self, images: &[Image]) {
+        self.disks.iter().zip(images).for_each(|(disk, image)| disk.lock().restore(image.clone()));
+    }
+
     pub fn cut_power(&self) {
         self.lifeline.cut();
         self.disks.iter().for_each(|disk| disk.lock().lose_power());
+    }
+
+    /// Runs `work` and cuts the power. Its promises stay, and its commits only on the disks `reached`.
+    pub fn crash_during(&mut self, reached: &[usize], work: impl FnOnce(&mut Self)) {
+        let mut images = self.images();
+        work(self);
+        self.cut_power();
+        for (disk, (image, after)) in images.iter_mut().zip(self.images()).enumerate() {
+            let stays = |name: &str| {
+                name.ends_with("/epoch") || (name.ends_with("/journal") && reached.contains(&disk))
+            };
+            image.extend(after.into_iter().filter(|(name, _)| stays(name)));
+        }
+        self.restore(&images);
     }
 
     fn connect(&mut self) -> Box<Wiring> {

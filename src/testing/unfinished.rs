@@ -9,20 +9,6 @@ use super::handover::{add_name, has_name};
 use super::rig::{Rig, SMALL_DISK_BYTES};
 use crate::code::{Family, Shape};
 
-/// Runs `work` and cuts the power. Its promises stay, and its commits only on the disks `reached`.
-fn crash_during(rig: &mut Rig, reached: &[usize], work: impl FnOnce(&mut Rig)) {
-    let before = rig.images();
-    work(rig);
-    rig.cut_power();
-    for (disk, (mut image, after)) in before.into_iter().zip(rig.images()).enumerate() {
-        let stays = |name: &str| {
-            name.ends_with("/epoch") || (name.ends_with("/journal") && reached.contains(&disk))
-        };
-        image.extend(after.into_iter().filter(|(name, _)| stays(name)));
-        rig.disks[disk].lock().restore(image);
-    }
-}
-
 /// Five nodes, of which the first has neither commit, and has missed the acknowledged `names` too.
 fn after_two_crashes(names: &[u8]) -> Rig {
     let shape = Shape::new(Family::OptimalAccess, &[1; 5], Some(2), None).unwrap();
@@ -30,9 +16,9 @@ fn after_two_crashes(names: &[u8]) -> Rig {
     let fs = rig.create();
     rig.disks[0].lock().condition = Condition::Dead;
     assert!(names.iter().all(|&name| add_name(&fs, name)));
-    crash_during(&mut rig, &[1, 2], |_| assert!(add_name(&fs, b'?')));
+    rig.crash_during(&[1, 2], |_| assert!(add_name(&fs, b'?')));
     rig.disks[0].lock().condition = Condition::Sound;
-    crash_during(&mut rig, &[3, 4], |rig| drop(rig.open().unwrap()));
+    rig.crash_during(&[3, 4], |rig| drop(rig.open().unwrap()));
     rig
 }
 
@@ -82,12 +68,12 @@ fn no_run_of_crashes_loses_a_commit() {
                 fs
             };
             if rng.bool() {
-                crash_during(&mut rig, &reached, |rig| drop(open(rig)));
+                rig.crash_during(&reached, |rig| drop(open(rig)));
                 continue;
             }
             let fs = open(&mut rig);
             assert!(add_name(&fs, b'a' + names.end));
-            crash_during(&mut rig, &reached, |_| assert!(add_name(&fs, b'A' + names.end)));
+            rig.crash_during(&reached, |_| assert!(add_name(&fs, b'A' + names.end)));
             names.end += 1;
         }
     });

@@ -37,9 +37,7 @@ impl Fixture {
     fn rig(&self, seed: u64) -> Rig {
         let mut rig = Rig::new(seed, default_shape(), 32 << 20);
         rig.config = self.config.clone();
-        for (disk, image) in rig.disks.iter().zip(&self.images) {
-            disk.lock().restore(image.clone());
-        }
+        rig.restore(&self.images);
         rig
     }
 }

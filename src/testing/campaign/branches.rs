@@ -51,7 +51,7 @@ impl Campaign {
         let sizes = vec![SMALL_DISK_BYTES; disks.len()];
         let mut rig = Rig::with_sizes(self.rng.u64(..), self.rig.shape.clone(), &[sizes], &[]);
         (rig.config, rig.paths) = (self.rig.latest_config(), self.rig.paths.clone());
-        rig.disks.iter().zip(disks).for_each(|(disk, image)| disk.lock().restore(image.clone()));
+        rig.restore(disks);
         let mut workload = Workload::new(self.rng.u64(..));
         workload.choose = self.workload.choose;
         for _ in 0..self.rng.usize(1..=2) {
